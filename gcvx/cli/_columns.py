@@ -1,0 +1,166 @@
+"""Decide which columns of a table are variables."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+import numpy as np
+
+from gcvx.cli._cells import Kind, is_number, is_text
+from gcvx.cli._errors import FileError, listing, quote, spans
+from gcvx.cli._grid import OPEN_END, parse_span
+from gcvx.cli._layout import Layout
+
+_LABEL_NAME = re.compile(r"(.*[ _.])?(id|date)|datum|datetime|timestamp|year|month", re.I)
+_AXIS_NAME = re.compile(r"time\b.*|time_.*|t|day|week|index|row|obs|no\.?|nr\.?|#", re.I)
+
+
+def label(names: Sequence[str], j: int) -> str:
+    """Give a column's name, or its position if it has none."""
+    return names[j] or f"column {j + 1}"
+
+
+def select(specs: str | Sequence[str], names: Sequence[str], flag: str) -> list[int]:
+    """Look up columns, in the order given.
+
+    Parameters
+    ----------
+    specs
+        Names, positions from 1 and ranges such as ``2-5`` or ``2-``, alone or joined by commas.
+        A name comes before a position that is spelled the same.
+    names
+        The table's column names.
+    flag
+        The flag to blame in a message.
+    """
+    labels = [label(names, j) for j in range(len(names))]
+    chosen = []
+    for spec in [specs] if isinstance(specs, str) else specs:
+        for item in [spec] if spec in labels else map(str.strip, spec.split(",")):
+            span = parse_span(item)
+            if span and span.stop == OPEN_END:
+                span = range(span.start, len(names) + 1)
+            if labels.count(item) > 1:
+                raise FileError(f"several columns are named {quote(item)}; give {flag} positions")
+            if item in labels:
+                chosen.append(labels.index(item))
+            elif span and span[-1] <= len(names):
+                chosen.extend(position - 1 for position in span)
+            else:
+                raise FileError(
+                    f"there is no column {quote(item)}; {flag} takes positions from 1 to "
+                    f"{len(names)} or the names {listing(labels)}"
+                )
+    return list(dict.fromkeys(chosen))
+
+
+def drop_text(table: Layout, used: Sequence[int], *, chosen: bool) -> tuple[list[int], list[str]]:
+    """Leave out the date and label columns, and refuse those that mix text and numbers.
+
+    Returns the columns kept and notes on the others. If they were `chosen`, text is an error.
+    """
+    kept: list[int] = []
+    dropped: dict[str, list[str]] = {}
+    for j in used:
+        kinds = table.kinds[:, j]
+        texts, decorated = is_text(kinds), kinds == Kind.DECORATED
+        if not texts.any():
+            kept.append(j)
+            continue
+        row = table.rows[int(texts.argmax())]
+        cell = str(row.cells[j])
+        found = f"{quote(label(table.names, j))} has {quote(cell)} on line {row.line}"
+        exclude = f"leave the column out with --exclude {_spec(table.names, j)}"
+        if cell.startswith("="):
+            raise FileError(
+                f"{found}, a formula with no saved result; save the file from a spreadsheet "
+                f"program, or {exclude}"
+            )
+        if is_number(kinds).any():
+            flag = "--na=" if cell.startswith("-") else "--na "
+            raise FileError(
+                f"{found} among numbers; correct it, count it as missing with "
+                f"{flag}{shlex.quote(cell[:60])}, skip the line with --lines, or {exclude}"
+            )
+        if chosen or 2 * decorated.sum() > texts.sum():
+            raise FileError(f"{found}, which is not a plain number; correct it, or {exclude}")
+        why = "dates or times" if (kinds[texts] == Kind.DATE).all() else "text"
+        dropped.setdefault(why, []).append(label(table.names, j))
+    return kept, [f"Left out {listing(names)}: {why}." for why, names in dropped.items()]
+
+
+def drop_index(names: Sequence[str], used: Sequence[int], values: np.ndarray) -> list[int]:
+    """Leave out unnamed row numbers, and refuse other numbers that seem to label the rows.
+
+    `values` holds the `used` columns, none of them empty. Returns the columns kept.
+    """
+    kept, suspects = list(used), {}
+    for k, j in enumerate(used):
+        column = values[np.isfinite(values[:, k]), k]
+        if j == 0 and not names[0] and any(names):
+            # R and pandas write their row numbers like this.
+            if column.size and column[0] in (0, 1) and (np.diff(column) == 1).all():
+                kept.remove(j)
+                continue
+            suspects[j] = "row names, as it has no name"
+        elif why := _resembles(names[j], column, first=k == 0):
+            suspects[j] = why
+    if suspects:
+        j, why = next(iter(suspects.items()))
+        # Positions are given as ranges, which no numeric column name can shadow.
+        keep = [s if "-" in s else _spec(names, int(s) - 1) for s in spans(i + 1 for i in kept)]
+        raise FileError(
+            f"{quote(label(names, j))} looks like {why}; leave it out with --exclude "
+            f"{_spec(names, j)}, or keep it with --columns {','.join(keep)}"
+        )
+    _check_one_table(names, kept)
+    return kept
+
+
+def _spec(names: Sequence[str], j: int) -> str:
+    """Spell a column for a flag, ready to paste into a shell."""
+    if re.fullmatch(r"\w+", names[j]) and names.count(names[j]) == 1:
+        return names[j]
+    return f"{j + 1}-{j + 1}" if str(j + 1) in names else str(j + 1)
+
+
+def _check_one_table(names: Sequence[str], used: Sequence[int]) -> None:
+    for gap in range(1, len(names)):
+        if not names[gap] and gap not in used:
+            left = {names[j] for j in used if j < gap} - {""}
+            if any(names[j] in left for j in used if j > gap):
+                raise FileError(
+                    f"the names repeat after column {gap + 1}, as if a second table began; "
+                    "choose the columns by position with --columns"
+                )
+
+
+def _resembles(name: str, column: np.ndarray, *, first: bool) -> str | None:
+    """Say what sort of row label a numeric column looks like, if any."""
+    if _LABEL_NAME.fullmatch(name):
+        return "dates or identifiers, by its name"
+    if column.size < 3:
+        return None
+    steps = np.diff(column)
+    ordered = bool(((steps >= 0).all() or (steps <= 0).all()) and steps.any())
+    whole = bool((column % 1 == 0).all())
+    if whole:
+        for form, months in ("YYYYMM", column), ("YYYYMMDD", column // 100):
+            if _within(months // 100, 1800, 2100) and _within(months % 100, 1, 12):
+                return f"dates written as {form}"
+    if ordered and _AXIS_NAME.fullmatch(name):
+        return "times or row numbers"
+    if (steps == 1).all() and whole and (first or column.size > 5):
+        return "a row counter"
+    if first and ordered and column.size > 4:
+        if np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+            return "times or row numbers, as it moves in equal steps"
+        # Years, a spreadsheet's day numbers, and Unix seconds and milliseconds.
+        eras = (1800, 2100), (2e4, 6e4), (1e8, 4e9), (1e11, 4e12)
+        if whole and any(_within(column, *era) for era in eras):
+            return "dates stored as numbers"
+    return None
+
+
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    return bool(low <= values.min() and values.max() <= high)

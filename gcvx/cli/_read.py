@@ -1,0 +1,284 @@
+"""Read a table of observations from a file as people save them."""
+
+import io
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gcvx.cli._cells import Kind, decimal_mark, is_number, loose_float, to_float
+from gcvx.cli._columns import drop_index, drop_text, label, select
+from gcvx.cli._errors import FileError, count, listing, numbered, one_line, quote
+from gcvx.cli._grid import OPEN_END, Grid, parse_span, sheet_grid, text_grid
+from gcvx.cli._layout import Layout, check_summaries, find_table
+
+_USUAL_SENTINELS = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -99999)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The numbers of a file.
+
+    Attributes
+    ----------
+    values
+        Finite, of shape ``(n, q)``: float64, or complex128 from a complex npy file.
+    columns
+        The q names; a column without one is called ``column 3``, by its position in the file.
+    rows
+        The line of the file, or row of the sheet or array, that each row came from, from 1.
+    notes
+        Sentences that say which columns and rows were used, and which were left out and why.
+    """
+
+    values: np.ndarray
+    columns: tuple[str, ...]
+    rows: tuple[int, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass
+class _Draft:
+    """A table on its way: `values` holds the `used` columns, with NaN where a cell is missing."""
+
+    values: np.ndarray
+    names: list[str]
+    used: list[int]
+    rows: list[int]
+    notes: list[str]
+    unit: str = "line"
+
+    def labels(self, mask: np.ndarray) -> list[str]:
+        return [label(self.names, self.used[k]) for k in np.flatnonzero(mask)]
+
+    def drop_columns(self, mask: np.ndarray, why: str) -> None:
+        if mask.any():
+            self.notes.append(f"Left out {listing(self.labels(mask))}: {why}.")
+            self.used = [j for j, drop in zip(self.used, mask, strict=True) if not drop]
+            self.values = self.values[:, ~mask]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    columns: str | Sequence[str] | None = None,
+    exclude: str | Sequence[str] = (),
+    na: str | Sequence[str | float] = (),
+    drop_missing: str | None = None,
+    header: bool | None = None,
+    lines: str | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """Read delimited text, an xlsx workbook or an npy array whose rows are observations.
+
+    The format is told from the content. Titles, footnotes, blank rows, and date, label and empty
+    columns are left out. Whatever is ambiguous is an error that names the flag that settles it.
+
+    Parameters
+    ----------
+    path
+        The file.
+    columns, exclude
+        The columns to use, in this order, and those to leave out: names, positions from 1 and
+        ranges (``"2-5"``, ``"2-"``), alone or joined by commas.
+    na
+        Values that mean missing, beside blanks, NA, NaN and the like. Numbers match by value.
+    drop_missing
+        ``"rows"`` or ``"columns"`` drops those with a missing cell, which is otherwise an error.
+    header
+        Whether there is a row of column names.
+    lines
+        The lines to read, header included, as in ``"3-40"`` or ``"1,3-"``.
+    sep
+        One character, or ``"comma"``, ``"semicolon"``, ``"tab"``, ``"pipe"`` or ``"space"``.
+    decimal
+        ``"."`` or ``","``; the other one may then group thousands.
+    sheet
+        A sheet's name, or its position from 1.
+    encoding
+        The encoding of a text file.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be read, or could be read in more than one way.
+    """
+    if drop_missing not in (None, "rows", "columns"):
+        raise FileError(f"--drop-missing takes rows or columns, not {quote(drop_missing)}")
+    if decimal not in (None, ".", ","):
+        raise FileError(f"--decimal takes a point or a comma, not {quote(decimal)}")
+    spans = _parse_lines(lines)
+    missing = [str(value).strip() for value in ([na] if isinstance(na, str) else na)]
+    try:
+        data = Path(path).read_bytes()
+        workbook, array = data.startswith(b"PK\x03\x04"), data.startswith(b"\x93NUMPY")
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise FileError("this is an old or encrypted Excel file; save it as xlsx or CSV")
+        if sheet is not None and not workbook:
+            raise FileError("--sheet applies to xlsx workbooks only")
+        if array:
+            if header:
+                raise FileError("an npy array has no header; skip its first row with --lines 2-")
+            draft = _from_array(data, spans, columns, exclude, missing)
+        else:
+            grid = (
+                sheet_grid(data, spans, sheet)
+                if workbook
+                else text_grid(data, spans, sep, encoding)
+            )
+            draft = _from_grid(grid, spans, columns, exclude, missing, header, decimal)
+        return _finish(draft, drop_missing)
+    except OSError as error:
+        raise FileError(f"cannot read {path}: {error.strerror or error}") from None
+    except FileError as error:
+        raise FileError(f"{path}: {error}") from None
+
+
+def _parse_lines(lines: str | None) -> list[range]:
+    spans = [] if lines is None else [parse_span(item) for item in lines.split(",")]
+    if None in spans:
+        raise FileError(f"--lines takes ranges from 1, such as 3-40 or 1,3-, not {quote(lines)}")
+    return [span for span in spans if span]
+
+
+def _choose(
+    names: list[str], columns: str | Sequence[str] | None, exclude: str | Sequence[str]
+) -> tuple[list[int], list[str]]:
+    wanted = range(len(names)) if columns is None else select(columns, names, "--columns")
+    unwanted = set(select(exclude, names, "--exclude"))
+    used = [j for j in wanted if j not in unwanted]
+    others = [label(names, j) for j in sorted(set(range(len(names))) - set(used))]
+    return used, [f"Left out {listing(others)}: as asked."] if others else []
+
+
+def _from_array(
+    data: bytes,
+    spans: Sequence[range],
+    columns: str | Sequence[str] | None,
+    exclude: str | Sequence[str],
+    na: Sequence[str],
+) -> _Draft:
+    try:
+        array = np.load(io.BytesIO(data), allow_pickle=False)
+    except Exception as error:  # A damaged header raises many unrelated types.
+        raise FileError(f"cannot load the array ({error}); save one of plain numbers") from None
+    if array.ndim != 2 or array.dtype.kind not in "biufc" or not array.size:
+        raise FileError(
+            f"the array has shape {array.shape} and type {array.dtype}; "
+            "save a 2-D array of numbers with one row per observation"
+        )
+    names = [""] * array.shape[1]
+    used, notes = _choose(names, columns, exclude)
+    rows = [i for i in range(1, len(array) + 1) if not spans or any(i in s for s in spans)]
+    array = array[np.ix_([i - 1 for i in rows], used)]
+    values = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    # Compared in the array's own precision: -99.99 in float32 is another number.
+    with np.errstate(over="ignore"):
+        for sentinel in map(loose_float, na):
+            values[array == sentinel] = np.nan
+    draft = _Draft(values, names, used, rows, notes, unit="row")
+    if columns is None and rows:
+        draft.drop_columns(np.isnan(values).all(0), "no values")
+    return draft
+
+
+def _from_grid(
+    grid: Grid,
+    spans: Sequence[range],
+    columns: str | Sequence[str] | None,
+    exclude: str | Sequence[str],
+    na: Sequence[str],
+    header: bool | None,
+    decimal: str | None,
+) -> _Draft:
+    table = find_table(grid.rows, set(na), header)
+    used, asked = _choose(table.names, columns, exclude)
+    used, texts = drop_text(table, used, chosen=columns is not None)
+    values, marks = _convert(table, used, na, decimal, grid.sep)
+    notes = [*grid.notes, *table.notes, *marks, *asked, *texts]
+    draft = _Draft(values, table.names, used, [row.line for row in table.rows], notes)
+    check_summaries(table.rows, values, [span for span in spans if span.stop != OPEN_END])
+    if columns is None:
+        draft.drop_columns(np.isnan(values).all(0), "no values")
+        kept = drop_index(table.names, draft.used, draft.values)
+        draft.drop_columns(~np.isin(draft.used, kept), "row numbers (--columns keeps them)")
+    return draft
+
+
+def _convert(
+    table: Layout, used: Sequence[int], na: Sequence[str], decimal: str | None, sep: str | None
+) -> tuple[np.ndarray, list[str]]:
+    def place(i: int, k: int) -> str:
+        return f"line {table.rows[i].line}, {label(table.names, used[k])}"
+
+    cells = [[row.cells[j] for j in used] for row in table.rows]
+    kinds = table.kinds[:, used]
+    mark = decimal_mark(cells, kinds, given=decimal, sep=sep, place=place)
+    values = np.full(kinds.shape, np.nan)
+    for i, (row, numbers) in enumerate(zip(cells, is_number(kinds).tolist(), strict=True)):
+        values[i] = [
+            to_float(c, mark) if ok else np.nan for c, ok in zip(row, numbers, strict=True)
+        ]
+    values[np.isin(values, [loose_float(value) for value in na])] = np.nan
+    if mark == ",":
+        return values, ["Read commas as decimal marks."]
+    grouped = np.isin(kinds, (Kind.MAYBE_COMMA, Kind.GROUPED_POINT)).any()
+    return values, ["Read commas as thousands marks."] if grouped else []
+
+
+def _finish(draft: _Draft, drop_missing: str | None) -> Table:
+    if not draft.used:
+        raise FileError("no column of numbers is left; check --sep, --columns and --exclude")
+    if not draft.rows:
+        raise FileError("no row is left; check --lines")
+    _drop_missing(draft, drop_missing)
+    values = draft.values
+    if np.isinf(values).any():
+        i, k = np.argwhere(np.isinf(values))[0]
+        raise FileError(
+            f"{quote(label(draft.names, draft.used[k]))} is infinite on {draft.unit} "
+            f"{draft.rows[i]}; count such cells as missing with --na inf --na=-inf"
+        )
+    names = draft.labels(np.ones(len(draft.used), bool))
+    notes = [
+        f"Used {count(len(values), 'row')} ({numbered(draft.unit, draft.rows)}) "
+        f"and {count(len(names), 'column')}: {listing(names)}.",
+        *draft.notes,
+    ]
+    for sentinel in _USUAL_SENTINELS:
+        if found := int((values == sentinel).sum()):
+            notes.append(
+                f"Kept {sentinel} as a number in {count(found, 'cell')}; "
+                f"if it means missing, use --na {sentinel}."
+            )
+    return Table(
+        np.ascontiguousarray(values), tuple(names), tuple(draft.rows), tuple(map(one_line, notes))
+    )
+
+
+def _drop_missing(draft: _Draft, axis: str | None) -> None:
+    missing = np.isnan(draft.values)
+    if not missing.any():
+        return
+    rows, columns = missing.any(1), missing.any(0)
+    if axis == "columns" and not columns.all():
+        draft.drop_columns(columns, "missing cells")
+    elif axis == "rows" and not rows.all():
+        lines = np.array(draft.rows)
+        dropped = numbered(draft.unit, lines[rows].tolist())
+        draft.notes.append(f"Left out {count(rows.sum(), 'row')} ({dropped}): missing cells.")
+        draft.values, draft.rows = draft.values[~rows], lines[~rows].tolist()
+    else:
+        counts = zip(draft.labels(columns), missing.sum(0)[columns], strict=True)
+        where = listing([f"{number} in {name}" for name, number in counts], most=6)
+        raise FileError(
+            f"{count(missing.sum(), 'missing cell')} ({where}), first on {draft.unit} "
+            f"{draft.rows[rows.argmax()]}; --drop-missing rows keeps {(~rows).sum()} of "
+            f"{count(rows.size, 'row')}, --drop-missing columns keeps {(~columns).sum()} of "
+            f"{count(columns.size, 'column')}, and --exclude leaves out chosen columns"
+        )

@@ -1,0 +1,52 @@
+"""The command-line flags that match the options of `read_table`."""
+
+import argparse
+import re
+from typing import Any
+
+from gcvx.cli._grid import SEPARATORS
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "columns": {
+        "action": "append",
+        "metavar": "LIST",
+        "help": "columns to use: names, positions from 1 or ranges, as in a,b or 2-5 or 2-",
+    },
+    "exclude": {
+        "action": "append",
+        "metavar": "LIST",
+        "help": "columns to leave out, written as for --columns",
+    },
+    "na": {
+        "action": "append",
+        "metavar": "VALUE",
+        "help": "a value that means missing, such as -99.99; repeat the flag for more",
+    },
+    "drop_missing": {
+        "choices": ("rows", "columns"),
+        "help": "drop the rows, or the columns, that have a missing cell",
+    },
+    "header": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether the table has a row of column names",
+    },
+    "lines": {"metavar": "LIST", "help": "lines to read, header included, as in 3-40 or 1,3-"},
+    "sep": {"help": f"the separator: one character, or {', '.join(SEPARATORS)}"},
+    "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
+    "sheet": {"help": "the sheet of a workbook, by name or position from 1"},
+    "encoding": {"help": "the encoding of a text file, such as cp1250"},
+}
+
+
+def add_read_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each option of `read_table`. The file's own argument is the caller's."""
+    group = parser.add_argument_group("reading the file")
+    for name, settings in _FLAGS.items():
+        group.add_argument("--" + name.replace("_", "-"), **settings)
+    # argparse takes -99.99 for a value, but -1e30, -99,99 and -inf for unknown flags.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf$)", re.I)
+
+
+def read_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Give the keyword arguments of `read_table` that the parsed flags set."""
+    return {name: value for name in _FLAGS if (value := getattr(args, name)) is not None}
