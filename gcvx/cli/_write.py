@@ -1,0 +1,191 @@
+"""Write a covariance matrix with its column names."""
+
+import contextlib
+import csv
+import io
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gcvx.cli._errors import FileError, import_openpyxl, one_line
+
+_StrPath = str | os.PathLike[str]
+_SHEET_COLUMNS = 16384
+
+
+def check_output(path: _StrPath, *, source: _StrPath | None = None) -> None:
+    """Refuse, before a long fit, a path that `write_covariance` would refuse after it.
+
+    Parameters
+    ----------
+    path
+        The file to write, which is left as it is.
+    source
+        The input file, which must not be replaced under any name.
+    """
+    with _explained(path):
+        if _format(path) is _xlsx:
+            import_openpyxl()
+        # Only trying tells whether a folder takes new files.
+        probe = _temporary(_target(path, source))
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+def write_covariance(
+    path: _StrPath, matrix: ArrayLike, columns: Sequence[str], *, source: _StrPath | None = None
+) -> None:
+    """Write a matrix at full precision, replacing `path` whole or not at all.
+
+    Parameters
+    ----------
+    path
+        Its ending sets the format. ``.csv``, ``.tsv`` and ``.xlsx`` have the names in the first
+        row and column, ``.json`` has ``columns`` and ``covariance``, and ``.npy`` has no names.
+    matrix
+        Of shape ``(q, q)``. A complex one is written as ``(1+2j)`` in text, and as the parts
+        ``real`` and ``imag`` in JSON and as sheets.
+    columns
+        The q names. In CSV and TSV, one that a spreadsheet would run as a formula gets a leading
+        apostrophe.
+    source
+        The input file, which must not be replaced under any name.
+
+    Raises
+    ------
+    FileError
+        If the file cannot be written.
+    """
+    values = np.asarray(matrix)
+    values = values.astype(np.complex128 if np.iscomplexobj(values) else np.float64)
+    with _explained(path):
+        if values.shape != (len(columns),) * 2:
+            raise FileError(f"a matrix of shape {values.shape} does not fit {len(columns)} names")
+        if not np.isfinite(values).all():
+            raise FileError("the matrix has NaN or infinite entries")
+        encode, target = _format(path), _target(path, source)
+        _replace(target, encode(values, list(columns)))
+
+
+@contextlib.contextmanager
+def _explained(path: _StrPath) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, FileError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise FileError(f"cannot write {path}: {reason}") from None
+
+
+def _format(path: _StrPath) -> Callable[[np.ndarray, list[str]], bytes]:
+    suffix = Path(path).suffix.lower()
+    if suffix not in _FORMATS:
+        raise FileError(f"the name must end in one of {', '.join(_FORMATS)}")
+    return _FORMATS[suffix]
+
+
+def _target(path: _StrPath, source: _StrPath | None) -> Path:
+    # Through links, since a rename would replace the link and leave its file stale.
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileError(f"there is no folder {target.parent}")
+    # Unlike exists(), lstat() reports a name that the system cannot take.
+    with contextlib.suppress(FileNotFoundError):
+        target.lstat()
+        if source is not None and os.path.exists(source) and target.samefile(source):
+            raise FileError("it is the input file; choose another name")
+        if not target.is_file():
+            raise FileError("it is not a regular file; choose another name")
+        if not os.access(target, os.W_OK):
+            raise FileError("it is read-only; choose another name")
+    return target
+
+
+def _temporary(target: Path) -> Path:
+    # Not tempfile's, whose files only their owner can read.
+    return target.with_name(f".gcvx-{secrets.token_hex(8)}.tmp")
+
+
+def _replace(target: Path, data: bytes) -> None:
+    temporary = _temporary(target)
+    try:
+        with temporary.open("xb") as file:
+            if target.exists():
+                shutil.copymode(target, temporary)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _inert(name: str) -> str:
+    formula = name.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + name if formula and not re.fullmatch(r"[+-][\d.]+", name) else name
+
+
+def _delimited(values: np.ndarray, names: list[str], sep: str) -> bytes:
+    names = [_inert(name) for name in names]
+    text = io.StringIO()
+    # Quoted names stay whole in a spreadsheet that splits on another separator.
+    writer = csv.writer(text, delimiter=sep, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(["", *names])
+    writer.writerows([name, *row.tolist()] for name, row in zip(names, values, strict=True))
+    # Excel reads UTF-8 only after a byte-order mark.
+    return text.getvalue().encode("utf-8" if "".join(names).isascii() else "utf-8-sig")
+
+
+def _npy(values: np.ndarray, names: list[str]) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, values, allow_pickle=False)
+    return buffer.getvalue()
+
+
+def _parts(values: np.ndarray) -> dict[str, np.ndarray]:
+    return {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {}
+
+
+def _json(values: np.ndarray, names: list[str]) -> bytes:
+    matrix = {key: part.tolist() for key, part in _parts(values).items()} or values.tolist()
+    return (json.dumps({"columns": names, "covariance": matrix}) + "\n").encode()
+
+
+def _xlsx(values: np.ndarray, names: list[str]) -> bytes:
+    if len(names) >= _SHEET_COLUMNS:
+        raise FileError(f"a sheet holds {_SHEET_COLUMNS} columns; write .npy or .csv")
+    openpyxl = import_openpyxl()
+    book = openpyxl.Workbook(write_only=True)
+
+    def cell(sheet: Any, text: str, data_type: str) -> Any:
+        # Left to itself, openpyxl makes "=1+1" a formula and rounds numbers to 16 digits.
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
+        made.data_type = data_type
+        return made
+
+    names = [one_line(name) for name in names]
+    for title, part in (_parts(values) or {"covariance": values}).items():
+        sheet = book.create_sheet(title)
+        sheet.append([None, *(cell(sheet, name, "s") for name in names)])
+        for name, row in zip(names, part, strict=True):
+            numbers = (cell(sheet, repr(value), "n") for value in row.tolist())
+            sheet.append([cell(sheet, name, "s"), *numbers])
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+_FORMATS: dict[str, Callable[[np.ndarray, list[str]], bytes]] = {
+    ".csv": lambda values, names: _delimited(values, names, ","),
+    ".tsv": lambda values, names: _delimited(values, names, "\t"),
+    ".npy": _npy,
+    ".json": _json,
+    ".xlsx": _xlsx,
+}
