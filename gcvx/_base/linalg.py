@@ -1,0 +1,104 @@
+"""Dense linear algebra, written once for real and complex matrices.
+
+Observations are rows, and a row x stands for the column vector in x x^H.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+
+def eps(a: Array) -> float:
+    return float(jnp.finfo(a.dtype).eps)
+
+
+def by_precision(a: Array, double: float, single: float) -> float:
+    """One of two constants, by the precision of `a`."""
+    return double if jnp.finfo(a.dtype).bits == 64 else single
+
+
+def adjoint(a: Array) -> Array:
+    return jnp.conj(jnp.swapaxes(a, -1, -2))
+
+
+def hermitian(a: Array) -> Array:
+    return (a + adjoint(a)) / 2
+
+
+def abs2(a: Array) -> Array:
+    """|a|^2, smooth at zero."""
+    return jnp.real(a) ** 2 + jnp.imag(a) ** 2 if jnp.iscomplexobj(a) else a * a
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The real inner product of two arrays."""
+    return jnp.sum(jnp.real(jnp.conj(a) * b))
+
+
+def norm(a: Array) -> Array:
+    return jnp.sqrt(jnp.sum(abs2(a)))
+
+
+def diagonal(a: Array) -> Array:
+    return jnp.real(jnp.diagonal(a, axis1=-2, axis2=-1))
+
+
+def identity(like: Array) -> Array:
+    return jnp.eye(like.shape[-1], dtype=like.dtype)
+
+
+def outer_sum(rows: Array, weights: Array) -> Array:
+    """The sum of w_i x_i x_i^H."""
+    return jnp.einsum("ij,ik->jk", rows * weights[:, None], jnp.conj(rows))
+
+
+def quadratic(rows: Array, a: Array) -> Array:
+    """x_i^H A x_i for every row."""
+    return jnp.sum(jnp.real(jnp.conj(rows) * (rows @ jnp.swapaxes(a, -1, -2))), axis=-1)
+
+
+def from_spectrum(vectors: Array, values: Array) -> Array:
+    return (vectors * values[..., None, :]) @ adjoint(vectors)
+
+
+def cholesky(a: Array) -> Array:
+    """The lower factor, from the lower triangle alone."""
+    return jax.lax.linalg.cholesky(a, symmetrize_input=False)
+
+
+def invert_lower(lower: Array) -> Array:
+    return solve_triangular(lower, jnp.broadcast_to(identity(lower), lower.shape), lower=True)
+
+
+def triangular_logdet(lower: Array) -> Array:
+    """log det(L L^H)."""
+    return 2 * jnp.sum(jnp.log(diagonal(lower)), axis=-1)
+
+
+def as_real(a: Array) -> Array:
+    """An isometry from Hermitian matrices to real ones, where transposes are adjoints."""
+    return jnp.real(a) + jnp.imag(a) if jnp.iscomplexobj(a) else a
+
+
+def from_real(r: Array, like: Array) -> Array:
+    """The adjoint of `as_real`: the Hermitian matrix, of `like`'s type, that `r` stands for."""
+    mirrored = jnp.swapaxes(r, -1, -2)
+    if jnp.iscomplexobj(like):
+        return jax.lax.complex(r + mirrored, r - mirrored) / 2
+    return (r + mirrored) / 2
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """top / bottom, and 0 with a zero derivative where bottom is 0."""
+    zero = bottom == 0
+    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+
+
+def scrambled(size: int, like: Array) -> Array:
+    """Fixed numbers in (-1, 1) with no pattern that data could share."""
+    index = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        index = index * jnp.uint32(multiplier)
+        index = index ^ (index >> 15)
+    return (index.astype(jnp.finfo(like.dtype).dtype) + 0.5) / 2.0**31 - 1

@@ -1,0 +1,104 @@
+"""Functions of Hermitian matrices, with two derivatives that are right at repeated eigenvalues.
+
+The first derivative is V (F * V^H dS V) V^H, where F holds the divided differences of the function.
+To differentiate that again, the eigenvectors turn only between well separated eigenvalues. What
+they leave undone stays in V^H S V, off the diagonal, and enters through second divided differences.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .autodiff import precise
+from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian
+
+
+class _Scalar(NamedTuple):
+    value: Callable[[Array], Array]
+    difference: Callable[[Array, Array], Array]  # (f(a) - f(b)) / (a - b), smooth at a = b
+    relative: bool  # whether gaps between eigenvalues count relative to their size
+
+
+def sinhc(x: Array) -> Array:
+    """sinh(x) / x."""
+    small = jnp.abs(x) < 0.25
+    square = jnp.where(small, x, 0) ** 2
+    series = jnp.ones_like(x)
+    for k in (12, 10, 8, 6, 4, 2):
+        series = 1 + series * square / (k * (k + 1))
+    large = jnp.where(small, 1, x)
+    return jnp.where(small, series, jnp.sinh(large) / large)
+
+
+def _log_difference(a: Array, b: Array) -> Array:
+    return 1 / (jnp.sqrt(a) * jnp.sqrt(b) * sinhc((jnp.log(a) - jnp.log(b)) / 2))
+
+
+def _inverse_root_difference(a: Array, b: Array) -> Array:
+    a, b = jnp.sqrt(a), jnp.sqrt(b)
+    return -1 / (a * b * (a + b))
+
+
+_EXP = _Scalar(jnp.exp, lambda a, b: jnp.exp((a + b) / 2) * sinhc((a - b) / 2), False)
+_LOG = _Scalar(jnp.log, _log_difference, True)
+_ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
+_INVERSE_ROOT = _Scalar(jax.lax.rsqrt, _inverse_root_difference, True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _decompose(relative: bool, s: Array) -> tuple[Array, Array, Array]:
+    """Eigenvalues, eigenvectors, and the off-diagonal part of V^H S V, whose value is zero."""
+    values, vectors = jnp.linalg.eigh(s)
+    return values, vectors, jnp.zeros_like(s)
+
+
+@_decompose.defjvp
+@precise
+def _decompose_jvp(relative: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    values, vectors, left = _decompose(relative, *primals)
+    change = adjoint(vectors) @ hermitian(tangents[0]) @ vectors
+    a, b = values[..., :, None], values[..., None, :]
+    close = jnp.abs(b - a) <= eps(values) ** 0.5 * (jnp.abs(a) + jnp.abs(b) if relative else 1)
+    turn = jnp.where(close, 0, 1 / jnp.where(close, 1, b - a)) * change
+    stays = close & ~jnp.eye(values.shape[-1], dtype=bool)
+    return (values, vectors, left), (diagonal(change), vectors @ turn, jnp.where(stays, change, 0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@precise
+def _apply(f: _Scalar, s: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(s)
+    return hermitian(from_spectrum(vectors, f.value(values)))
+
+
+@_apply.defjvp
+@precise
+def _apply_jvp(f: _Scalar, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values, vectors, left = _decompose(f.relative, *primals)
+    a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
+    # The relative step keeps 1 / a^2 from overflowing at extreme scales.
+    unit = a if f.relative else jnp.ones_like(a)
+    first, second = jax.jvp(lambda x: f.difference(x, b), (a,), (unit,))
+    change = adjoint(vectors) @ hermitian(tangents[0]) @ vectors
+    inner = first * change + 2 * second * ((left / unit) @ change)
+    return _apply(f, *primals), hermitian(vectors @ inner @ adjoint(vectors))
+
+
+def exponential(a: Array) -> Array:
+    return _apply(_EXP, a)
+
+
+def logarithm(s: Array) -> Array:
+    return _apply(_LOG, s)
+
+
+def root(s: Array) -> Array:
+    return _apply(_ROOT, s)
+
+
+def inverse_root(s: Array) -> Array:
+    return _apply(_INVERSE_ROOT, s)

@@ -1,0 +1,58 @@
+"""Small operations on pytrees whose leaves are not all arrays."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+T = TypeVar("T")
+
+
+def hold(value: Any) -> Any:
+    """Store a number so that it is a traceable leaf, unrounded, with no backend started."""
+    if isinstance(value, jax.Array):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"Expected a number or an array of numbers, got {value!r}.")
+    return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+
+
+def is_concrete(tree: Any) -> bool:
+    """Whether no leaf is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Give every floating leaf the precision of `dtype`; real leaves stay real."""
+    real = jnp.finfo(dtype).dtype
+
+    def convert(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.asarray(leaf, np.result_type(real, 1j) if jnp.iscomplexobj(leaf) else real)
+
+    return jax.tree.map(convert, tree)
+
+
+def frozen(tree: T) -> T:
+    """`stop_gradient` on the array leaves."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def choose(condition: ArrayLike, yes: T, no: T) -> T:
+    """`where` for whole pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """A `cond` that `vmap` still skips if no lane needs it. Not reverse-differentiable."""
+    done = jnp.zeros_like(condition)
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (done, compute()), (condition, otherwise))[
+        1
+    ]

@@ -1,0 +1,210 @@
+"""`fit` and `path`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, Inexact
+
+from .._base import inputs, mapping
+from .._base.autodiff import precise, shield
+from .._base.status import Status
+from .._base.trees import choose, frozen, is_concrete
+from .._terms.loss import Loss
+from .._terms.targets import is_positive_definite
+from .._terms.term import Term, replaced
+from ..losses import Tyler
+from ..penalties import Sphericity
+from ..solvers import Solver
+from . import diagnosis
+from .joint import estimate
+from .request import (
+    Request,
+    Sample,
+    check_data,
+    check_limits,
+    check_sample,
+    make_request,
+    over_batch,
+    real_array,
+)
+from .result import Fit
+from .sharded import on_shards
+from .workspace import Workspace
+
+
+def converged(status: Array) -> Array:
+    return status == int(Status.CONVERGED)
+
+
+def fit_one(request: Request, sample: Sample) -> Fit:
+    """One problem, with derivatives that are zero if it fails."""
+
+    def run(args: tuple[Request, Sample]) -> Fit:
+        request, sample = args
+        space = Workspace.of(request, sample)
+        model, start = space.model, None
+        if sample.init is not None:
+            sound = is_positive_definite(sample.init)
+            model = replaced(model, valid=model.valid & sound)
+            start = space.frame(
+                jnp.where(sound, sample.init, jnp.eye(model.q, dtype=sample.init.dtype))
+            )
+        centre = model.centre(space.weights)
+        return space.result(estimate(model, space.weights, centre, sample.alpha, start))
+
+    return shield(run, (request, sample), lambda found: converged(found.status))
+
+
+def _path_one(request: Request, sample: Sample) -> Fit:
+    def run(args: tuple[Request, Sample]) -> Fit:
+        request, sample = args
+        space = Workspace.of(request, sample)
+        centre = space.model.centre(space.weights)
+
+        def at(args: tuple[Any, ...]) -> tuple[Fit, Any]:
+            space, centre, alpha, start = args
+            found = estimate(space.model, space.weights, centre, alpha, start)
+            return space.result(found), found.outcome.point
+
+        def step(start: Any, alpha: Array) -> tuple[Any, Fit]:
+            found, point = shield(
+                at, (space, centre, alpha, start), lambda r: converged(r[0].status)
+            )
+            return frozen(choose(found.converged, point, start)), found
+
+        # Strong shrinkage is the easy end, and each fit starts the next.
+        order = jnp.argsort(-jnp.where(jnp.isfinite(sample.alpha), sample.alpha, -1))
+        model, *rest = frozen((space.model, space.weights, centre, sample.alpha[order[0]]))
+        fits = jax.lax.scan(step, model.route.start(model.objective(*rest)), sample.alpha[order])[1]
+        return jax.tree.map(lambda a: a[jnp.argsort(order)], fits)
+
+    return shield(run, (request, sample), lambda found: jnp.any(found.converged))
+
+
+@eqx.filter_jit
+@precise
+def _compiled(request: Request, sample: Sample, alpha_axes: int) -> Fit:
+    width = request.resources.width(4 * request.item_bytes(sample.x))
+    return over_batch(_path_one if alpha_axes else fit_one, request, sample, alpha_axes, width)
+
+
+def _run(request: Request, sample: Sample, alpha_axes: int, throw: bool, names: Any) -> Fit:
+    result = on_shards(lambda *args: _compiled(*args, alpha_axes), request, sample)
+    if is_concrete(result):
+        if throw:
+            diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)
+        diagnosis.warn_of_repeats(sample)
+    return result
+
+
+def check_alphas(alphas: Any, x: Array) -> Any:
+    alphas = real_array(alphas, "alphas", x)
+    if alphas.ndim == 0 or alphas.size == 0:
+        raise ValueError(f"`alphas` must list at least one value, but has shape {alphas.shape}.")
+    return alphas
+
+
+def fit(
+    x: Inexact[ArrayLike, "... n q"],
+    loss: Loss = Tyler(),
+    penalty: Term | None = None,
+    alpha: ArrayLike | None = None,
+    *,
+    center: ArrayLike | str = "spatial_median",
+    weights: ArrayLike | None = None,
+    solver: Solver | None = None,
+    init: ArrayLike | Fit | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+    mesh: Mesh | None = None,
+    memory: float | None = None,
+) -> Fit:
+    """Minimise the mean of rho(x^H S^-1 x) + log det S + alpha * penalty(S).
+
+    Parameters
+    ----------
+    x : array of shape (..., n, q)
+        Real or complex rows. Leading axes are independent problems, against which `alpha`,
+        `center`, `weights` and `init` broadcast.
+    loss : Loss
+    penalty : Term, optional
+        `Sphericity()` if only `alpha` is given; with neither, the fit is unpenalised.
+    alpha : float, optional
+        The penalty's weight. `cross_validate` chooses one.
+    center : vector, scalar, "spatial_median", "mean", "joint" or "pairs"
+    weights : array of shape (..., n), optional
+        A whole number means repetition, and 0 deletes the row, even one of NaN.
+    solver : Solver, optional
+        By default the fastest that applies.
+    init : matrix or Fit, optional
+        Where to start. It selects a route that works with q x q matrices.
+    tol : float, optional
+        The bound on the Frobenius norm of G. By default 1e-8 in float64 and 1e-4 in float32, or 8
+        times the rounding error in G's terms where that is larger.
+    max_steps : int, optional
+    throw : bool
+        Whether a failure on concrete values raises `FitError`. Otherwise only `status` says so.
+    history : bool
+        Whether to record each step in `Fit.history`.
+    mesh : jax.sharding.Mesh, optional
+        Devices to spread the batch over.
+    memory : float, optional
+        Bytes of working memory to plan for on each device; 1 GiB by default.
+    """
+    rows = check_data(x)
+    if alpha is None and penalty is not None:
+        raise ValueError(
+            "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
+        )
+    if alpha is not None and penalty is None:
+        penalty = Sphericity()
+    alpha = real_array(0.0 if alpha is None else alpha, "alpha", rows)
+    sample, centring = check_sample(rows, weights, center, alpha)
+    if init is not None:
+        start = inputs.as_square(init.scatter if isinstance(init, Fit) else init, "init")
+        if start.shape[-1] != rows.shape[-1]:
+            raise ValueError(
+                f"`init` has shape {start.shape}, but `x` has {rows.shape[-1]} columns."
+            )
+        if jnp.iscomplexobj(start) and not jnp.iscomplexobj(rows):
+            raise TypeError("`init` is complex but `x` is real. Pass its real part.")
+        sample = sample._replace(init=start.astype(rows.dtype))
+    limits = check_limits(tol, max_steps, solver, history)
+    resources = mapping.resources(memory, mesh)
+    request = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    return _run(request, sample, 0, throw, diagnosis.column_names(x))
+
+
+def path(
+    x: Inexact[ArrayLike, "... n q"],
+    loss: Loss = Tyler(),
+    penalty: Term = Sphericity(),
+    alphas: ArrayLike | None = None,
+    *,
+    center: ArrayLike | str = "spatial_median",
+    weights: ArrayLike | None = None,
+    solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    mesh: Mesh | None = None,
+    memory: float | None = None,
+) -> Fit:
+    """Fit at each of `alphas`, with warm starts.
+
+    The result has an alpha axis after the batch axes, in the order given. The other parameters are
+    those of `fit`.
+    """
+    rows = check_data(x)
+    if alphas is None or penalty is None:
+        raise ValueError("`path` needs a penalty and `alphas`, such as those of `cross_validate`.")
+    sample, centring = check_sample(rows, weights, center, check_alphas(alphas, rows))
+    limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
+    request = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    return _run(request, sample, 1, throw, diagnosis.column_names(x))

@@ -1,0 +1,139 @@
+"""Location and scatter together."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .._base.autodiff import Push, attach
+from .._base.status import RUNNING, Status
+from .._base.trees import choose, frozen
+from .._terms.data import Objective, Rows
+from .._terms.function import FunctionTerm
+from .._terms.loss import Profile
+from .._terms.term import Sum
+from ..losses import Tyler
+from ..solvers import Newton
+from ..solvers._loop import Limits, Outcome
+from .centres import typical_length
+from .model import Estimate, Model
+from .routes import FactorRoute
+
+_MAX_ROUNDS = 1000
+
+
+class _Embedded(Sum):
+    """Parts that are not scale-invariant, but whose sum is."""
+
+    @property
+    def scale_invariant(self) -> bool:
+        return True
+
+
+def _embedded_centre(model: Model, weights: Array, centre: Array, nu: Array) -> Array:
+    """The t location by Kent and Tyler's embedding: one convex problem in q + 1 dimensions."""
+    offsets = model.x - centre
+    unit = typical_length(offsets, weights)
+    rows = Rows.of(jnp.pad(offsets / unit, ((0, 0), (0, 1)), constant_values=1), weights, True)
+    loss = Objective(rows, Profile(Tyler(), (nu + model.q,)), None, 0.0)
+    corner = FunctionTerm(lambda s: (nu - 1) * jnp.log(jnp.real(s[-1, -1])), False)
+    start = FactorRoute(Newton()).start(loss)
+    found = Newton()._solve(_Embedded((loss, corner)), start, Limits(), RUNNING)
+    column = found.point.factor @ jnp.conj(found.point.factor[-1])
+    shift = unit * column[:-1] / jnp.real(column[-1])
+    # For nu < 1 the embedded problem is not convex, and alternation must do all the work.
+    return jnp.where(found.status == Status.CONVERGED, centre + shift, centre)
+
+
+def location_shares(estimate: Estimate) -> Array:
+    """The weights of the rows in the location's equation, summing to 1."""
+    objective, logs = estimate.objective, estimate.solved.logs
+    if objective.profile.scale_invariant:
+        log_weights = -logs / 2
+    else:
+        log_weights = jnp.log(objective.profile.psi(logs)) - logs
+    active = objective.rows.shares > 0
+    top = jax.lax.stop_gradient(jnp.max(jnp.where(active, log_weights, -jnp.inf)))
+    shares = objective.rows.shares * jnp.exp(jnp.where(active, log_weights - top, 0))
+    return linalg.ratio(shares, jnp.sum(shares))
+
+
+def _alternate(
+    model: Model, weights: Array, centre: Array, alpha: Array, start: Any
+) -> tuple[Array, Array, Outcome]:
+    nu = model.profile.loss._embedding(*model.profile.constants)
+    if start is None:
+        if nu is not None and model.penalty is None:
+            centre = _embedded_centre(model, weights, centre, nu)
+        start = model.route.start(model.objective(weights, centre, alpha))
+    tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, centre, _, last, _, rounds = state
+        found = model.search(weights, centre, alpha, last.point)
+        estimate = model.finish(weights, centre, alpha, found)
+        shares = location_shares(estimate)
+        move = shares @ (model.x - centre)
+        probes = jnp.stack([move, linalg.eps(move) * jnp.abs(centre)]) / jnp.exp(model.log_unit / 2)
+        size, rounding = estimate.solved.scatter.distances(probes)
+        typical = jnp.exp(estimate.objective.rows.live @ estimate.solved.logs)
+        settled = size <= tol**2 * typical + 16 * rounding
+        going = ~settled & (found.status == Status.CONVERGED)
+        found = found._replace(steps=found.steps + last.steps)
+        return centre, centre + move, shares, found, going, rounds + 1
+
+    blank = jax.eval_shape(lambda: model.search(weights, centre, alpha, start))
+    first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
+    state = (centre, centre, weights, first, jnp.asarray(True), jnp.int32(0))
+    centre, _, shares, found, going, _ = jax.lax.while_loop(
+        lambda s: s[4] & (s[5] < _MAX_ROUNDS), advance, state
+    )
+    return (
+        centre,
+        shares,
+        found._replace(status=choose(going, jnp.int32(Status.MAX_STEPS), found.status)),
+    )
+
+
+def solve_jointly(
+    model: Model, weights: Array, centre: Array, alpha: Array, start: Any
+) -> tuple[Array, Outcome]:
+    """Alternate from `centre`, and return the location with its derivatives."""
+    centre, shares, found = _alternate(*frozen((model, weights, centre, alpha, start)))
+    # The location is a mean of the rows, so the shorter of the two descriptions is differentiated.
+    by_rows = len(weights) < len(centre)
+
+    def encode(v: Array) -> Array:
+        return jnp.concatenate([jnp.real(v), jnp.imag(v)]) if jnp.iscomplexobj(v) else v
+
+    def decode(unknowns: Array, x: Array) -> Array:
+        if by_rows:
+            return unknowns @ x
+        return jax.lax.complex(*jnp.split(unknowns, 2)) if jnp.iscomplexobj(x) else unknowns
+
+    def residual(unknowns: Array, args: tuple[Any, ...]) -> Array:
+        model, weights, alpha, found = args
+        shares = location_shares(model.finish(weights, decode(unknowns, model.x), alpha, found))
+        return unknowns - (shares if by_rows else encode(shares @ model.x))
+
+    def tangent(unknowns: Array, args: tuple[Any, ...], push: Push) -> Array:
+        jacobian = jax.jacfwd(residual)(unknowns, args)
+        return -jnp.linalg.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+
+    unknowns = attach(
+        shares if by_rows else encode(centre), (model, weights, alpha, found), tangent
+    )
+    smooth = decode(unknowns, model.x)
+    return centre + (smooth - jax.lax.stop_gradient(smooth)), found
+
+
+def estimate(model: Model, weights: Array, centre: Array, alpha: Array, start: Any) -> Estimate:
+    """Solve one problem, with any kind of centre, and give the solution its derivatives."""
+    if model.centring == "joint":
+        centre, found = solve_jointly(model, weights, centre, alpha, start)
+    else:
+        fixed, *args = frozen((model, weights, centre, alpha, start))
+        found = fixed.search(*args)
+    return model.finish(weights, centre, alpha, found)

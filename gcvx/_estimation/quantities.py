@@ -1,0 +1,104 @@
+"""`objective` and `min_alpha`: the problem itself, without solving it."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float, Inexact
+
+from .._base import inputs, linalg
+from .._base.trees import cast, hold, is_concrete
+from .._terms.data import Objective, Rows
+from .._terms.loss import Loss
+from .._terms.term import Term
+from ..losses import Tyler
+from ..penalties import Sphericity
+from .existence import alpha_bound
+from .request import check_data, check_sample, check_terms
+
+
+def _checked_rows(x: Array, weights: Any) -> tuple[Array, Array]:
+    """Rows with zeros in place of the deleted ones, and their weights."""
+    weights = jnp.ones(x.shape[-2], jnp.finfo(x.dtype).dtype) if weights is None else weights
+    x = jnp.where(weights[..., None] > 0, x, 0)
+    if is_concrete((x, weights)) and not (np.isfinite(x).all() and np.all(weights >= 0)):
+        raise ValueError(
+            "`x` must have no NaN or infinite entries, and `weights` no negative ones. To drop rows "
+            "with missing values pass `weights=np.isfinite(x).all(axis=-1)`."
+        )
+    return x, weights
+
+
+def objective(
+    x: Inexact[ArrayLike, "n q"],
+    loss: Loss = Tyler(),
+    penalty: Term | None = None,
+    alpha: ArrayLike | None = None,
+    *,
+    weights: ArrayLike | None = None,
+) -> Term:
+    """The function that `fit` minimises, for centred rows `x`, as a `Term`."""
+    rows = check_data(x)
+    sample, _ = check_sample(rows, weights, 0.0, None)
+    if rows.ndim != 2 or np.ndim(sample.weights) > 1:
+        raise ValueError(f"`objective` takes one sample of shape (n, q), but got {rows.shape}.")
+    if alpha is None and penalty is not None:
+        raise ValueError(
+            "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
+        )
+    if alpha is not None:
+        inputs.require("alpha", hold(alpha), lambda a: a >= 0, "finite and not negative")
+        penalty = Sphericity() if penalty is None else penalty
+    loss, penalty = check_terms(loss, penalty, rows)
+    rows, counts = _checked_rows(rows, sample.weights)
+    term = Objective(
+        Rows.of(rows, counts, loss.scale_invariant),
+        loss._profile(rows.shape[1], jnp.iscomplexobj(rows), rows.dtype),
+        penalty and penalty.bind(rows, counts),
+        hold(0.0 if alpha is None else alpha),
+    )
+    return cast(term, rows.dtype)
+
+
+def balanced(x: Array) -> tuple[Array, Array]:
+    """Rows and columns scaled to like sizes, which keeps the rank; and the columns' divisors."""
+    x = linalg.ratio(x, jnp.max(jnp.abs(x), axis=-1, keepdims=True))
+    scales = jnp.sqrt(jnp.sum(linalg.abs2(x), axis=-2, keepdims=True))
+    x = linalg.ratio(x, scales)
+    return linalg.ratio(x, jnp.sqrt(jnp.sum(linalg.abs2(x), axis=-1, keepdims=True))), scales
+
+
+@eqx.filter_jit
+def _rank(x: Array, weights: Array, center: Array | None) -> Array:
+    x, weights = jnp.broadcast_arrays(x, weights[..., None])
+    if center is None:
+        sizes = jnp.where(weights[..., 0] > 0, jnp.max(jnp.abs(x), axis=-1), jnp.inf)
+        origin = jnp.take_along_axis(x, jnp.argmin(sizes, axis=-1)[..., None, None], axis=-2)
+    else:
+        origin = center[..., None, :]
+    values = jnp.linalg.svd(balanced(jnp.where(weights > 0, x - origin, 0))[0], compute_uv=False)
+    noise = 4 * max(x.shape[-2:]) ** 0.5 * linalg.eps(values) * values[..., :1]
+    return jnp.sum(values > noise, axis=-1).astype(values.dtype)
+
+
+def min_alpha(
+    x: Inexact[ArrayLike, "... n q"],
+    loss: Loss = Tyler(),
+    penalty: Term = Sphericity(),
+    center: ArrayLike | str = "spatial_median",
+    *,
+    weights: ArrayLike | None = None,
+) -> Float[Array, "..."]:
+    """The alpha at or below which the rank of the rows rules out a minimiser.
+
+    Ties can need more, and so does a fold, which has fewer rows. At full rank it is 0, and
+    alpha = 0 may then work too. It is 0 for a penalty made from a function, whose growth is unknown.
+    """
+    rows = check_data(x)
+    sample, _ = check_sample(rows, weights, center, None)
+    loss, penalty = check_terms(loss, penalty, rows)  # type: ignore[assignment]
+    rank = _rank(*_checked_rows(rows, sample.weights), sample.center)
+    profile = loss._profile(rows.shape[-1], jnp.iscomplexobj(rows), rows.dtype)
+    return jnp.maximum(alpha_bound(profile, cast(penalty, rows.dtype), rank, rows.shape[-1]), 0)

@@ -1,0 +1,144 @@
+"""Two ways to hold a scatter matrix. All methods broadcast over leading axes."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg, matrix_functions
+from .._base.linalg import adjoint
+from .._base.mapping import check_room
+from .._terms.frame import Frame, Root
+from .._terms.term import replaced
+
+
+def _mirror(a: Array) -> Array:
+    return jnp.swapaxes(a, -1, -2)
+
+
+class Scatter(eqx.Module):
+    """A positive definite matrix S, in whatever form is cheapest."""
+
+    logdet: Array
+
+    def matrix(self) -> Array:
+        raise NotImplementedError
+
+    def inverse(self) -> Array:
+        raise NotImplementedError
+
+    def distances(self, rows: Array) -> Array:
+        """x^H S^-1 x for every row."""
+        raise NotImplementedError
+
+    def scaled(self, log_scale: Array) -> "Scatter":
+        raise NotImplementedError
+
+    def coloured(self, root: Root) -> "Scatter":
+        """R S R^H."""
+        raise NotImplementedError
+
+    def lifted(self, basis: Array) -> "Scatter":
+        """From coordinates in an orthonormal `basis`, and one for the rest, to the full space."""
+        raise NotImplementedError
+
+    def whiten(self, rows: Array) -> Array:
+        """S^(-1/2) x for every row."""
+        return rows @ _mirror(matrix_functions.inverse_root(self.matrix()))
+
+
+class Dense(Scatter):
+    """S = B B^H."""
+
+    factor: Array
+    whitener: Array
+    q: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(frame: Frame) -> "Dense":
+        return Dense(frame.logdet, frame.factor, frame.whitener, frame.q)
+
+    def matrix(self) -> Array:
+        return linalg.hermitian(self.factor @ adjoint(self.factor))
+
+    def inverse(self) -> Array:
+        return linalg.hermitian(adjoint(self.whitener) @ self.whitener)
+
+    def distances(self, rows: Array) -> Array:
+        return jnp.sum(linalg.abs2(rows @ _mirror(self.whitener)), axis=-1)
+
+    def scaled(self, log_scale: Array) -> "Dense":
+        half = jnp.exp(log_scale / 2)[..., None, None]
+        logdet = self.logdet + self.q * log_scale
+        return Dense(logdet, self.factor * half, self.whitener / half, self.q)
+
+    def coloured(self, root: Root) -> "Dense":
+        return Dense.of(Frame(self.factor, self.whitener, self.logdet).coloured(root))
+
+    def lifted(self, basis: Array) -> "LowRank":
+        log_floor = jnp.log(linalg.abs2(self.factor[-1, -1]))
+        unit = self.scaled(-log_floor)
+        eye = jnp.eye(basis.shape[1], dtype=basis.dtype)
+        core, inverse_core = unit.matrix()[:-1, :-1] - eye, unit.inverse()[:-1, :-1] - eye
+        return LowRank(self.logdet, log_floor, basis, core, inverse_core, None, self.q)
+
+
+class LowRank(Scatter):
+    """S = c R (I + V A V^H) R^H, whose middle has the inverse I + V C V^H.
+
+    Either A = I or V^H V = I, so that A V^H V is Hermitian.
+    """
+
+    log_floor: Array
+    columns: Array
+    core: Array
+    inverse_core: Array
+    root: Root | None
+    q: int = eqx.field(static=True)
+
+    def _formed(self, core: Array, log_scale: Array, root: Root | None) -> Array:
+        check_room(
+            3.0 * self.logdet.size * self.columns.shape[-2] ** 2 * self.columns.dtype.itemsize,
+            f"A dense matrix at q = {self.q:,}",
+            "Use `mahalanobis`, `whiten` and `logdet`, which never form it.",
+        )
+        middle = jnp.eye(self.columns.shape[-2], dtype=core.dtype)
+        middle = middle + self.columns @ core @ adjoint(self.columns)
+        middle *= jnp.exp(log_scale)[..., None, None]
+        if root is not None:
+            middle = _mirror(root.colour(_mirror(adjoint(_mirror(root.colour(_mirror(middle)))))))
+        return linalg.hermitian(middle)
+
+    def matrix(self) -> Array:
+        return self._formed(self.core, self.log_floor, self.root)
+
+    def inverse(self) -> Array:
+        root = self.root
+        if root is not None:
+            turned = root.inverted().transposed()
+            root = Root(jnp.conj(turned.forward), turned.inverse, turned.logdet, root.is_diagonal)
+        return self._formed(self.inverse_core, -self.log_floor, root)
+
+    def distances(self, rows: Array) -> Array:
+        rows = rows if self.root is None else self.root.whiten(rows)
+        rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
+        inside = linalg.quadratic(rows @ jnp.conj(self.columns), self.inverse_core)
+        return jnp.sum(linalg.abs2(rows), axis=-1) + inside
+
+    def whiten(self, rows: Array) -> Array:
+        if self.root is not None:
+            return super().whiten(rows)
+        eye = linalg.identity(self.core)
+        small = linalg.hermitian(eye + self.core @ adjoint(self.columns) @ self.columns)
+        core = -jnp.linalg.solve(small + matrix_functions.root(small), self.core)
+        rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
+        return rows + rows @ jnp.conj(self.columns) @ _mirror(core) @ _mirror(self.columns)
+
+    def scaled(self, log_scale: Array) -> "LowRank":
+        logdet, log_floor = self.logdet + self.q * log_scale, self.log_floor + log_scale
+        return replaced(self, logdet=logdet, log_floor=log_floor)
+
+    def coloured(self, root: Root) -> "LowRank":
+        return replaced(self, logdet=self.logdet + root.logdet, root=root)
+
+    def lifted(self, basis: Array) -> "LowRank":
+        return replaced(self, columns=basis @ self.columns[:-1])

@@ -1,0 +1,174 @@
+"""`minimize`: the solvers and implicit derivatives, for any geodesically convex function."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
+
+from ._base import inputs, linalg
+from ._base.autodiff import precise, shield
+from ._base.status import FitError, Status, first_of, has_value, or_nan
+from ._base.trees import cast, choose, frozen, is_concrete
+from ._estimation.diagnosis import locate
+from ._estimation.request import check_limits
+from ._estimation.result import describe_statuses
+from ._terms.expansion import Expansion, without_scale
+from ._terms.frame import Frame
+from ._terms.targets import is_positive_definite
+from ._terms.term import Term, Wrapper
+from .solvers import Solver
+from .solvers._fixed_point import Automatic
+from .solvers._implicit import minimiser
+from .solvers._loop import History, Limits
+
+_CAUSES = {
+    Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps` or `tol`.",
+    Status.INVALID_INPUT: (
+        "`init` and any target must be symmetric positive definite, and the function and its "
+        "gradient must be finite at `init`."
+    ),
+    Status.NO_SOLUTION: (
+        "No minimiser exists: the function keeps falling as S runs off to zero or infinity. Add a "
+        "penalty. If it is the same for all multiples of S, pass `scale_invariant=True`."
+    ),
+    Status.ILL_CONDITIONED: (
+        "The iterates became too ill-conditioned for the dtype, or the gradient overflowed: there "
+        "may be no minimiser. Add a penalty, or work in float64."
+    ),
+    Status.NOT_CONVEX: (
+        "Negative curvature was met, so the function is not geodesically convex. "
+        "`gcvx.check_convexity` finds a witness."
+    ),
+}
+
+
+class Minimum(eqx.Module):
+    """The result of `minimize`.
+
+    Attributes
+    ----------
+    value
+        The minimiser S; of determinant 1 if the function is scale-invariant.
+    objective
+        f(S).
+    status, steps, gradient_norm, history
+        As in `Fit`.
+    """
+
+    value: Inexact[Array, "... q q"]
+    objective: Float[Array, "..."]
+    status: Int[Array, "..."]
+    steps: Int[Array, "..."]
+    gradient_norm: Float[Array, "..."]
+    history: History | None
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        if not (eqx.is_array(self.status) and is_concrete(self)):
+            return super().__repr__()
+        q, status = self.value.shape[-1], describe_statuses(self.status)
+        return f"Minimum over {q} x {q} matrices: {status}, in at most {self.steps.max()} steps"
+
+
+class _OnShapes(Wrapper):
+    """A term on the matrices of determinant 1."""
+
+    @property
+    def scale_invariant(self) -> bool:
+        return True
+
+    def _value(self, frame: Frame) -> Array:
+        return self.penalty._value(frame)
+
+    def _expand(self, frame: Frame) -> Expansion:
+        return without_scale(self.penalty._expand(frame), frame)
+
+
+def _unimodular(frame: Frame) -> Frame:
+    return frame.scaled(-frame.logdet / frame.q)
+
+
+def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
+    term, init, solver, limits = args
+    fixed, init, solver, limits = frozen(args)
+    sound = is_positive_definite(init)
+    start = Frame.of(jnp.where(sound, init, linalg.identity(init)))
+    start = _unimodular(start) if term.scale_invariant else start
+    found = solver._solve(
+        fixed, start, limits, first_of((~(sound & fixed._valid()), Status.INVALID_INPUT))
+    )
+    stillborn = (found.steps == 0) & ~jnp.isfinite(found.gradient_norm)
+    point = choose(has_value(found.status), found.point, start)
+    frame = minimiser(term, _unimodular(point) if term.scale_invariant else point)
+    objective = term._value(frame)
+    stillborn |= has_value(found.status) & ~jnp.isfinite(objective)
+    status = jnp.where(stillborn, int(Status.INVALID_INPUT), found.status)
+    value = linalg.hermitian(frame.factor @ linalg.adjoint(frame.factor))
+    return Minimum(or_nan(status, value), or_nan(status, objective), status, *found[2:])
+
+
+@eqx.filter_jit
+@precise
+def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimum:
+    term, solver = cast((term, solver), init.dtype)
+
+    def each(start: Array) -> Minimum:
+        if start.ndim > 2:
+            return jax.vmap(each)(start)
+        return shield(_one, (term, start, solver, limits), lambda found: found.converged)
+
+    return each(init)
+
+
+def minimize(
+    f: Term | Callable[[Array], Array],
+    init: Inexact[ArrayLike, "... q q"],
+    *,
+    scale_invariant: bool | None = None,
+    solver: Solver | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    throw: bool = True,
+    history: bool = False,
+) -> Minimum:
+    """Minimise a smooth, strictly geodesically convex function of a positive definite matrix.
+
+    The result is differentiable with respect to the arrays that `f` closes over or holds.
+
+    Parameters
+    ----------
+    f : Term or callable
+        A term, or a JAX function from a q x q matrix to a real scalar.
+    init : array of shape (..., q, q)
+        The start. It also sets the precision, and whether the matrices are complex.
+    scale_invariant : bool, optional
+        Whether to search only the matrices of determinant 1. A term knows this of itself; a plain
+        function is taken not to be.
+    solver, tol, max_steps, throw, history
+        As in `fit`.
+    """
+    start = inputs.as_square(init, "init")
+    term = f if isinstance(f, Term) else Term.from_function(f, bool(scale_invariant))
+    if scale_invariant and not term.scale_invariant:
+        term = _OnShapes(term)
+    if any(
+        jnp.iscomplexobj(leaf)
+        for leaf in jax.tree.leaves(f)
+        if isinstance(f, Term) and eqx.is_array(leaf)
+    ):
+        start = start.astype(jnp.result_type(start, 1j))
+    limits = check_limits(tol, max_steps, solver, history)
+    term = term._checked(start.shape[-1], start.dtype)
+    found = _compiled(term, start, Automatic() if solver is None else solver, limits)
+    if throw and is_concrete(found) and (failed := ~np.asarray(found.converged)).any():
+        index = tuple(int(i) for i in np.argwhere(failed)[0])
+        status = Status(int(found.status[index]))
+        raise FitError(locate(index, failed) + _CAUSES[status], status)
+    return found

@@ -1,0 +1,1 @@
+"""Functions of a positive definite matrix, with the local calculus of the paper."""

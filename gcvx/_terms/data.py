@@ -1,0 +1,168 @@
+"""The data's part of the objective, and the whole penalised objective."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .expansion import Expansion, linear
+from .frame import Frame
+from .loss import Profile
+from .moments import RIDGE, Moments
+from .term import Term, replaced
+
+
+class Rows(eqx.Module):
+    """Centred rows as directions and log squared lengths, so that no size can overflow."""
+
+    directions: Array  # (n, q): of unit length, or zero for a row at the centre
+    log_lengths: Array
+    at_centre: Array
+    shares: Array  # the probabilities p_i
+
+    @staticmethod
+    def of(centred: Array, weights: Array, drop_centre: bool) -> "Rows":
+        fixed = jax.lax.stop_gradient(centred)
+        peak = jnp.max(jnp.abs(fixed), axis=1)
+        at_centre = peak == 0
+        peak = jnp.where(at_centre, 1, peak)
+        # The divisor is a constant to autodiff, so the directions carry the whole derivative.
+        length = peak * jnp.sqrt(jnp.sum(linalg.abs2(fixed / peak[:, None]), axis=1) + at_centre)
+        weights = jnp.where(at_centre, 0, weights) if drop_centre else weights
+        rows = Rows(
+            centred / length[:, None],
+            2 * jnp.log(length),
+            at_centre,
+            linalg.ratio(weights, jnp.sum(weights)),
+        )
+        # A row at the centre has no length of its own; any typical one keeps it negligible.
+        unit = jnp.where(at_centre, jnp.exp(-rows.log_typical / 2), 1)
+        logs = jnp.where(at_centre, rows.log_typical, rows.log_lengths)
+        if drop_centre:
+            return rows
+        return Rows(rows.directions * unit[:, None], logs, at_centre, rows.shares)
+
+    @property
+    def live(self) -> Array:
+        """The shares of the rows off the centre, summing to 1."""
+        shares = jnp.where(self.at_centre, 0, self.shares)
+        return linalg.ratio(shares, jnp.sum(shares))
+
+    @property
+    def log_typical(self) -> Array:
+        """The log of a typical squared length."""
+        return jax.lax.stop_gradient(jnp.sum(self.live * self.log_lengths))
+
+    def floored(self, distances: Array) -> Array:
+        """Squared distances of the directions, kept off zero so that their logarithm is smooth."""
+        return distances + self.at_centre * jnp.asarray(linalg.eps(distances) ** 2, distances.dtype)
+
+
+class Objective(Term):
+    """The mean of rho(x^H S^-1 x), plus log det S, plus alpha times the penalty."""
+
+    rows: Rows
+    profile: Profile
+    penalty: Term | None
+    alpha: Any
+
+    @property
+    def scale_invariant(self) -> bool:
+        return self.profile.scale_invariant and self.equivariant
+
+    @property
+    def equivariant(self) -> bool:
+        """Whether the minimiser scales with the data."""
+        return self.penalty is None or self.penalty.scale_invariant
+
+    @property
+    def spectral(self) -> frozenset[str] | None:
+        """The moments that the penalty reads, if they are moments of S itself."""
+        if self.penalty is None:
+            return frozenset()
+        return (
+            None if any(t is not None for t in self.penalty._targets()) else self.penalty._reads()
+        )
+
+    @property
+    def is_ridge(self) -> bool:
+        """Whether the minimiser is a weighted scatter of the rows plus a multiple of I."""
+        return self.spectral is not None and self.spectral <= RIDGE
+
+    def pulls(self, moments: Moments, q: int) -> Moments:
+        """The derivatives of alpha times the penalty with respect to the moments."""
+        penalty = self.penalty
+        if penalty is None:
+            return jax.tree.map(jnp.zeros_like, moments)
+        return jax.grad(lambda m: self.alpha * penalty._of_moments(m, q))(moments)
+
+    def whitened(self, frame: Frame) -> tuple[Array, Array, Array]:
+        """The whitened directions, their squared lengths, and log s_i."""
+        z = self.rows.directions @ frame.whitener.T
+        lengths = self.rows.floored(jnp.sum(linalg.abs2(z), axis=1))
+        return z, lengths, self.rows.log_lengths + jnp.log(lengths)
+
+    def weighted(self, function: Callable[[Array], Array], logs: Array) -> Array:
+        """p_i function(log s_i), exactly zero for a deleted row however far away it lies."""
+        return self.rows.shares * function(jnp.where(self.rows.shares > 0, logs, 0))
+
+    def _value(self, frame: Frame) -> Array:
+        value = jnp.sum(self.weighted(self.profile.rho, self.whitened(frame)[2])) + frame.logdet
+        return value if self.penalty is None else value + self.alpha * self.penalty._value(frame)
+
+    def _expand(self, frame: Frame) -> Expansion:
+        z, lengths, logs = self.whitened(frame)
+        psi, bends = (self.weighted(f, logs) for f in (self.profile.psi, self.profile.psi_slope))
+        scatter = linalg.outer_sum(z, psi / lengths)
+        second = bends - psi  # p_i s_i^2 rho''(s_i)
+
+        def hvp(a: Array) -> Array:
+            along = linalg.quadratic(z, a) / lengths
+            return linalg.hermitian(a @ scatter + linalg.outer_sum(z, second * along / lengths))
+
+        def restricted(u: Array) -> Array:
+            squares = linalg.abs2(z @ jnp.conj(u)) / lengths[:, None]
+            return jnp.diag(psi @ squares) + (squares.T * second) @ squares
+
+        loss = Expansion(
+            value=jnp.sum(self.weighted(self.profile.rho, logs)) + frame.logdet,
+            gradient=frame.unit - scatter,
+            hvp=hvp,
+            restricted=restricted,
+            stretch=jnp.sum(bends),
+            size=frame.unit_norm + linalg.norm(scatter),
+            bend=scatter,
+        )
+        if self.penalty is None:
+            return loss
+        return linear([loss, self.penalty._expand(frame)], [1.0, self.alpha])
+
+    def _slope(self, frame: Frame, rates: Array) -> Any:
+        # A row's distance follows the most shrinking coordinate that it has any part in.
+        z, lengths, _ = self.whitened(frame)
+        involved = linalg.abs2(z) > (64 * linalg.eps(z)) ** 2 * frame.condition() * lengths[:, None]
+        growth = -jnp.min(jnp.where(involved, rates, jnp.inf), axis=1)
+        gain = jnp.where(growth > 0, self.profile.psi_limit, self.profile.psi_start) * growth
+        counts = (self.rows.shares > 0) & ~self.rows.at_centre & (growth != 0)
+        slope = jnp.sum(jnp.where(counts, self.rows.shares * gain, 0)) + jnp.sum(rates)
+        if self.penalty is None:
+            return slope
+        return slope + jnp.where(self.alpha > 0, self.alpha * self.penalty._slope(frame, rates), 0)
+
+    def _map(self, change: Callable[[Term], Term]) -> Term:
+        return self if self.penalty is None else replaced(self, penalty=change(self.penalty))
+
+    def _checked(self, q: int, dtype: Any) -> Term:
+        if self.rows.directions.shape[1] != q:
+            raise ValueError(
+                f"The data have {self.rows.directions.shape[1]} columns, but S is {q} x {q}."
+            )
+        return super()._checked(q, dtype)
+
+    def _valid(self) -> Array:
+        finite = jnp.all(jnp.isfinite(self.rows.directions))
+        return super()._valid() & finite & self.profile.loss._valid() & (self.alpha >= 0)

@@ -1,0 +1,185 @@
+"""A point S = B B^H, held as the factor B together with its inverse."""
+
+import dataclasses
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+from jax import Array
+
+from .._base import linalg
+from .._base.linalg import adjoint
+
+
+class Root(eqx.Module):
+    """A factor R of a target T = R R^H, and its inverse. Diagonal ones are held as vectors."""
+
+    forward: Array
+    inverse: Array
+    logdet: Array
+    is_diagonal: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(target: Array) -> "Root":
+        if target.ndim == 1:
+            root = jnp.sqrt(jnp.real(target))
+            return Root(root, 1 / root, 2 * jnp.sum(jnp.log(root)), True)
+        frame = Frame.of(target)
+        return Root(frame.factor, frame.whitener, frame.logdet, False)
+
+    def _times(self, matrix: Array, rows: Array) -> Array:
+        if self.is_diagonal:
+            return rows * matrix[..., None, :]
+        return rows @ jnp.swapaxes(matrix, -1, -2)
+
+    def whiten(self, rows: Array) -> Array:
+        """R^-1 x for every row."""
+        return self._times(self.inverse, rows)
+
+    def colour(self, rows: Array) -> Array:
+        """R x for every row."""
+        return self._times(self.forward, rows)
+
+    def inverted(self) -> "Root":
+        return Root(self.inverse, self.forward, -self.logdet, self.is_diagonal)
+
+    def transposed(self) -> "Root":
+        if self.is_diagonal:
+            return self
+        forward, inverse = (jnp.swapaxes(a, -1, -2) for a in (self.forward, self.inverse))
+        return Root(forward, inverse, self.logdet, False)
+
+
+class Frame(eqx.Module):
+    """The factor B, the whitener B^-1 and log det S.
+
+    With `rest` > 0 the matrices are block diagonal, and their last coordinate stands for `rest`
+    dimensions that share one eigenvalue. A generator's last entry is then scaled by sqrt(rest), so
+    that plain inner products and norms are those of the full space.
+    """
+
+    factor: Array
+    whitener: Array
+    logdet: Array
+    rest: int = eqx.field(static=True, default=0)
+    inverted: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def of(scatter: Array) -> "Frame":
+        return Frame.from_lower(jnp.linalg.cholesky(scatter))
+
+    @staticmethod
+    def from_lower(lower: Array) -> "Frame":
+        return Frame(lower, linalg.invert_lower(lower), linalg.triangular_logdet(lower))
+
+    @staticmethod
+    def from_factor(factor: Array, rest: int = 0) -> "Frame":
+        # Pivoting on equilibrated rows keeps the inverse accurate whatever the columns' units.
+        lengths = jnp.sqrt(jnp.sum(linalg.abs2(factor), axis=1))
+        lu, pivots = jax.scipy.linalg.lu_factor(factor / lengths[:, None])
+        whitener = jax.scipy.linalg.lu_solve((lu, pivots), jnp.diag(1 / lengths).astype(lu.dtype))
+        logdet = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lu)) * lengths))
+        if rest:
+            logdet += 2 * (rest - 1) * jnp.log(lengths[-1])
+        return Frame(factor, whitener, logdet, rest)
+
+    @property
+    def size(self) -> int:
+        return self.factor.shape[-1]
+
+    @property
+    def q(self) -> int:
+        return self.size + max(self.rest - 1, 0)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many dimensions each coordinate stands for."""
+        counts = np.ones(self.size, self.logdet.dtype)
+        counts[-1] = max(self.rest, 1)
+        return counts
+
+    @property
+    def unit(self) -> Array:
+        """The generator of scaling: the identity of the full space."""
+        return self.weigh(linalg.identity(self.factor))
+
+    def trace(self, matrix: Array) -> Array:
+        return jnp.sum(linalg.diagonal(matrix) * self.counts)
+
+    def weigh(self, matrix: Array, power: float = 0.5) -> Array:
+        """Turn a block diagonal matrix into a generator, or back with `power=-0.5`."""
+        if not self.rest:
+            return matrix
+        last = jnp.arange(self.size) == self.size - 1
+        scale = jnp.where(last, self.rest**power, 1).astype(self.logdet.dtype)
+        return jnp.where(last[:, None] == last, matrix * scale, 0)
+
+    def traceless(self, generator: Array) -> Array:
+        unit = self.unit
+        return generator - linalg.dot(unit, generator) / self.q * unit
+
+    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+        """An eigendecomposition that keeps the block structure."""
+        if not self.rest:
+            return jnp.linalg.eigh(matrix)
+        values, vectors = jnp.linalg.eigh(matrix[:-1, :-1])
+        vectors = jnp.pad(vectors, (0, 1)).at[-1, -1].set(1)
+        return jnp.append(values, jnp.real(matrix[-1, -1])), vectors
+
+    def times(self, change: Array, inverse: Array, logdet: Array) -> "Frame":
+        """The frame of B E, given E, its inverse and log det(E E^H)."""
+        factor, whitener = self.factor @ change, inverse @ self.whitener
+        return Frame(factor, whitener, self.logdet + logdet, self.rest)
+
+    def move(self, basis: Array, logs: Array) -> "Frame":
+        """The frame of B U D(exp(logs)) U^H B^H."""
+        half = jnp.exp(logs / 2)
+        return self.times(basis * half, adjoint(basis / half), jnp.sum(logs * self.counts))
+
+    def scaled(self, log_scale: Array) -> "Frame":
+        half = jnp.exp(log_scale / 2)
+        logdet = self.logdet + self.q * log_scale
+        return Frame(self.factor * half, self.whitener / half, logdet, self.rest, self.inverted)
+
+    def tangent(self, generator: Array) -> "Frame":
+        """The derivative of the frame along B exp(t A) B^H."""
+        a = self.weigh(generator, -0.5)
+        return Frame(self.factor @ a / 2, -a @ self.whitener / 2, self.trace(a), self.rest)
+
+    def coloured(self, root: Root) -> "Frame":
+        """The frame of R S R^H."""
+        factor = root.colour(self.factor.T).T
+        whitener = root.transposed().whiten(self.whitener)
+        return Frame(factor, whitener, self.logdet + root.logdet, self.rest, self.inverted)
+
+    def flipped(self) -> "Frame":
+        """Ask the terms below to invert S, each after whitening by its own target."""
+        return dataclasses.replace(self, inverted=not self.inverted)
+
+    def seen_from(self, target: Array | None) -> "Frame":
+        """What a term with this target works on: whitened by it, then inverted if so asked."""
+        frame = self if target is None else self.coloured(Root.of(target).inverted())
+        if not self.inverted:
+            return frame
+        return Frame(adjoint(frame.whitener), adjoint(frame.factor), -frame.logdet, self.rest)
+
+    def diagonals(self) -> tuple[Array, Array]:
+        """The diagonals of S and of its inverse."""
+        return jnp.sum(linalg.abs2(self.factor), -1), jnp.sum(linalg.abs2(self.whitener), -2)
+
+    def condition(self) -> Array:
+        """A lower bound on the condition number that rounding acts on.
+
+        A dense matrix loses nothing to its columns' units, so there it is the largest variance
+        inflation factor.
+        """
+        variances, precisions = self.diagonals()
+        if self.rest:
+            return jnp.max(variances) * jnp.max(precisions)
+        return jnp.max(variances * precisions)
+
+    @property
+    def unit_norm(self) -> float:
+        return math.sqrt(self.q)

@@ -1,0 +1,123 @@
+"""The four spectral means that every built-in penalty is a function of, and their expansions."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .._base.linalg import adjoint
+from .._base.matrix_functions import logarithm, sinhc
+from .expansion import Expansion
+from .frame import Frame
+
+
+class Moments(NamedTuple):
+    """Summaries of the eigenvalues of S. One that a penalty does not read may be left at zero."""
+
+    mean_log: Any = 0.0  # log det(S) / q
+    log_mean: Any = 0.0  # log(tr(S) / q)
+    log_mean_inverse: Any = 0.0  # log(tr(S^-1) / q)
+    spread: Any = 0.0  # |log(S) - mean_log|^2
+
+    def inverted(self) -> "Moments":
+        return Moments(-self.mean_log, self.log_mean_inverse, self.log_mean, self.spread)
+
+    def scaled(self, log_scale: Array) -> "Moments":
+        mean_log, log_mean, inverse, spread = self
+        return Moments(mean_log + log_scale, log_mean + log_scale, inverse - log_scale, spread)
+
+    @staticmethod
+    def of_spectrum(logs: Array, counts: Array) -> "Moments":
+        """From log-eigenvalues and their multiplicities."""
+        shares = counts / jnp.sum(counts)
+        mean = jnp.sum(shares * logs)
+        up, down = (jax.nn.logsumexp(sign * logs, b=shares) for sign in (1, -1))
+        return Moments(mean, up, down, jnp.sum(counts * (logs - mean) ** 2))
+
+
+# A penalty that reads no more than these is minimised by a ridge: weighted scatter plus c I.
+RIDGE = frozenset({"mean_log", "log_mean_inverse"})
+
+
+def _mean_log(frame: Frame) -> Expansion:
+    zero = jnp.zeros_like(frame.logdet)
+    return Expansion(
+        value=frame.logdet / frame.q,
+        gradient=frame.unit / frame.q,
+        hvp=jnp.zeros_like,
+        restricted=lambda u: jnp.zeros(u.shape, zero.dtype),
+        stretch=zero,
+        size=zero + 1 / frame.unit_norm,
+        bend=jnp.zeros_like(frame.factor),
+    )
+
+
+def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
+    trace = jnp.sum(linalg.abs2(half) * frame.counts)
+    share = half @ adjoint(half) / trace
+    gradient = sign * frame.weigh(share)
+
+    def restricted(u: Array) -> Array:
+        along = linalg.quadratic(u.T, share)
+        return jnp.diag(along) - jnp.outer(along, along)
+
+    return Expansion(
+        value=jnp.log(trace) - math.log(frame.q),
+        gradient=gradient,
+        hvp=lambda a: linalg.hermitian(a @ share) - linalg.dot(gradient, a) * gradient,
+        restricted=restricted,
+        stretch=jnp.zeros_like(trace),
+        size=linalg.norm(gradient),
+        bend=share,
+    )
+
+
+def _spread(frame: Frame) -> Expansion:
+    shape = frame.scaled(-jax.lax.stop_gradient(frame.logdet) / frame.q).factor
+    gram = adjoint(shape) @ shape
+    logs = frame.traceless(frame.weigh(logarithm(gram)))
+    values, basis = frame.eigh(jax.lax.stop_gradient(gram))
+    half = (jnp.log(values)[:, None] - jnp.log(values)) / 2
+    weights = 2 * jnp.cosh(half) / sinhc(half)
+
+    def hvp(a: Array) -> Array:
+        turned = adjoint(basis) @ frame.traceless(a) @ basis
+        return basis @ (weights * turned) @ adjoint(basis)
+
+    def restricted(u: Array) -> Array:
+        turned = adjoint(basis) @ u
+
+        def column(v: Array) -> Array:
+            return linalg.quadratic(turned.T, weights * jnp.outer(v, jnp.conj(v)))
+
+        return jax.lax.map(column, turned.T, batch_size=min(frame.size, 64)) - 2 / frame.q
+
+    return Expansion(
+        value=jnp.sum(linalg.abs2(logs)),
+        gradient=2 * logs,
+        hvp=hvp,
+        restricted=restricted,
+        stretch=jnp.zeros_like(frame.logdet),
+        # Small eigenvalues carry the rounding error of the largest.
+        size=2 * jnp.sqrt(frame.q + jnp.sum(jnp.max(values) / values * frame.counts)),
+        bend=jnp.zeros_like(gram),
+        entrywise=((basis, weights),),
+    )
+
+
+def expand_moment(name: str, frame: Frame) -> Expansion:
+    if name == "log_mean":
+        return _log_trace(frame, adjoint(frame.factor), 1.0)
+    if name == "log_mean_inverse":
+        return _log_trace(frame, frame.whitener, -1.0)
+    return _mean_log(frame) if name == "mean_log" else _spread(frame)
+
+
+def moments_at(frame: Frame, names: frozenset[str]) -> Moments:
+    zero = jnp.zeros_like(frame.logdet)
+    return Moments(
+        *(expand_moment(n, frame).value if n in names else zero for n in Moments._fields)
+    )

@@ -1,0 +1,86 @@
+"""The base of penalties that depend on S only through its eigenvalues relative to a target."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import ArrayLike
+
+from .._base import inputs
+from .expansion import Expansion, chain, without_scale
+from .frame import Frame
+from .moments import Moments, expand_moment, moments_at
+from .targets import as_target, is_positive_definite, robust_variances
+from .term import Term, replaced
+
+
+class Spectral(Term):
+    """A penalty given by `_of_moments`; the chain rule supplies G and H in closed form."""
+
+    target: Any
+    _moments: ClassVar[tuple[str, ...]]
+    _invariant: ClassVar[bool]
+
+    def __init__(self, target: ArrayLike | str | None = None) -> None:
+        self.target = as_target(target)
+
+    @property
+    def scale_invariant(self) -> bool:
+        return self._invariant
+
+    def bind(self, x: ArrayLike, weights: ArrayLike | None = None) -> Term:
+        if not isinstance(self.target, str):
+            return self
+        rows = inputs.as_floats(x, "x")
+        if rows.ndim != 2:
+            raise ValueError(f"`bind` needs rows of shape (n, q), but got {rows.shape}.")
+        real = jnp.finfo(rows.dtype).dtype
+        counts = jnp.ones(len(rows), real) if weights is None else jnp.asarray(weights, real)
+        variances = robust_variances(rows, counts)
+        usable = jnp.all(jnp.isfinite(rows) | (counts[:, None] == 0), axis=0)
+        return replaced(self, target=jnp.where(usable, variances, jnp.nan))
+
+    def _seen(self, frame: Frame) -> Frame:
+        if isinstance(self.target, str):
+            raise ValueError('target="diagonal" depends on the data: call `penalty.bind(x)` first.')
+        return frame.seen_from(self.target)
+
+    def _value(self, frame: Frame) -> Array:
+        return self._of_moments(moments_at(self._seen(frame), self._reads()), frame.q)
+
+    def _expand(self, frame: Frame) -> Expansion:
+        frame = self._seen(frame)
+
+        def outer(values: Array) -> Array:
+            return self._of_moments(
+                Moments(**dict(zip(self._moments, values, strict=True))), frame.q
+            )
+
+        found = chain(outer, [expand_moment(name, frame) for name in self._moments], frame)
+        return without_scale(found, frame) if self._invariant else found
+
+    def _reads(self) -> frozenset[str]:
+        return frozenset(self._moments)
+
+    def _minimum(self, q: int) -> Any:
+        return self._of_moments(Moments(), q)
+
+    def _targets(self) -> list[Any]:
+        return [self.target]
+
+    def _retargeted(self, target: Any) -> Term:
+        return replaced(self, target=target)
+
+    def _checked(self, q: int, dtype: Any) -> Term:
+        if self.target is None or isinstance(self.target, str):
+            return self
+        if len(self.target) != q:
+            raise ValueError(f"`target` has shape {self.target.shape}, but there are {q} columns.")
+        if jnp.iscomplexobj(self.target) and not jnp.issubdtype(dtype, jnp.complexfloating):
+            raise TypeError("`target` is complex but the data are real. Pass its real part.")
+        return self
+
+    def _valid(self) -> Array:
+        if self.target is None or isinstance(self.target, str):
+            return jnp.asarray(True)
+        return is_positive_definite(self.target)

@@ -1,0 +1,73 @@
+"""Checking a penalty's target, and the robust column variances behind `target="diagonal"`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import linalg
+from .._base.trees import hold
+
+_NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
+
+
+def as_target(target: Any) -> Any:
+    if target is None or (isinstance(target, str) and target == "diagonal"):
+        return target
+    if isinstance(target, str):
+        raise ValueError(f'`target` must be None, "diagonal" or an array, but is {target!r}.')
+    target = hold(target)
+    if target.ndim not in (1, 2) or target.shape[0] != target.shape[-1]:
+        raise ValueError(
+            f"`target` must be a vector or a square matrix, but has shape {target.shape}. "
+            "Use `jax.vmap` for a batch of targets."
+        )
+    return target
+
+
+def is_positive_definite(matrix: Array) -> Array:
+    """Whether a matrix, or the diagonal one that a vector stands for, is Hermitian and positive."""
+    if matrix.ndim == 1:
+        return jnp.all(jnp.isfinite(matrix) & (jnp.real(matrix) > 0) & (jnp.imag(matrix) == 0))
+    scale = jnp.sqrt(linalg.diagonal(matrix))
+    unit = matrix / scale[:, None] / scale
+    symmetric = jnp.max(jnp.abs(unit - linalg.adjoint(unit))) <= 1e-3
+    pivots = linalg.diagonal(jnp.linalg.cholesky(unit)) ** 2
+    return symmetric & jnp.all(pivots > len(matrix) * linalg.eps(matrix))
+
+
+def column_medians(x: Array, weights: Array) -> Array:
+    """Weighted medians, such that a whole weight equals that many copies of the row."""
+    if jnp.iscomplexobj(x):
+        return column_medians(jnp.real(x), weights) + 1j * column_medians(jnp.imag(x), weights)
+    order = jnp.argsort(x.T, axis=1)
+    below = jnp.cumsum(weights[order], axis=1)
+    half, slack = below[:, -1:] / 2, 4 * linalg.eps(x)
+    ends = [jnp.argmax(below > half * (1 + side * slack), axis=1) for side in (-1, 1)]
+    columns = np.arange(x.shape[1])
+    lower, upper = (x[order[columns, end], columns] for end in ends)
+    return (lower + upper) / 2
+
+
+def robust_variances(x: Array, weights: Array) -> Array:
+    """Squared median absolute deviations, scaled to estimate Gaussian variances.
+
+    Where the median deviation is zero the mean deviation stands in, and a constant column takes the
+    geometric mean of the others.
+    """
+    x = jnp.where(weights[:, None] > 0, x, 0)
+    centred = x - column_medians(x, weights)
+    deviations = jnp.where(centred == 0, 0, jnp.abs(jnp.where(centred == 0, 1, centred)))
+    if jnp.iscomplexobj(x):
+        to_median, to_mean = math.sqrt(math.log(2)), math.sqrt(math.pi) / 2
+    else:
+        to_median, to_mean = _NORMAL_MEDIAN_DEVIATION, math.sqrt(2 / math.pi)
+    median = column_medians(deviations, weights) / to_median
+    mean = linalg.ratio(weights @ deviations, jnp.sum(weights)) / to_mean
+    scale = jnp.where(median > 0, median, mean)
+    varies = scale > 0
+    logs = jnp.log(jnp.where(varies, scale, 1))
+    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1))
+    return jnp.where(varies, scale, typical) ** 2

@@ -1,0 +1,59 @@
+"""The result of cross-validation."""
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float, Int
+
+from .._base.status import Status
+from .._base.trees import is_concrete
+from .._estimation.result import Fit
+
+
+class CrossValidation(eqx.Module):
+    """Held-out scores along a range of alphas, and the fit at the best. Lower scores are better.
+
+    Attributes
+    ----------
+    alphas, scores, status
+        In the order given, or ascending if chosen automatically. An alpha at which any fold failed
+        scores +inf.
+    row_scores
+        Each held-out row's score, before weighting; 0 for a row that was left out.
+    log_likelihood
+        The held-out log-likelihood with the density's normalising constant, which makes different
+        losses comparable. None if the scoring loss has no density, as with `Tyler`.
+    alpha, at_edge
+        The best alpha (NaN if all failed), and whether it lies at an end of the range.
+    fit
+        The fit to all rows at `alpha`.
+    ignored_columns
+        The columns that the automatic choice left out for being constant in most rows.
+    ignored_directions, dependent_columns
+        How many exact linear dependencies it left out too, and the columns that they involve.
+    """
+
+    alphas: Float[Array, "... A"]
+    scores: Float[Array, "... A"]
+    status: Int[Array, "... A"]
+    row_scores: Float[Array, "... A n"]
+    log_likelihood: Float[Array, "... A"] | None
+    alpha: Float[Array, "..."]
+    at_edge: Bool[Array, "..."]
+    fit: Fit
+    ignored_columns: Bool[Array, "... q"]
+    ignored_directions: Int[Array, "..."]
+    dependent_columns: Bool[Array, "... q"]
+
+    def __repr__(self) -> str:
+        if not (eqx.is_array(self.alpha) and is_concrete(self)):
+            return super().__repr__()
+        head = f"Cross-validation over {self.alphas.shape[-1]} alphas"
+        failed = int(np.sum(np.asarray(self.status) != Status.CONVERGED))
+        head += f" ({failed} failed)" * (failed > 0)
+        if self.alpha.ndim:
+            low, high = np.fmin.reduce(self.alpha, None), np.fmax.reduce(self.alpha, None)
+            return f"{head}: best alphas from {low:.4g} to {high:.4g}\n{self.fit!r}"
+        edge = ", at the edge of the range" * bool(self.at_edge)
+        best = f"best alpha {float(self.alpha):.4g}, score {float(self.scores.min()):.7g}"
+        return f"{head}: {best}{edge}\n{self.fit!r}"

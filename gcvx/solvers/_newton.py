@@ -1,0 +1,71 @@
+"""The full Newton method, with its linear system solved by preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .._base.iterative import conjugate_gradients
+from .._base.linalg import adjoint
+from .._terms.expansion import Expansion
+from .._terms.frame import Frame
+from .._terms.term import Term
+from ._loop import Step
+from ._solver import MAX_MOVE, Solver, along, not_convex, tangent_part
+
+
+def preconditioner(
+    term: Term, frame: Frame, local: Expansion, isotropic: bool = False
+) -> Callable[[Array], Array]:
+    """The inverse of H's entrywise part, with the direction of scaling treated on its own.
+
+    `isotropic` says that this part is a multiple of the identity, which saves an eigendecomposition.
+    """
+    floor = linalg.eps(local.size) * local.size + jnp.finfo(local.size.dtype).tiny
+    if isotropic:
+        level = jnp.abs(frame.trace(local.bend)) / frame.q + floor
+    else:
+        if local.entrywise:
+            (basis, coefficients), *others = local.entrywise
+            coefficients = coefficients + sum(jnp.mean(c) for _, c in others)
+            bends = linalg.quadratic(basis.T, local.bend)
+        else:
+            (bends, basis), coefficients = frame.eigh(local.bend), 0.0
+        bends = jnp.abs(bends)
+        level = (bends[:, None] + bends) / 2 + jnp.abs(coefficients) + floor
+
+    def precondition(residual: Array) -> Array:
+        if isotropic:
+            scaled = residual / level
+        else:
+            scaled = basis @ (adjoint(basis) @ residual @ basis / level) @ adjoint(basis)
+        if not term.scale_invariant:
+            stretch = jnp.abs(local.stretch) + linalg.eps(floor) * jnp.minimum(local.size, frame.q)
+            scaled += linalg.ratio(linalg.dot(frame.unit, residual), stretch) * frame.unit
+        return tangent_part(term, frame, scaled)
+
+    return precondition
+
+
+class Newton(Solver):
+    """The full Newton method, by preconditioned conjugate gradients. It applies to any term."""
+
+    def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
+        downhill = -tangent_part(term, frame, local.gradient)
+        steepness = linalg.norm(downhill)
+        # Solving more exactly as G shrinks keeps the convergence superlinear.
+        rtol = jnp.clip(linalg.ratio(steepness, local.size), 1e-4, 0.05)
+        found = conjugate_gradients(
+            lambda a: tangent_part(term, frame, local.hvp(a)),
+            downhill,
+            preconditioner(term, frame, local),
+            rtol,
+            50 + 5 * frame.size,
+        )
+        # With no curvature to go by, the slope alone says which way to go.
+        blind = jnp.all(found.solution == 0) | ~jnp.all(jnp.isfinite(found.solution))
+        step = jnp.where(blind, MAX_MOVE * linalg.ratio(downhill, steepness), found.solution)
+        moved, size = along(term, frame, local, step)
+        return Step(moved, None, size, not_convex(found.curvature, local, frame))

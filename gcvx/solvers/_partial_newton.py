@@ -1,0 +1,36 @@
+"""The paper's partial Newton method."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from .._base import linalg
+from .._terms.expansion import Expansion
+from .._terms.frame import Frame
+from .._terms.term import Term
+from ._loop import Step
+from ._solver import MAX_MOVE, Solver, descend, not_convex
+
+
+class PartialNewton(Solver):
+    """Newton steps on the eigenvalues alone, in the eigenbasis of G, with step halving.
+
+    It converges linearly, and slowly when n is near or below q and alpha is small.
+    """
+
+    _max_steps: ClassVar[int] = 20_000
+
+    def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
+        slopes, basis = jnp.linalg.eigh(local.gradient)
+        hessian = local.restricted(basis)
+        if term.scale_invariant:
+            # H is singular along the ones vector, where G has no part.
+            slopes -= jnp.mean(slopes)
+            hessian += (jnp.trace(hessian) / frame.q + (frame.q == 1)) / frame.q
+        logs = -jnp.linalg.solve(hessian, slopes)
+        curvature = linalg.ratio(slopes @ hessian @ slopes, slopes @ slopes)
+        curvature = jnp.fmin(curvature, linalg.ratio(logs @ hessian @ logs, logs @ logs))
+        steepest = -MAX_MOVE * linalg.ratio(slopes, jnp.max(jnp.abs(slopes)))
+        logs = jnp.where(jnp.all(jnp.isfinite(logs)) & (logs @ slopes <= 0), logs, steepest)
+        moved, size = descend(term, frame, local, basis, logs, share=0.25)
+        return Step(moved, None, size, not_convex(curvature, local, frame))
