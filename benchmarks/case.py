@@ -1,0 +1,46 @@
+"""What a benchmark case is."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.linalg
+
+
+class Timed(NamedTuple):
+    """An answer, and the seconds that it took."""
+
+    answer: Any
+    seconds: float
+
+
+@dataclass
+class Case:
+    """One task, for gcvx and for its peers. Cases run in float64, each in a process of its own."""
+
+    title: str
+    run: Callable[[], Any]  # gcvx's answer; the first call compiles
+    error: Callable[[Any], float]  # of an answer, gcvx's or a peer's, by an independent yardstick
+    # Each times itself, so as to leave out its start-up, and returns None if it is not installed.
+    peers: dict[str, Callable[[], Timed | None]] = field(default_factory=dict)
+    # The operations of the matrix products that one pass over the problem cannot avoid, times the
+    # passes that gcvx makes; None where products are not the main cost.
+    operations: Callable[[], float] | None = None
+
+
+def timed(function: Callable[[], Any], budget: float = 2.0) -> Timed:
+    """The best time of as many calls as fit in `budget` seconds, and of at least one."""
+    times: list[float] = []
+    while sum(times) < budget and len(times) < 30:
+        start = time.perf_counter()
+        answer = jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return Timed(answer, min(times))
+
+
+def geodesic_distance(a: Any, b: Any, shape_only: bool = False) -> float:
+    logs = np.log(scipy.linalg.eigvalsh(np.asarray(a), np.asarray(b)))
+    return float(np.linalg.norm(logs - shape_only * logs.mean()))
