@@ -31,12 +31,15 @@ class Table:
         The line of the file, or row of the sheet or array, that each row came from, from 1.
     notes
         Sentences that say which columns and rows were used, and which were left out and why.
+    unit
+        What `rows` counts: ``"line"``, or ``"row"`` in an array.
     """
 
     values: np.ndarray
     columns: tuple[str, ...]
     rows: tuple[int, ...]
     notes: tuple[str, ...]
+    unit: str = "line"
 
 
 @dataclass
@@ -256,9 +259,8 @@ def _finish(draft: _Draft, drop_missing: str | None) -> Table:
                 f"Kept {sentinel} as a number in {count(found, 'cell')}; "
                 f"if it means missing, use --na {sentinel}."
             )
-    return Table(
-        np.ascontiguousarray(values), tuple(names), tuple(draft.rows), tuple(map(one_line, notes))
-    )
+    said = tuple(map(one_line, notes))
+    return Table(np.ascontiguousarray(values), tuple(names), tuple(draft.rows), said, draft.unit)
 
 
 def _drop_missing(draft: _Draft, axis: str | None) -> None:

@@ -1,4 +1,4 @@
-"""Write a covariance matrix with its column names."""
+"""Write files atomically: a covariance matrix with its column names, or any bytes."""
 
 import contextlib
 import csv
@@ -34,10 +34,22 @@ def check_output(path: _StrPath, *, source: _StrPath | None = None) -> None:
     with _explained(path):
         if _format(path) is _xlsx:
             import_openpyxl()
+    check_writable(path, source=source)
+
+
+def check_writable(path: _StrPath, *, source: _StrPath | None = None) -> None:
+    """Refuse a path that `write_bytes` would refuse, and leave it as it is."""
+    with _explained(path):
         # Only trying tells whether a folder takes new files.
         probe = _temporary(_target(path, source))
         probe.touch(exist_ok=False)
         probe.unlink()
+
+
+def write_bytes(path: _StrPath, data: bytes, *, source: _StrPath | None = None) -> None:
+    """Replace `path` whole or not at all, unless it is the input file `source`."""
+    with _explained(path):
+        _replace(_target(path, source), data)
 
 
 def write_covariance(
@@ -153,9 +165,13 @@ def _parts(values: np.ndarray) -> dict[str, np.ndarray]:
     return {"real": values.real, "imag": values.imag} if np.iscomplexobj(values) else {}
 
 
+def jsonable(values: np.ndarray) -> Any:
+    """Nested lists, or for a complex array those of its parts ``real`` and ``imag``."""
+    return {key: part.tolist() for key, part in _parts(values).items()} or values.tolist()
+
+
 def _json(values: np.ndarray, names: list[str]) -> bytes:
-    matrix = {key: part.tolist() for key, part in _parts(values).items()} or values.tolist()
-    return (json.dumps({"columns": names, "covariance": matrix}) + "\n").encode()
+    return (json.dumps({"columns": names, "covariance": jsonable(values)}) + "\n").encode()
 
 
 def _xlsx(values: np.ndarray, names: list[str]) -> bytes:

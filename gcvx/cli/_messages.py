@@ -1,0 +1,56 @@
+"""Say things on standard error, in terms of flags, column names and lines of the file."""
+
+import re
+import sys
+
+import numpy as np
+
+from gcvx.cli._errors import one_line, quote
+from gcvx.cli._read import Table
+
+# The library's advice, and the same for the command line. Earlier entries go first.
+_PHRASES = {
+    "pass `alpha`, or let `gcvx.cross_validate` choose it": (
+        "give --alpha above 0, or leave it out to have it chosen"
+    ),
+    "the penalty `Sphericity()`": "--penalty sphericity",
+    " (`gcvx.min_alpha`)": "",
+    "Pass `approximate=False`": "Leave out --approximate",
+    "`approximate=True`": "--approximate",
+    "leave `alphas` at None": "leave out --alphas",
+    "with `folds` or `alphas=None`": "by leaving out --alphas",
+    "give them weight 0": "leave them out with --lines",
+    "Raise `max_steps` or `tol`, or use the default solver": (
+        "Raise alpha, or pass --target diagonal if the columns differ in units"
+    ),
+    "Drop it.": "Leave it out with --exclude.",
+    "`x`": "The table",
+}
+
+
+class _Labelled(np.ndarray):
+    columns: list[str]
+
+
+def labelled(table: Table) -> np.ndarray:
+    """The table's numbers, with column labels that `translate` finds again in a message."""
+    values = table.values.view(_Labelled)
+    values.columns = ["#"] * len(table.columns)
+    return values
+
+
+def translate(message: object, table: Table) -> str:
+    """Reword a message of the library about `labelled(table)`."""
+    text = str(message)
+    for phrase, replacement in _PHRASES.items():
+        text = text.replace(phrase, replacement)
+    text = re.sub(r'`?\b(center|target|folds)="?(\w+)"?`?', r"--\1 \2", text)
+    text = re.sub(r"`(alphas?|center|folds|target)`", r"--\1", text)
+    text = re.sub(r"^Row (\d+)", lambda m: f"{table.unit.title()} {table.rows[int(m[1])]}", text)
+    # Last, so that no name is itself reworded.
+    return re.sub(r"(\d+) \(#\)", lambda m: quote(table.columns[int(m[1])]), text)
+
+
+def say(kind: str, message: object) -> None:
+    """Print one line, such as ``note: ...``."""
+    print(f"{kind}: {one_line(str(message))}", file=sys.stderr, flush=True)

@@ -1,0 +1,47 @@
+"""The picture that `gcvx fit --plot` writes."""
+
+import io
+from importlib import import_module
+from pathlib import Path
+
+from gcvx import CrossValidation, Fit
+from gcvx.cli._errors import FileError
+from gcvx.cli._read import Table
+from gcvx.cli._write import check_writable, write_bytes
+
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def check_picture(path: str, *, source: str) -> None:
+    """Refuse, before a long fit, a picture that could not be written after it."""
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise FileError(f"cannot write {path}: the name must end in one of {', '.join(_FORMATS)}")
+    check_writable(path, source=source)
+    try:
+        import_module("gcvx.plot")
+    except ImportError as error:
+        raise FileError(f"--plot: {error}") from None
+
+
+def write_picture(
+    path: str, table: Table, fit: Fit, cv: CrossValidation | None, *, source: str
+) -> None:
+    """Draw the scores, if there are any, and each row's distance at its place in the file."""
+    # A bare Figure needs no display, whatever backend the user has set.
+    from matplotlib.figure import Figure
+
+    from gcvx import plot
+
+    panels = 1 if cv is None else 2
+    figure = Figure(figsize=(5.5 * panels, 4), layout="constrained")
+    axes = figure.subplots(1, panels, squeeze=False)[0]
+    if cv is not None:
+        plot.cv_curve(cv, ax=axes[0])
+    n, q = table.values.shape
+    # With few rows, the fitted rows' distances are far from chi-squared.
+    quantile = 0.975 if n >= 5 * q else None
+    plot.distances(fit, table.values, positions=table.rows, quantile=quantile, ax=axes[-1])
+    axes[-1].set_xlabel(f"{table.unit} of the file")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=Path(path).suffix.lower()[1:], dpi=120)
+    write_bytes(path, buffer.getvalue(), source=source)
