@@ -1,14 +1,17 @@
 """Robust, regularised covariance estimation by geodesically convex optimisation."""
 
-from . import geometry, losses, penalties, solvers
+from . import geometry, losses, nn, penalties, solvers
 from ._base.status import FitError, FitWarning, Status
 from ._estimation.fitting import fit, path
 from ._estimation.quantities import min_alpha, objective
 from ._estimation.result import Fit
 from ._minimize import Minimum, minimize
+from ._storage import load, save
 from ._terms.term import Term
 from ._validation.api import cross_validate
 from ._validation.result import CrossValidation
+from ._validation.select import select
+from ._validation.tune import tune
 
 __all__ = [
     "CrossValidation",
@@ -21,11 +24,16 @@ __all__ = [
     "cross_validate",
     "fit",
     "geometry",
+    "load",
     "losses",
     "min_alpha",
     "minimize",
+    "nn",
     "objective",
     "path",
     "penalties",
+    "save",
+    "select",
     "solvers",
+    "tune",
 ]

@@ -1,0 +1,156 @@
+"""The names under which objects are stored.
+
+Every string on the left of these tables is part of the file format and never changes. The classes
+and attributes on the right are free to.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from . import losses, penalties
+from ._estimation.result import Fit
+from ._estimation.scatter import Dense, LowRank
+from ._terms.frame import Root
+from ._terms.term import Scaled, Sum, replaced
+from ._validation.result import CrossValidation
+from .nn import ScatterPool, Whiten
+from .solvers._loop import History
+
+Reader = Callable[[str, bool], Any]
+
+
+def _same(*names: str, **renamed: str) -> dict[str, str]:
+    return {name: name for name in names} | renamed
+
+
+# Results: kind -> (class, stored name -> attribute). Their arrays go to the device.
+_RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
+    "fit": (
+        Fit,
+        _same(
+            *("alpha", "status", "steps", "gradient_norm", "history"),
+            scatter="_scatter",
+            log_calibration="_log_calibration",
+            location="_location",
+            robust_weights="_robust_weights",
+        ),
+    ),
+    "dense": (Dense, _same("logdet", "factor", "whitener", dimension="q")),
+    "low_rank": (
+        LowRank,
+        _same("logdet", "log_floor", "columns", "core", "inverse_core", "root", dimension="q"),
+    ),
+    "root": (Root, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
+    "history": (History, _same("value", "gradient_norm", "step_size")),
+    "cross_validation": (
+        CrossValidation,
+        _same(
+            *("alphas", "scores", "status", "row_scores", "log_likelihood", "alpha", "at_edge"),
+            *("fit", "ignored_columns", "ignored_directions", "dependent_columns"),
+        ),
+    ),
+}
+
+# Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
+_TERMS: dict[str, tuple[Any, dict[str, str]]] = {
+    "tyler": (losses.Tyler, {}),
+    "student_t": (losses.StudentT, _same("df")),
+    "huber": (losses.Huber, _same("quantile", "c", "k")),
+    "gaussian": (losses.Gaussian, {}),
+    "generalized_gaussian": (losses.GeneralizedGaussian, _same("beta")),
+    "symmetric_kl": (penalties.SymmetricKL, _same("target")),
+    "kl": (penalties.KL, _same("target")),
+    "geodesic": (penalties.Geodesic, _same("target")),
+    "log_condition": (penalties.LogCondition, _same("target")),
+    "log_sphericity": (penalties.LogSphericity, _same("target")),
+    "geodesic_shape": (penalties.GeodesicShape, _same("target")),
+    "sphericity": (penalties.Sphericity, _same("target")),
+    "exp": (penalties.Exp, _same("penalty", "c", "minimum")),
+    "power": (penalties.Power, _same("penalty", "gamma", "minimum")),
+    "inverse": (penalties.Inverse, _same("penalty")),
+    "scaled": (Scaled, _same("penalty", "weight")),
+    "sum": (Sum, _same("terms")),
+}
+
+# Layers: their options, which are stored beside the starting values and the offsets.
+_LAYERS: dict[str, tuple[Any, dict[str, str]]] = {
+    "scatter_pool": (ScatterPool, _same("output", "scale")),
+    "whiten": (Whiten, {}),
+}
+_START = ("loss", "penalty", "alpha", "center")
+
+_KINDS = _RESULTS | _TERMS | _LAYERS
+_KIND_OF = {cls: kind for kind, (cls, _) in _KINDS.items()}
+
+
+def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
+    """`value` as JSON. Its arrays are added to `arrays`, under names that extend `name`."""
+    if eqx.is_array(value):
+        array = np.asarray(value)
+        # Offsets cast to bfloat16 have no .npy type, and float32 holds them exactly.
+        arrays[f"{name}.npy"] = array if array.dtype.kind in "biufc" else array.astype(np.float32)
+        return {"kind": "array", "file": f"{name}.npy"}
+    if value is None or isinstance(value, str | int):
+        return value
+    if type(value) is tuple:
+        return [encode(part, f"{name}.{i}", arrays) for i, part in enumerate(value)]
+    if type(value) not in _KIND_OF:
+        raise TypeError(
+            f"{type(value).__name__} cannot be saved: files hold numbers, not custom functions or "
+            "classes. Save a layer's `offsets` with `eqx.tree_serialise_leaves`, and build the "
+            "layer again in code."
+        )
+    kind = _KIND_OF[type(value)]
+    parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}
+    if kind in _LAYERS:
+        parts |= {stored: getattr(value._start.settings, stored) for stored in _START}
+        parts |= {f"{learnt}_offset": offset for learnt, offset in sorted(value.offsets.items())}
+    return {"kind": kind} | {key: encode(v, f"{name}.{key}", arrays) for key, v in parts.items()}
+
+
+def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
+    """The inverse of `encode`. `read(file, on_device)` gives an array."""
+    if isinstance(node, list):
+        return tuple(decode(part, read, on_device) for part in node)
+    if not isinstance(node, dict):
+        return node
+    kind = node["kind"]
+    if kind == "array":
+        return read(node["file"], on_device)
+    if kind not in _KINDS:
+        raise ValueError(f"it holds an unknown kind of object, {kind!r}")
+    cls, names = _KINDS[kind]
+    parts = {to: decode(node[stored], read, kind in _RESULTS) for stored, to in names.items()}
+    if kind in _LAYERS:
+        return _layer(cls, node, read, parts)
+    if kind == "huber":
+        quantile = parts.pop("quantile")
+        return cls.from_constants(**parts) if quantile is None else cls(quantile)
+    return _checked(cls(**parts)) if kind == "fit" else cls(**parts)
+
+
+def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]) -> Any:
+    start = {name: decode(node[name], read, False) for name in _START}
+    offsets = {
+        name.removesuffix("_offset"): decode(part, read)
+        for name, part in node.items()
+        if name.endswith("_offset")
+    }
+    return replaced(cls(**start, **options, learn=tuple(offsets)), offsets=offsets)
+
+
+def _checked(fit: Fit) -> Fit:
+    """Refuse parts that would broadcast into a wrong answer."""
+    scatter: Any = fit._scatter
+    batch, q = fit.status.shape, scatter.q
+    tall = scatter.factor if isinstance(scatter, Dense) else scatter.columns
+    shapes = (fit._location.shape, tall.shape[:-1])
+    if (
+        shapes != ((*batch, q),) * 2
+        or not scatter.logdet.shape == fit._log_calibration.shape == batch
+    ):
+        raise ValueError("the shapes of its arrays do not match")
+    return fit
