@@ -1,7 +1,8 @@
 """Robust, regularised covariance estimation by geodesically convex optimisation."""
 
-from . import geometry, losses, nn, penalties, solvers
+from . import geometry, losses, nn, optim, penalties, solvers
 from ._base.status import FitError, FitWarning, Status
+from ._checks import ConvexityCheck, DerivativeCheck, check_convexity, check_derivatives
 from ._estimation.fitting import fit, path
 from ._estimation.quantities import min_alpha, objective
 from ._estimation.result import Fit
@@ -14,13 +15,17 @@ from ._validation.select import select
 from ._validation.tune import tune
 
 __all__ = [
+    "ConvexityCheck",
     "CrossValidation",
+    "DerivativeCheck",
     "Fit",
     "FitError",
     "FitWarning",
     "Minimum",
     "Status",
     "Term",
+    "check_convexity",
+    "check_derivatives",
     "cross_validate",
     "fit",
     "geometry",
@@ -30,6 +35,7 @@ __all__ = [
     "minimize",
     "nn",
     "objective",
+    "optim",
     "path",
     "penalties",
     "save",

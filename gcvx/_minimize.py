@@ -11,8 +11,9 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from ._base import inputs, linalg
 from ._base.autodiff import precise, shield
+from ._base.iterative import conjugate_gradients
 from ._base.status import FitError, Status, first_of, has_value, or_nan
-from ._base.trees import cast, choose, frozen, is_concrete
+from ._base.trees import cast, choose, frozen, is_concrete, when
 from ._estimation.diagnosis import locate
 from ._estimation.request import check_limits
 from ._estimation.result import describe_statuses
@@ -23,13 +24,15 @@ from ._terms.term import Term, Wrapper
 from .solvers import Solver
 from .solvers._fixed_point import Automatic
 from .solvers._implicit import minimiser
-from .solvers._loop import History, Limits
+from .solvers._loop import History, Limits, Outcome
+from .solvers._solver import not_convex, tangent_part
 
 _CAUSES = {
     Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps` or `tol`.",
     Status.INVALID_INPUT: (
         "`init` and any target must be symmetric positive definite, and the function and its "
-        "gradient must be finite at `init`."
+        "gradient must be finite at `init`. Autodiff through `eigh` is NaN at repeated "
+        "eigenvalues: use the matrix functions of `gcvx.geometry`."
     ),
     Status.NO_SOLUTION: (
         "No minimiser exists: the function keeps falling as S runs off to zero or infinity. Add a "
@@ -95,21 +98,39 @@ def _unimodular(frame: Frame) -> Frame:
     return frame.scaled(-frame.logdet / frame.q)
 
 
-def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
-    term, init, solver, limits = args
-    fixed, init, solver, limits = frozen(args)
+def solve_one(term: Term, init: Array, solver: Solver, limits: Limits) -> tuple[Frame, Outcome]:
+    """The minimiser of one problem, differentiable in `term`, and how the solve ended."""
+    fixed, init, solver, limits = frozen((term, init, solver, limits))
     sound = is_positive_definite(init)
     start = Frame.of(jnp.where(sound, init, linalg.identity(init)))
     start = _unimodular(start) if term.scale_invariant else start
     found = solver._solve(
         fixed, start, limits, first_of((~(sound & fixed._valid()), Status.INVALID_INPUT))
     )
-    stillborn = (found.steps == 0) & ~jnp.isfinite(found.gradient_norm)
     point = choose(has_value(found.status), found.point, start)
-    frame = minimiser(term, _unimodular(point) if term.scale_invariant else point)
+    return minimiser(term, _unimodular(point) if term.scale_invariant else point), found
+
+
+def _is_saddle(term: Term, frame: Frame) -> Array:
+    """Whether conjugate gradients on an arbitrary right-hand side meet negative curvature."""
+    local, q = term._expand(frame), frame.size
+    probe = linalg.from_real(linalg.scrambled(q * q, frame.factor).reshape(q, q), frame.factor)
+    found = conjugate_gradients(local.hvp, tangent_part(term, frame, probe), lambda a: a, 1e-4, 50)
+    return not_convex(found.curvature, local, frame) == Status.NOT_CONVEX
+
+
+def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
+    term = args[0]
+    frame, found = solve_one(*args)
     objective = term._value(frame)
+    stillborn = (found.steps == 0) & ~jnp.isfinite(found.gradient_norm)
     stillborn |= has_value(found.status) & ~jnp.isfinite(objective)
-    status = jnp.where(stillborn, int(Status.INVALID_INPUT), found.status)
+    # Where G vanishes from the start, the solver has looked at no curvature.
+    unexamined = (found.status == Status.CONVERGED) & (found.steps <= 1)
+    saddle = when(unexamined, lambda: _is_saddle(*frozen((term, frame))), jnp.asarray(False))
+    status = first_of(
+        (stillborn, Status.INVALID_INPUT), (saddle, Status.NOT_CONVEX), (True, found.status)
+    )
     value = linalg.hermitian(frame.factor @ linalg.adjoint(frame.factor))
     return Minimum(or_nan(status, value), or_nan(status, objective), status, *found[2:])
 
@@ -117,7 +138,7 @@ def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
 @eqx.filter_jit
 @precise
 def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimum:
-    term, solver = cast((term, solver), init.dtype)
+    solver = cast(solver, init.dtype)
 
     def each(start: Array) -> Minimum:
         if start.ndim > 2:
@@ -125,6 +146,14 @@ def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimu
         return shield(_one, (term, start, solver, limits), lambda found: found.converged)
 
     return each(init)
+
+
+def prepare(f: Term | Callable[[Array], Array], like: Array) -> tuple[Term, Array]:
+    """`f` as a checked term for matrices such as `like`, which turns complex if `f` is."""
+    term = f if isinstance(f, Term) else Term.from_function(f)
+    if any(eqx.is_array(leaf) and jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(term)):
+        like = like.astype(jnp.result_type(like, 1j))
+    return cast(term, like.dtype)._checked(like.shape[-1], like.dtype), like
 
 
 def minimize(
@@ -154,18 +183,10 @@ def minimize(
     solver, tol, max_steps, throw, history
         As in `fit`.
     """
-    start = inputs.as_square(init, "init")
-    term = f if isinstance(f, Term) else Term.from_function(f, bool(scale_invariant))
+    term, start = prepare(f, inputs.as_square(init, "init"))
     if scale_invariant and not term.scale_invariant:
         term = _OnShapes(term)
-    if any(
-        jnp.iscomplexobj(leaf)
-        for leaf in jax.tree.leaves(f)
-        if isinstance(f, Term) and eqx.is_array(leaf)
-    ):
-        start = start.astype(jnp.result_type(start, 1j))
     limits = check_limits(tol, max_steps, solver, history)
-    term = term._checked(start.shape[-1], start.dtype)
     found = _compiled(term, start, Automatic() if solver is None else solver, limits)
     if throw and is_concrete(found) and (failed := ~np.asarray(found.converged)).any():
         index = tuple(int(i) for i in np.argwhere(failed)[0])

@@ -5,6 +5,8 @@ second derivatives that stay right at repeated eigenvalues. A matrix that should
 definite and is not gives NaN.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
@@ -14,16 +16,22 @@ from ._base import matrix_functions as functions
 from ._base.autodiff import precise
 from ._base.inputs import as_floats, as_square
 from ._base.linalg import adjoint, hermitian
+from ._mean import mean
 
 __all__ = [
     "distance",
+    "euclidean_gradient",
+    "euclidean_hessian",
     "exp_map",
     "expm",
     "geodesic",
+    "geodesic_gradient",
+    "geodesic_hessian",
     "inner",
     "invsqrtm",
     "log_map",
     "logm",
+    "mean",
     "powm",
     "shape",
     "sqrtm",
@@ -104,3 +112,56 @@ def shape(s: Matrix) -> Inexact[Array, "... q q"]:
     matrix = as_square(s, "s")
     logdet = linalg.triangular_logdet(jnp.linalg.cholesky(matrix))
     return matrix * jnp.exp(-logdet / matrix.shape[-1])[..., None, None]
+
+
+@precise
+def geodesic_gradient(gradient: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
+    """G(B) = B^H E B, from the Euclidean gradient E at S = B B^H.
+
+    E is such that f changes by `inner(E, dS)`. For complex S it is the conjugate of `jax.grad`.
+    """
+    return _congruence(adjoint(as_square(factor, "factor")), as_square(gradient, "gradient"))
+
+
+@precise
+def euclidean_gradient(gradient: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
+    """The Euclidean gradient at S = B B^H, from G(B). The inverse of `geodesic_gradient`."""
+    return geodesic_gradient(gradient, factor=jnp.linalg.inv(as_square(factor, "factor")))
+
+
+@precise
+def geodesic_hessian(
+    a: Matrix, gradient: Matrix, hessian: Callable[[Array], Array], *, factor: Matrix
+) -> Float[Array, "..."]:
+    """H(A, B), from the Euclidean derivatives at S = B B^H.
+
+    Parameters
+    ----------
+    a : array
+        The generator A.
+    gradient : array
+        The Euclidean gradient.
+    hessian : callable
+        The Euclidean quadratic form: from D to the second derivative of f(S + t D) at t = 0.
+    """
+    a, b = hermitian(as_square(a, "a")), as_square(factor, "factor")
+    return inner(a @ a, geodesic_gradient(gradient, factor=b)) + hessian(_congruence(b, a))
+
+
+@precise
+def euclidean_hessian(
+    d: Matrix, gradient: Matrix, hessian: Callable[[Array], Array], *, factor: Matrix
+) -> Float[Array, "..."]:
+    """The second derivative of f(S + t D) at t = 0, from the geodesic derivatives at S = B B^H.
+
+    Parameters
+    ----------
+    d : array
+        The Hermitian direction D.
+    gradient : array
+        G(B).
+    hessian : callable
+        The geodesic quadratic form: from A to H(A, B).
+    """
+    a = _congruence(jnp.linalg.inv(as_square(factor, "factor")), as_square(d, "d"))
+    return hessian(a) - inner(a @ a, as_square(gradient, "gradient"))

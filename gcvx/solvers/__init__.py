@@ -5,6 +5,7 @@ from ._few_rows import FewRows
 from ._fixed_point import FixedPoint
 from ._gradient_descent import GradientDescent
 from ._newton import Newton
+from ._optax import Optax
 from ._partial_newton import PartialNewton
 from ._solver import Solver
 
@@ -14,6 +15,7 @@ __all__ = [
     "FixedPoint",
     "GradientDescent",
     "Newton",
+    "Optax",
     "PartialNewton",
     "Solver",
 ]

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
 from .._base import linalg
 from .._terms.expansion import Expansion
@@ -12,16 +13,22 @@ from ._loop import Step
 from ._solver import MAX_MOVE, Solver, along, not_convex, tangent_part
 
 
+def steepest_descent(term: Term, frame: Frame, local: Expansion) -> tuple[Array, Array, Array]:
+    """The unit direction of -G, how far along it the quadratic model falls, and the curvature."""
+    gradient = tangent_part(term, frame, local.gradient)
+    steepness = linalg.norm(gradient)
+    direction = -linalg.ratio(gradient, steepness)
+    curvature = linalg.dot(direction, local.hvp(direction))
+    length = jnp.where(curvature > 0, steepness / curvature, MAX_MOVE * jnp.sign(steepness))
+    return direction, length, curvature
+
+
 class GradientDescent(Solver):
     """Steps A = -G |G|^2 / H(G, B), which minimise the quadratic model along the gradient."""
 
     _max_steps: ClassVar[int] = 20_000
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
-        gradient = tangent_part(term, frame, local.gradient)
-        steepness = linalg.norm(gradient)
-        direction = -linalg.ratio(gradient, steepness)
-        curvature = linalg.dot(direction, local.hvp(direction))
-        length = jnp.where(curvature > 0, steepness / curvature, MAX_MOVE)
+        direction, length, curvature = steepest_descent(term, frame, local)
         moved, size = along(term, frame, local, length * direction)
         return Step(moved, None, size, not_convex(curvature, local, frame))

@@ -1,0 +1,133 @@
+"""Optax optimisers for positive definite parameters."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._base.autodiff import precise
+from ._base.linalg import adjoint, hermitian, identity
+from ._base.matrix_functions import exponential, logarithm
+from ._base.trees import is_concrete
+from ._terms.targets import is_positive_definite
+from .solvers._optax import with_extra_arguments
+from .solvers._solver import MAX_MOVE
+
+if TYPE_CHECKING:
+    import optax
+
+__all__ = ["geodesic"]
+
+
+def _marks(where: Any, params: Any) -> Any:
+    """One bool for each leaf of `params`."""
+    # A model whose leaves are marks is callable too, but it is not a function of the parameters.
+    if callable(where) and all(map(callable, jax.tree.leaves(where))):
+        where = where(params)
+    return jax.tree.map(
+        lambda mark, part: jax.tree.map(lambda _: bool(mark), part),
+        True if where is None else where,
+        params,
+        is_leaf=lambda mark: mark is None,
+    )
+
+
+def _check(path: Any, marked: bool, s: Any) -> None:
+    if not marked:
+        return
+    name, shape = f"params{jax.tree_util.keystr(path)}", jnp.shape(s)
+    remedy = "Mark only the positive definite parameters with `where`."
+    if len(shape) < 2 or shape[-1] != shape[-2]:
+        raise ValueError(f"`{name}` has shape {shape}, so it is not a square matrix. {remedy}")
+    if jnp.result_type(s).name not in ("float32", "float64", "complex64", "complex128"):
+        raise TypeError(f"`{name}` is {jnp.result_type(s)}. Hold it in float32 or float64.")
+    sound = jnp.all(jnp.vectorize(is_positive_definite, signature="(q,q)->()")(s))
+    if is_concrete(sound) and not sound:
+        raise ValueError(f"`{name}` is not symmetric positive definite. {remedy}")
+
+
+@precise
+def _position(s: Array) -> Array:
+    """The generator that points away from the identity, which weight decay acts on."""
+    factor = jnp.linalg.cholesky(s)
+    return logarithm(adjoint(factor) @ factor)
+
+
+@precise
+def _gradient(s: Array, euclidean: Array) -> Array:
+    factor = jnp.linalg.cholesky(s)
+    return hermitian(adjoint(factor) @ euclidean @ factor)
+
+
+@precise
+def _difference(s: Array, step: Array) -> Array:
+    """B exp(A) B^H - S."""
+    factor, a = jnp.linalg.cholesky(s), hermitian(step).astype(s.dtype)
+    # The caller adds this to S, and rounding would swamp what a very long step leaves of it.
+    longest = jnp.max(jnp.abs(jnp.linalg.eigvalsh(a)), axis=-1)[..., None, None]
+    change = exponential(a * (MAX_MOVE / jnp.maximum(longest, MAX_MOVE)))
+    return hermitian(factor @ (change - jnp.broadcast_to(identity(s), s.shape)) @ adjoint(factor))
+
+
+def _on_marked(
+    function: Callable[[Array, Array], Array], marks: Any, params: Any, tree: Any
+) -> Any:
+    return jax.tree.map(
+        lambda leaf, marked, s: function(s, leaf) if marked and leaf is not None else leaf,
+        tree,
+        marks,
+        params,
+        is_leaf=lambda leaf: leaf is None,
+    )
+
+
+def geodesic(
+    inner: "optax.GradientTransformation", where: Any = None
+) -> "optax.GradientTransformationExtraArgs":
+    """Wrap an Optax optimiser so that positive definite parameters move along geodesics.
+
+    For such a parameter S = B B^H, `inner` sees the geodesic gradient G(B) and proposes a generator
+    A, and `optax.apply_updates` then gives B exp(A) B^H. A step that would change a log-eigenvalue
+    by more than 4 is shortened. Weight decay shrinks S along the geodesic to the identity.
+
+    `update` needs the parameters, and nothing may rescale its result: chain clipping and schedules
+    inside `inner`. As everywhere in Optax, conjugate the `jax.grad` of complex parameters first.
+
+    Parameters
+    ----------
+    inner : optax.GradientTransformation
+        An optimiser without a line search. For L-BFGS see `gcvx.solvers.Optax`.
+    where : pytree of bool, or callable, optional
+        Marks the positive definite parameters, each of shape (..., q, q): a prefix of the
+        parameters' tree, or a function from the parameters to one. By default all are.
+    """
+    import optax  # slow to import, and most programs never need it
+
+    wrapped = with_extra_arguments(inner, "inner")
+
+    def positions(marks: Any, params: Any) -> Any:
+        return _on_marked(lambda s, _: _position(s), marks, params, params)
+
+    def init(params: Any) -> Any:
+        marks = _marks(where, params)
+        jax.tree.map_with_path(_check, marks, params)
+        return wrapped.init(positions(marks, params))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError(
+                "`geodesic` needs the parameters: call `update(grads, state, params)`."
+            )
+        if "value_fn" in extra:
+            raise ValueError(
+                "`geodesic` does not support line searches. Use "
+                "`gcvx.minimize(f, init, solver=gcvx.solvers.Optax(optimiser))`."
+            )
+        marks = _marks(where, params)
+        gradients = _on_marked(_gradient, marks, params, updates)
+        steps, state = wrapped.update(gradients, state, positions(marks, params), **extra)
+        return _on_marked(_difference, marks, params, steps), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
