@@ -59,7 +59,7 @@ def sample(seed, n, q, df=4.0, is_complex=False):
 
 
 def _log_ratios(a, b):
-    a, b = (np.asarray(m, np.result_type(m, np.float64)) for m in (a, b))
+    a, b = (np.asarray(m) * np.float64(1) for m in (a, b))
     scale = np.sqrt(np.outer(b.diagonal().real, b.diagonal().real))
     return np.log(scipy.linalg.eigvalsh(a / scale, b / scale))
 

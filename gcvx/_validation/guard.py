@@ -55,7 +55,9 @@ def _marginal(space: Workspace, spanning: Array, count: Array) -> tuple[Array, A
         directions, upper = jnp.linalg.qr(adjoint(turned))
         logdet = 2 * jnp.sum(jnp.where(kept, jnp.log(jnp.abs(jnp.diagonal(upper))), 0))
     keep = adjoint(directions * kept)
-    return (keep if space.basis is None else _square(keep @ space.basis)), logdet
+    if space.basis is None:
+        return jnp.pad(keep, ((0, keep.shape[1] - len(keep)), (0, 0))), logdet
+    return _square(keep @ space.basis), logdet
 
 
 def _square(overlap: Array) -> Array:
