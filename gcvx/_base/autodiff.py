@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .trees import frozen
+from .trees import choose, frozen
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -91,8 +91,13 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
     The mask sits on the inputs, so that it also stops NaN on the way back to shared arguments.
     """
 
+    def tied(arguments: Any) -> T:
+        # Under vmap a value must be batched whenever its masked derivative is.
+        value = function(arguments)
+        return choose(succeeded(value), value, value)
+
     def rule(again: Any, at: Any, point: Any, direction: Any) -> tuple[T, T]:
-        value, linear = jax.linearize(lambda moved: function(at(moved)), point)
+        value, linear = jax.linearize(lambda moved: tied(at(moved)), point)
         good = succeeded(value)
 
         def mask(tree: Any) -> Any:
@@ -102,7 +107,7 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
 
         return value, mask(linear(mask(direction)))
 
-    return _with_rule(function, rule, args)
+    return _with_rule(tied, rule, args)
 
 
 def shortcut(fast: Callable[[Any], T], smooth: Callable[[Any], T], args: Any) -> T:
