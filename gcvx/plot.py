@@ -114,7 +114,7 @@ def eigenvalue_bars(
         ax.bar(ranks - 0.2, true_logs, 0.4, color="C2", label="truth")
         ax.bar(ranks + 0.2, logs, 0.4, color="C0", label="estimate")
         ax.legend()
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _whole_ticks(ax)
     ax.set(xlabel="rank", ylabel="log eigenvalue of the shape")
     return ax
 
@@ -145,7 +145,7 @@ def boxes(alphas: ArrayLike, values: ArrayLike, *, ax: Axes | None = None) -> Ax
     width = 0.6 * (gaps.min() if gaps.size else 1)
     dots = {"markersize": 3}
     ax.boxplot(table, positions=positions, widths=width, manage_ticks=False, flierprops=dots)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _whole_ticks(ax)
     ax.set_xlabel(r"$\log_2 \alpha$")
     return ax
 
@@ -197,8 +197,9 @@ def distances(
     if positive.size and positive.max() > 20 * np.median(positive):
         # A few wild rows would flatten the rest; the linear part keeps a row at the centre.
         ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(np.median(positive))))
+        ax.set_ylim(top=1.5 * positive.max())
     if places.dtype.kind in "iu":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        _whole_ticks(ax)
     ax.set(xlabel="row" if positions is None else "", ylabel="Mahalanobis distance")
     ax.set_ylim(bottom=0)
     return ax
@@ -223,7 +224,7 @@ def convergence(fit: Fit, *, label: str | None = None, ax: Axes | None = None) -
     ax = _axes(ax)
     ax.plot(norms, "o-", markersize=4, label=label)
     ax.set_yscale("log", nonpositive="mask")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    _whole_ticks(ax)
     ax.set(xlabel="step", ylabel="norm of the gradient")
     if label is not None:
         ax.legend()
@@ -237,6 +238,10 @@ def _axes(ax: Axes | None) -> Axes:
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _whole_ticks(ax: Axes) -> None:
+    ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
 
 def _alpha_axis(ax: Axes, alphas: np.ndarray) -> None:
