@@ -160,7 +160,7 @@ def mean(
     """The Karcher mean: the S with the least weighted sum of squared distances to the matrices.
 
     It has first and second derivatives with respect to both arguments. It is NaN if a matrix of
-    positive weight is not positive definite, or if the problem is too ill-conditioned for the dtype.
+    positive weight is not positive definite, or if the dtype is too coarse for the problem.
 
     Parameters
     ----------
