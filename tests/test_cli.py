@@ -1,0 +1,345 @@
+"""The `gcvx` command, from flags and files to what it prints and writes."""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gcvx
+from gcvx._names import loss_from_name, penalty_from_name
+from gcvx.cli import _cache, _fit, main
+from gcvx.cli._scheme import Scheme, affordable
+from tests.helpers import PENALTIES, sample, shape_distance, shared_file
+
+ROOT = Path(__file__).parents[1]
+X = sample(0, 12, 3)
+GIVEN = "--center 0 --alphas 0,0.5,100"
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions and links")
+
+
+@pytest.fixture(autouse=True)
+def _own_folders(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.chdir(tmp_path)
+    save(X)
+
+
+@pytest.fixture
+def run(capsys):
+    def call(line, status=0):
+        code = main(shlex.split(line))
+        out, err = capsys.readouterr()
+        assert code == status, err
+        assert all(re.match("(note|warning|error): ", text) for text in err.splitlines()), err
+        if status:
+            assert out == "" and err.count("error: ") == 1 and "`" not in err, err
+        return out, err
+
+    return call
+
+
+def save(x, name="x.csv"):
+    np.savetxt(name, x, delimiter=",", header="a,b,c", comments="")
+
+
+def strict(text):
+    return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} is not JSON"))
+
+
+def tyler(x, alpha):
+    """Tyler's loss with the sphericity penalty, by plain iteration."""
+    n, q = x.shape
+    s = np.eye(q)
+    for _ in range(500):
+        inverse = np.linalg.inv(s)
+        s = q / n * (x.T / np.sum(x @ inverse * x, axis=1)) @ x + alpha / q * np.eye(q)
+        s /= np.linalg.det(s) ** (1 / q)
+    return s
+
+
+def held_out_score(x, alpha):
+    shapes = (tyler(np.delete(x, i, 0), alpha) for i in range(len(x)))
+    return sum(3 * np.log(y @ np.linalg.solve(s, y)) for y, s in zip(x, shapes, strict=True))
+
+
+def test_json_matches_a_plain_loop_in_float64(run):
+    with jax.enable_x64(False):
+        out, err = run(f"fit x.csv {GIVEN} --json")
+        assert not jax.config.jax_enable_x64
+    result = strict(out)
+    assert " ".join(result) == "alpha alphas scores n q columns location covariance"
+    assert (result["n"], result["q"], result["columns"]) == (12, 3, ["a", "b", "c"])
+    assert result["alphas"] == [0, 0.5, 100] and result["location"] == [0, 0, 0]
+    scores = [held_out_score(X, alpha) for alpha in result["alphas"]]
+    assert_allclose(result["scores"], scores, atol=1e-6, rtol=0)
+    assert result["alpha"] == result["alphas"][np.argmin(scores)]
+    assert shape_distance(result["covariance"], tyler(X, result["alpha"])) < 1e-7
+    assert "note: Used 12 rows (lines 2-13) and 3 columns: a, b, c." in err
+
+
+def test_text_and_files_hold_the_same_result(run):
+    result = strict(run(f"fit x.csv {GIVEN} --json")[0])
+    out, _ = run(f"fit x.csv {GIVEN} --output c.csv --plot p.png")
+    assert f"Chosen alpha: {result['alpha']:g}" in out
+    assert re.search(rf" {result['alpha']:g} +{min(result['scores']):.3f}  <- chosen", out)
+    printed = np.loadtxt(out.splitlines()[-3:], usecols=(1, 2, 3))
+    assert_allclose(printed, result["covariance"], rtol=1e-4)
+    written = pd.read_csv("c.csv", index_col=0, dtype=str)
+    assert_array_equal(written.to_numpy().astype(float), result["covariance"])
+    assert Path("p.png").read_bytes().startswith(b"\x89PNG")
+    assert not list(Path().glob(".gcvx*"))
+
+
+def test_a_failed_alpha_is_null_and_warnings_name_lines_and_flags(run):
+    save(np.vstack([X[:7], np.tile(X[7], (5, 1))]))
+    out, err = run(f"fit x.csv {GIVEN} --json")
+    assert strict(out)["scores"][0] is None
+    assert re.search("warning: Line 9 is repeated: it occurs 5 times.*--lines.*--alphas", err)
+    assert "`" not in err
+    assert "failed: NO_SOLUTION" in run(f"fit x.csv {GIVEN}")[0]
+
+
+def test_a_failed_fit_names_the_column_and_writes_nothing(run):
+    save(X * [1, 0, 1])
+    _, err = run("fit x.csv --alpha 0 --center 0 --output c.csv --plot p.png", 1)
+    assert re.search("error: No minimiser exists: column 'b' .*--exclude.*--alpha", err)
+    assert not (Path("c.csv").exists() or Path("p.png").exists())
+
+
+def test_one_alpha_and_a_centre_per_column(run):
+    out, _ = run("fit x.csv --alpha 0 --center -0.1,0.2,0 --json --plot p.svg")
+    result = strict(out)
+    assert (result["alpha"], result["alphas"], result["scores"]) == (0, [], [])
+    assert shape_distance(result["covariance"], tyler(X - [-0.1, 0.2, 0], 0)) < 1e-7
+    assert "<svg" in Path("p.svg").read_text()
+
+
+def test_complex_data_give_the_sample_covariance(run):
+    z = sample(1, 12, 3, is_complex=True)
+    np.save("z.npy", z)
+    result = strict(run("fit z.npy --loss gaussian --alpha 0 --center mean --json")[0])
+    for key, expected in [("covariance", np.cov(z.T, bias=True)), ("location", z.mean(0))]:
+        found = np.array(result[key]["real"]) + 1j * np.array(result[key]["imag"])
+        assert_allclose(found, expected, atol=1e-8)
+
+
+def test_flags_reach_the_library(run, monkeypatch):
+    seen = {}
+
+    def spy(x, **options):
+        seen.update(options)
+        raise ValueError("stop")
+
+    monkeypatch.setattr(gcvx, "cross_validate", spy)
+    run("fit x.csv --loss t:5 --penalty kl --target diagonal --center joint --folds 4", 1)
+    assert seen["loss"].df == 5 and seen["penalty"].target == "diagonal"
+    assert isinstance(seen["penalty"], gcvx.penalties.KL)
+    assert (seen["center"], seen["folds"], seen["approximate"]) == ("joint", 4, False)
+    save(X * [1, 1e4, 1])
+    _, err = run("fit x.csv --approximate", 1)
+    assert (seen["folds"], seen["approximate"], seen["alphas"]) == ("loo", True, None)
+    assert re.search("note: 'b' varies .* --target diagonal", err)
+
+
+@pytest.mark.parametrize(
+    "flags, status, message",
+    [
+        ("--loss cauchy", 1, "--loss: Unknown loss 'cauchy'. Choose from tyler"),
+        ("--loss t:-1", 1, "df must be positive"),
+        ("--loss tyler:2", 1, "takes no parameter"),
+        ("--loss generalized_gaussian", 1, "needs a number"),
+        ("--penalty ridge", 2, "log_sphericity"),
+        ("--alpha -1", 2, "not negative"),
+        ("--alpha 0,5", 2, "one number"),
+        ("--alphas 1,nan", 2, "--alphas: takes numbers"),
+        ("--center middle", 2, "spatial_median"),
+        ("--center 1,2", 1, "2 numbers but the table has 3 columns"),
+        ("--folds 1", 2, "from 2"),
+        ("--folds 13", 1, "--folds must be between 2 and the number of rows, 12"),
+        ("--alpha 1 --folds 3", 1, "--alpha skips cross-validation"),
+        ("--approximate --folds 3", 1, "leave out either"),
+        ("--approximate --center joint", 1, "--approximate needs"),
+        ("--lines 1-2", 1, "only one row"),
+        ("--output x.csv", 1, "it is the input file"),
+        ("--output nowhere/c.csv", 1, "there is no folder"),
+        ("--plot p.bmp", 1, ".png, .pdf, .svg"),
+        ("--js", 2, "unrecognized"),
+    ],
+)
+def test_bad_flags_give_one_line(run, flags, status, message):
+    assert message in run(f"fit x.csv {flags}", status)[1]
+
+
+def test_no_command_or_no_file(run):
+    assert "{demo,fit}" in run("", 2)[1]
+    assert "cannot read absent.csv" in run("fit absent.csv", 1)[1]
+
+
+@posix
+def test_the_picture_never_replaces_the_input(run):
+    before = Path("x.csv").read_bytes()
+    Path("p.png").symlink_to("x.csv")
+    assert "it is the input file" in run("fit x.csv --plot p.png", 1)[1]
+    assert Path("x.csv").read_bytes() == before
+
+
+def test_a_missing_extra_is_named(run, monkeypatch):
+    monkeypatch.delitem(sys.modules, "gcvx.plot", raising=False)
+    monkeypatch.setitem(sys.modules, "matplotlib.axes", None)
+    assert 'pip install ".[plot]"' in run("fit x.csv --plot p.png", 1)[1]
+
+
+def test_names():
+    assert loss_from_name("t").df == 3 and loss_from_name("huber:0.8").quantile == 0.8
+    assert loss_from_name("generalized_gaussian:0.5").beta == 0.5
+    for kind in PENALTIES.values():
+        name = re.sub("(?<=[a-z])(?=[A-Z])", "_", kind.__name__).lower()
+        assert type(penalty_from_name(name)) is kind
+    loss, penalty = gcvx.losses.Gaussian(), gcvx.penalties.KL()
+    assert loss_from_name(loss) is loss and penalty_from_name(penalty) is penalty
+    with pytest.raises(ValueError, match="Choose from sphericity"):
+        penalty_from_name("ridge")
+    with pytest.raises(TypeError, match="instance"):
+        loss_from_name(gcvx.losses.Tyler)
+
+
+@pytest.mark.parametrize(
+    "n, q, center, expected",
+    [
+        (39, 226, "mean", "leave-one-out"),
+        (3162, 2, "mean", "leave-one-out"),
+        (3163, 2, "mean", "approximate leave-one-out"),
+        (10**6, 30, [0.0], "approximate leave-one-out"),
+        (10**5, 200, "mean", "5 contiguous blocks of rows"),
+        (500, 2000, "mean", "5 contiguous blocks of rows"),
+        (10**5, 3, "joint", "5 contiguous blocks of rows"),
+        (500, 3, "pairs", "5 contiguous blocks of rows"),
+    ],
+)
+def test_the_scheme_follows_the_size(n, q, center, expected):
+    assert str(affordable(n, q, center, False)) == expected
+
+
+@pytest.fixture
+def unset_cache():
+    before = jax.config.jax_compilation_cache_dir
+    jax.config.update("jax_compilation_cache_dir", None)
+    yield
+    jax.config.update("jax_compilation_cache_dir", before)
+
+
+def folder_in_use(enabled=True):
+    with _cache.compilation_cache(enabled):
+        return jax.config.jax_compilation_cache_dir
+
+
+def test_the_cache_can_be_moved_or_turned_off(unset_cache, tmp_path):
+    assert folder_in_use(False) is None and not Path("cache").exists()
+    assert folder_in_use() == str(tmp_path / "cache" / "gcvx")
+    assert jax.config.jax_compilation_cache_dir is None
+    jax.config.update("jax_compilation_cache_dir", "chosen")
+    assert (folder_in_use(), folder_in_use(False)) == ("chosen", None)
+
+
+@posix
+def test_an_unusable_or_open_cache_folder_is_not_used(unset_cache):
+    Path("cache").touch()
+    assert folder_in_use() is None
+    Path("cache").unlink()
+    Path(folder_in_use()).chmod(0o777)
+    assert folder_in_use() is None
+
+
+def test_the_cache_keeps_its_newest_programs(unset_cache, monkeypatch):
+    monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
+    folder = Path(folder_in_use())
+    for time, name in enumerate(["other", "jit_a-cache", "jit_b-cache", "jit_c-cache"]):
+        (folder / name).write_bytes(bytes(10))
+        os.utime(folder / name, (time, time))
+    folder_in_use()
+    assert sorted(os.listdir(folder)) == ["jit_b-cache", "jit_c-cache", "other"]
+
+
+@pytest.mark.slow
+def test_the_demo_in_a_fresh_process_fills_the_cache():
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"PYTHONPATH": str(ROOT), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    command = [sys.executable, "-m", "gcvx", "demo"]
+    out = subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout
+    table = np.loadtxt(re.findall(r"^ +\d+ .*\d", out, re.M))
+    assert_array_equal(table[[0, 6, 14], 1], [12405.234, 8593.997, 9642.954])
+    # At the strong end the estimate is nearly I, whose two distances from the truth are 5.976.
+    assert_allclose(table[-1, 3:], 5.976, atol=0.04)
+    assert np.all(table[:, 4] >= table[:, 3]) and 3.4 < table[6, 4] < 4.1
+    assert "Chosen alpha: 2^7 = 128" in out
+    assert list(Path("cache/gcvx").glob("jit_*-cache"))
+
+
+@pytest.mark.slow
+def test_the_manual_s_commands_run(run):
+    pd.DataFrame(X, pd.date_range("2020-01-01", periods=12), list("abc")).to_csv("returns.csv")
+    page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
+    lines = "".join(re.findall("```sh\n(.*?)```", page, re.S)).splitlines()
+    assert len(lines) >= 5
+    for line in lines:
+        assert "alpha" in run(line.removeprefix("gcvx "))[0]
+
+
+@pytest.mark.slow
+def test_many_rows_need_no_options(run):
+    truth = np.array([[4, 1.0], [1, 1]])
+    np.save("x.npy", np.random.default_rng(0).multivariate_normal([5, -5], truth, 60_000))
+    out, err = run("fit x.npy --json")
+    assert "note: Cross-validating by approximate leave-one-out" in err
+    assert_allclose(strict(out)["covariance"], truth, rtol=0.05)
+
+
+@pytest.mark.parametrize("raises", [False, True])
+def test_blocks_take_over_when_the_approximation_fails(run, monkeypatch, raises):
+    real, asked = gcvx.cross_validate, []
+
+    def flaky(x, *, folds, approximate, **options):
+        asked.append((folds, approximate))
+        if approximate and raises:
+            raise gcvx.FitError("leverage", gcvx.Status.MAX_STEPS)
+        failed = type("Failed", (), {"status": np.array([0, gcvx.Status.MAX_STEPS])})
+        return failed if approximate else real(x, **options)
+
+    monkeypatch.setattr(_fit, "affordable", lambda *_: Scheme("loo", True))
+    monkeypatch.setattr(gcvx, "cross_validate", flaky)
+    out, err = run(f"fit x.csv {GIVEN}")
+    assert asked == [("loo", True), (5, False)]
+    assert "too much leverage" in err and "by 5 contiguous blocks" in out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, shape", [("octane", (39, 226)), ("eeg", (1280, 64))])
+def test_real_data_need_no_options(run, name, shape):
+    result = strict(run(f"fit {shlex.quote(str(shared_file(name + '.csv')))} --json")[0])
+    assert (result["n"], result["q"]) == shape
+    assert np.linalg.eigvalsh(result["covariance"])[0] > 0
+    assert name != "octane" or result["alpha"] == pytest.approx(460, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["PublicSchools", "managers", "eurofxref-hist"])
+def test_messy_files_give_the_result_of_their_cleaned_twins(run, name):
+    path = shared_file(f"messy/{name}.csv")
+    command = f"fit {shlex.quote(str(path))} --json"
+    twin = pd.read_csv(path, index_col=0, dtype=str).dropna(axis=1, how="all")
+    if twin.isna().any(axis=None):
+        assert re.search("missing cell.*--drop-missing rows", run(command, 1)[1])
+        command += " --drop-missing rows"
+    twin.dropna().to_csv("twin.csv", index=False)
+    out, err = run(command)
+    assert strict(out) == strict(run("fit twin.csv --json")[0])
+    assert ("constant in most rows: column 'BGN'" in err) == (name == "eurofxref-hist")
