@@ -81,7 +81,7 @@ def _evaluate(point: Array, problem: _Problem) -> Any:
 def _descend(
     visit: Callable[[np.ndarray], _Visit], here: _Visit, rows: float, max_steps: int
 ) -> tuple[_Visit, list[float], bool]:
-    """L-BFGS, taking only steps that improve. Optax's line searches would compile the fits again."""
+    """L-BFGS, taking only steps that improve. Optax's line searches would recompile the fits."""
     import optax  # Here, since it is slow to import and most programs never tune.
 
     optimiser = optax.scale_by_lbfgs(memory_size=4)

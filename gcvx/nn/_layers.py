@@ -119,7 +119,7 @@ def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
 def _solver(settings: Settings, n: int, q: int) -> Solver | None:
     """The dense route, where the default would work in the rows' span.
 
-    That span has no derivative when rows are linearly dependent, as padding and dead units make them.
+    That span has no derivative at linearly dependent rows, which padding and dead units make.
     """
     reads = settings.penalty._reads()
     pairs = isinstance(settings.center, str) and settings.center == "pairs"
