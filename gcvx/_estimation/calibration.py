@@ -40,12 +40,13 @@ def _gaussian_level(q: int, is_complex: bool) -> float:
 
 def _released(force: Restoring, mass: Array) -> Array:
     """By how much a log distance grows when a row's pull of this `mass` is taken away."""
-    spare = jnp.maximum(force.up - mass, 8 * linalg.eps(mass) * jnp.abs(force.up))
+    least = jnp.maximum(force.floor, 8 * linalg.eps(mass) * jnp.abs(force.up))
+    spare = jnp.maximum(force.up - mass, least)
     if force.down is None:
         return jnp.log(jnp.maximum(force.up, spare) / spare)
 
     def balance(d: Array, args: tuple[Restoring, Array]) -> Array:
-        (up, down, even), spare = args
+        (up, _, down, even), spare = args
         return spare * jnp.exp(d) - jnp.maximum(up, spare) - down * jnp.expm1(-d) + even * d
 
     return increasing_root(balance, (force, spare), jnp.zeros_like(spare), 0.0, 30.0)
@@ -55,6 +56,9 @@ def _held_out(model: Model, weights: Array, estimate: Estimate) -> Array:
     """What holding out one copy of each row adds to its log distance."""
     objective, logs = estimate.objective, estimate.solved.logs
     rows, force = objective.rows, estimate.solved.restoring()
+    lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
+    # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
+    force = force._replace(floor=0.999 * force.floor * jnp.exp((logs - lengths) * (rows.live > 0)))
     if model.centring == "pairs":
         # Holding out both rows of a pair frees the pull of all their other pairs too.
         others = jnp.maximum(jnp.sum(jnp.maximum(weights, weights > 0)) - 1, 1)
@@ -64,7 +68,6 @@ def _held_out(model: Model, weights: Array, estimate: Estimate) -> Array:
     if model.centring == "known":
         return _released(force, copy * mass)
     # The centre moves away too, and the remaining rows stop standing in for the one held out.
-    lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
     live = rows.live > 0
     if model.centring == "joint":
         parts = location_shares(estimate)
@@ -74,7 +77,12 @@ def _held_out(model: Model, weights: Array, estimate: Estimate) -> Array:
     spread = 2 * jnp.log(jnp.where(live & (parts > 0), parts, 1)) + logs
     spread -= jnp.log(jnp.where(live, mass, 1))
     stand_in = jax.nn.softmax(jnp.where(live, spread, -jnp.inf))
-    kept = [jnp.maximum(1 - copy * part, linalg.eps(mass)) for part in (stand_in, parts)]
+    if model.centring == "spatial_median":
+        # A median that sits on a row stays there.
+        copy_moves = copy * ~jnp.any(rows.at_centre & (weights > 0))
+    else:
+        copy_moves = copy
+    kept = [jnp.maximum(1 - copy_moves * part, linalg.eps(mass)) for part in (stand_in, parts)]
     return _released(force, copy * mass / kept[0]) - 2 * jnp.log(kept[1])
 
 

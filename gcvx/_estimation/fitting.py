@@ -2,16 +2,17 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import inputs, mapping
-from .._base.autodiff import precise, shield
-from .._base.status import Status
+from .._base.autodiff import shield
+from .._base.compilation import entry_point
+from .._base.status import Status, has_value
 from .._base.trees import choose, frozen, is_concrete
 from .._terms.loss import Loss
 from .._terms.targets import is_positive_definite
@@ -85,8 +86,7 @@ def _path_one(request: Request, sample: Sample) -> Fit:
     return shield(run, (request, sample), lambda found: jnp.any(found.converged))
 
 
-@eqx.filter_jit
-@precise
+@entry_point
 def _compiled(request: Request, sample: Sample, alpha_axes: int) -> Fit:
     width = request.resources.width(4 * request.item_bytes(sample.x))
     return over_batch(_path_one if alpha_axes else fit_one, request, sample, alpha_axes, width)
@@ -97,7 +97,8 @@ def _run(request: Request, sample: Sample, alpha_axes: int, throw: bool, names: 
     if is_concrete(result):
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)
-        diagnosis.warn_of_repeats(sample)
+        if diagnosis.is_local(result) and np.any(has_value(np.asarray(result.status))):
+            diagnosis.warn_of_repeats(sample)
     return result
 
 

@@ -15,7 +15,7 @@ from .._base.trees import cast, hold
 from .._terms.loss import Loss
 from .._terms.moments import RIDGE
 from .._terms.term import Term, replaced
-from .._terms.transforms import split_target
+from .._terms.whitening import split_target
 from ..solvers import FewRows, Newton, Solver
 from ..solvers._fixed_point import Automatic
 from ..solvers._loop import Limits

@@ -9,15 +9,14 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs
-from .._base.autodiff import precise
+from .._base.compilation import entry_point
 from .._base.status import Status, or_nan
 from .._base.trees import is_concrete
 from ..solvers._loop import History
 from .scatter import Scatter
 
 
-@eqx.filter_jit
-@precise
+@entry_point
 def _member(fit: "Fit", name: str, calibrated: bool, rows: Array | None = None) -> Array:
     scatter = fit._scatter.scaled(fit._log_calibration) if calibrated else fit._scatter
     if rows is None:

@@ -16,7 +16,6 @@ from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments, moments_at
 from ..solvers import Solver
-from ..solvers._fixed_point import ridge_level
 from ..solvers._implicit import minimiser
 from ..solvers._loop import Limits, Outcome
 from ..solvers._row_weights import RowProblem, Weights
@@ -30,6 +29,7 @@ class Restoring(NamedTuple):
     """
 
     up: Array
+    floor: Array | float  # times a direction's distance, the least of `up` that the penalty holds
     down: Array | None = None
     even: Array | None = None
 
@@ -100,8 +100,6 @@ class FactorRoute(eqx.Module):
 
 def _restoring(objective: Objective, frame: Frame, directions: Array) -> Restoring:
     reads, penalty = objective.spectral, objective.penalty
-    if objective.is_ridge:
-        return Restoring(ridge_level(objective, frame))
     if reads is None:
         assert penalty is not None
         gradient = penalty._expand(frame).gradient
@@ -117,16 +115,19 @@ def _restoring(objective: Objective, frame: Frame, directions: Array) -> Restori
         # With many rows none has much leverage, and a pass over them is not worth its cost.
         if len(directions) <= 20 * frame.q:
             up += map_items(secant, directions, 32, None)
-        return Restoring(1 + objective.alpha * up)
+        return Restoring(1 + objective.alpha * up, 0.0)
     moments = moments_at(frame, reads)
     pulls = objective.pulls(moments, frame.q)
+    floor = pulls.log_mean_inverse * jnp.exp(-moments.log_mean_inverse) / frame.q
+    if objective.is_ridge:
+        return Restoring(1 + pulls.mean_log / frame.q, floor)
     shape = frame.scaled(-moments_at(frame, frozenset({"mean_log"})).mean_log).factor
     gram = linalg.adjoint(shape) @ shape
     down = pulls.log_mean * linalg.quadratic(directions, gram) / frame.trace(gram)
     up = 1 + pulls.mean_log / frame.q + down
     if "spread" in reads:
         up += 2 * pulls.spread * linalg.quadratic(directions, logarithm(gram))
-    return Restoring(up, down, 2 * pulls.spread)
+    return Restoring(up, floor, down, 2 * pulls.spread)
 
 
 class WeightRoute(eqx.Module):
@@ -155,7 +156,11 @@ class WeightRoute(eqx.Module):
             root=None,
             q=self.q,
         )
-        return Solved(scatter, balance.logs, lambda: Restoring(balance.level))
+        return Solved(
+            scatter,
+            balance.logs,
+            lambda: Restoring(balance.level, balance.level * jnp.exp(log_floor)),
+        )
 
     def whitener(self, point: Weights) -> None:
         return None

@@ -8,6 +8,7 @@ from jax import Array
 from .._base import linalg
 from .._terms.frame import Frame, Root
 from .._terms.targets import is_positive_definite, robust_variances
+from .._terms.whitening import whitened
 from . import pairs
 from .calibration import log_calibration
 from .centres import typical_length
@@ -55,6 +56,7 @@ class Workspace(NamedTuple):
             valid &= sound
             plain = 1 if target.ndim == 1 else linalg.identity(x)
             root = Root.of(jnp.where(sound, target, plain))
+            penalty = penalty and whitened(penalty, root)
 
         if sample.center is None:
             # Measuring from a row keeps ties exact, and a large offset out of every sum.

@@ -137,10 +137,3 @@ class Inverse(Wrapper):
 
     def _growth(self, ray: Ray, q: int) -> Any:
         return self.penalty._growth(Ray(-ray.high, -ray.low, -ray.mean), q)
-
-
-def split_target(penalty: Term) -> tuple[Any, Term]:
-    """The one target of a spectral penalty and the penalty without it, or None and the penalty."""
-    if not penalty._has_one_target():
-        return None, penalty
-    return penalty._targets()[0], penalty._retargeted(None)

@@ -5,7 +5,6 @@ import math
 import warnings
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import mapping
-from .._base.autodiff import precise
+from .._base.compilation import entry_point, outside_traces
 from .._base.status import FitError, FitWarning, Status
 from .._base.trees import is_concrete
 from .._estimation import diagnosis
@@ -73,8 +72,7 @@ def _method(
     return "shared" if suits and default and fits and n >= 2 * q + 8 and q > 1 else "each"
 
 
-@eqx.filter_jit
-@precise
+@entry_point
 def _compiled(request: Request, sample: Sample, plan: Plan) -> CrossValidation:
     width = request.resources.width(len(plan.folds.members) * request.item_bytes(sample.x))
     return over_batch(functools.partial(validate_one, plan), request, sample, 1, width)
@@ -198,9 +196,8 @@ def cross_validate(
 
     total = math.prod(batch_shape(sample, 1)) * (search.COUNT if given is None else given.shape[-1])
     work = total * 30.0 * n * min(n, q) ** 2 * (q * q / 30 if approximate else len(split.members))
-    # Under a trace even a constant is a tracer, and a bar would then be compiled in.
-    outside = is_concrete((request, sample, jax.device_put(0)))
-    show = outside and mesh is None and (bars.is_long(work) if progress is None else progress)
+    show = outside_traces(request, sample) and mesh is None
+    show = show and (bars.is_long(work) if progress is None else progress)
     plan = Plan(split, score, method, criterion, bool(show))
     with bars.bar(total, plan.progress):
         cv = on_shards(_compiled, request, sample, plan)

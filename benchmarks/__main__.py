@@ -1,0 +1,120 @@
+"""Time gcvx beside its peers: `python -m benchmarks [CASE ...] [--output FOLDER]`.
+
+Each case runs in a fresh process, so that its compile time and peak memory are its own. The command
+fails if any answer, gcvx's or a peer's, misses the accuracy that makes the times comparable.
+"""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+import gcvx
+
+from . import estimation, report, toolkit
+from .case import timed
+
+CASES = {
+    "paper": estimation.paper,
+    "paper-partial-newton": partial(estimation.paper, gcvx.solvers.PartialNewton()),
+    "geodesic-shape": estimation.geodesic_shape,
+    "tall-500": partial(estimation.tall, 500, 20),
+    "tall-500-centred": partial(estimation.tall, 500, 20, "spatial_median"),
+    "tall-2000": partial(estimation.tall, 2000, 10),
+    "tall-2000-centred": partial(estimation.tall, 2000, 10, "spatial_median"),
+    "large": estimation.large,
+    "many-fits": partial(estimation.tyler_fits, 500, 256, 32),
+    "one-fit": partial(estimation.tyler_fits, 1, 20_000, 50),
+    "wide-2000": partial(estimation.wide, 2000),
+    "wide-20000": partial(estimation.wide, 20_000),
+    "approximate-10000": partial(estimation.approximate, 10_000),
+    "approximate-100000": partial(estimation.approximate, 100_000),
+    "path-100000": partial(estimation.path, 100_000),
+    "gradient-16": partial(estimation.gradient, 16),
+    "gradient-256": partial(estimation.gradient, 256),
+    "mean": toolkit.karcher_mean,
+    "user-objective": toolkit.user_objective,
+}
+_ACCURACY = 1e-4
+
+
+def _peak_bytes() -> int:
+    stats = jax.local_devices()[0].memory_stats()
+    if stats and "peak_bytes_in_use" in stats:
+        return stats["peak_bytes_in_use"]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+def measure(name: str) -> dict[str, Any]:
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", gcvx.FitWarning)
+    case = CASES[name]()
+    start = time.perf_counter()
+    jax.block_until_ready(case.run())
+    first = time.perf_counter() - start
+    answer, warm = timed(case.run)
+    peak = _peak_bytes()
+    others = {peer: result for peer, run in case.peers.items() if (result := run()) is not None}
+    square = jnp.ones((1500, 1500))
+    rate = 2 * 1500**3 / timed(lambda: square @ square, 0.5).seconds
+    return {
+        "case": name,
+        "title": case.title,
+        "first_call_seconds": first,
+        "compile_seconds": max(first - warm, 0),
+        "warm_seconds": warm,
+        "peak_bytes": peak,
+        "error": case.error(answer),
+        "product_rate": rate,
+        "share_of_product_rate": case.operations() / warm / rate if case.operations else None,
+        "peers": {
+            peer: {"seconds": result.seconds, "error": case.error(result.answer)}
+            for peer, result in others.items()
+        },
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    if unknown := set(args.cases) - set(CASES):
+        parser.error(f"unknown cases {sorted(unknown)}; choose from {', '.join(CASES)}")
+    if args.worker:
+        print(json.dumps({**measure(args.cases[0]), "device": jax.devices()[0].device_kind}))
+        return
+    args.output.mkdir(parents=True, exist_ok=True)
+    results, faults = [], []
+    print(report.HEADER, flush=True)
+    for name in args.cases or CASES:
+        command = [sys.executable, "-m", "benchmarks", "--worker", name]
+        done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+        if done.returncode:
+            faults.append(name)
+            continue
+        results.append(result := json.loads(done.stdout.splitlines()[-1]))
+        errors = [result["error"], *(peer["error"] for peer in result["peers"].values())]
+        if not all(error <= _ACCURACY for error in errors):
+            faults.append(name)
+        print(report.row(result), flush=True)
+        record = {"jax": jax.__version__, "results": results}
+        (args.output / "speed.json").write_text(json.dumps(record, indent=1))
+    report.plot(results, args.output / "speed.png")
+    if faults:
+        sys.exit(f"Failed, or missed an accuracy of {_ACCURACY:g}: {', '.join(faults)}")
+
+
+if __name__ == "__main__":
+    main()

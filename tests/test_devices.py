@@ -1,0 +1,74 @@
+"""Lowering for a GPU, and the same answers on many devices and processes."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import gcvx
+from benchmarks import reference
+
+from .devices_worker import answers
+from .helpers import distance, sample
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(("n", "q"), [(8, 12), (30, 4)])
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: gcvx.fit(x, alpha=1.0).covariance, lambda x: gcvx.cross_validate(x).fit.covariance],
+    ids=["fit", "cross_validate"],
+)
+def test_it_lowers_for_cuda_with_no_callback_and_full_precision(function, n, q):
+    rows = jax.ShapeDtypeStruct((n, q), np.float32)
+    text = jax.export.export(jax.jit(function), platforms=["cuda"])(rows).mlir_module()
+    assert "callback" not in text.replace("no_callback", "")
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(("n", "q"), [(30, 50), (200, 5)])
+def test_a_gpu_agrees_with_the_baseline(n, q):
+    x = sample(0, n, q)
+    cv = gcvx.cross_validate(x.astype(np.float32), alphas=[64.0], center=0.0)
+    b, _ = reference.fit(x, reference.tyler(), "exp_pi1", 64.0)
+    assert distance(cv.fit.scatter, b @ b.T) < 1e-3
+    expected = reference.cross_validate(x, reference.tyler(), "exp_pi1", [64.0])
+    np.testing.assert_allclose(cv.scores, expected, rtol=1e-4)
+
+
+def check_worker(command, outputs):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)
+    assert done.returncode == 0, done.stderr[-3000:]
+    expected = answers(None)
+    for output in outputs:
+        found = json.loads(output.read_text())
+        assert found.keys() == expected.keys()
+        for name, value in expected.items():
+            np.testing.assert_allclose(found[name], value, rtol=1e-7, atol=1e-7, err_msg=name)
+
+
+@pytest.mark.slow
+def test_four_devices_equal_one(tmp_path):
+    output = tmp_path / "answers.json"
+    check_worker([sys.executable, "-m", "tests.devices_worker", output], [output])
+
+
+@pytest.mark.slow
+def test_two_processes_equal_one(tmp_path):
+    # A network namespace with only loopback confines every socket, the collectives' own included.
+    isolate = ["unshare", "--net", "--uts", *(["--map-root-user"] if os.getuid() else [])]
+    if not shutil.which("unshare") or subprocess.run([*isolate, "true"], check=False).returncode:
+        pytest.skip("needs a private network namespace")
+    outputs = [tmp_path / f"{rank}.json" for rank in range(2)]
+    check_worker([*isolate, sys.executable, "-m", "tests.devices_worker", *outputs], outputs)

@@ -1,0 +1,143 @@
+"""Every solver against the NumPy baseline, for every loss and penalty."""
+
+import itertools
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import gcvx
+from benchmarks import reference
+from gcvx import losses, penalties, solvers
+
+from .helpers import PENALTIES, distance, sample, shape_distance
+
+
+def huber_constants(q, p):
+    c = scipy.stats.chi2.ppf(p, q)
+    return c, c / (scipy.stats.chi2.cdf(c, q + 2) + c * (1 - p) / q)
+
+
+def power(beta):
+    return reference.Loss(
+        lambda s, q: s**beta,
+        lambda s, q: beta * s ** (beta - 1),
+        lambda s, q: beta * (beta - 1) * s ** (beta - 2),
+    )
+
+
+def logistic(s, q):
+    return 2 * q * (jnp.sqrt(1 + s) - 1)
+
+
+LOSSES = {
+    "tyler": (losses.Tyler(), lambda q: reference.tyler()),
+    "t": (losses.StudentT(3), lambda q: reference.student_t(3)),
+    "huber": (losses.Huber(0.8), lambda q: reference.huber(*huber_constants(q, 0.8))),
+    "gaussian": (losses.Gaussian(), lambda q: reference.gaussian()),
+    "power": (losses.GeneralizedGaussian(1.4), lambda q: power(1.4)),
+    "custom": (
+        losses.Custom(logistic),
+        lambda q: reference.Loss(
+            lambda s, q: 2 * q * (np.sqrt(1 + s) - 1),
+            lambda s, q: q / np.sqrt(1 + s),
+            lambda s, q: -q / 2 / (1 + s) ** 1.5,
+        ),
+    ),
+}
+RIDGES = ("Pi1", "pi1", "exp_pi1")
+
+
+def cases():
+    """The whole product, of which a set that covers every loss and penalty runs by default."""
+    for (i, loss), (j, penalty), (k, shape) in itertools.product(
+        enumerate(LOSSES), enumerate(PENALTIES), enumerate([(6, 9), (25, 4)])
+    ):
+        marks = [] if (i + 3 * k) % 6 == j % 6 and (j + k) % 2 == 0 else [pytest.mark.slow]
+        yield pytest.param(loss, penalty, *shape, marks=marks)
+
+
+@pytest.mark.parametrize(("loss", "penalty", "n", "q"), list(cases()))
+def test_solvers_agree_with_the_baseline(loss, penalty, n, q):
+    x, alpha = sample(0, n, q), 7.0 if n < q else 0.7
+    ours, theirs = LOSSES[loss][0], LOSSES[loss][1](q)
+    b, _ = reference.fit(x, theirs, penalty, alpha, tol=1e-10)
+    measure = shape_distance if loss == "tyler" and not penalty.startswith("P") else distance
+    methods = [solvers.PartialNewton(), solvers.Newton()]
+    # Otherwise the default is Newton's method again.
+    if n < q or (penalty in RIDGES and loss not in ("power", "custom")):
+        methods.append(solvers.FewRows() if n < q else None)
+    for solver in methods:
+        fit = gcvx.fit(x, ours, PENALTIES[penalty](), alpha, center=0.0, solver=solver)
+        assert measure(fit.scatter, b @ b.T) < 1e-6, solver
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("penalty", "n", "q"), [("Pi1", 6, 9), ("exp_pi1", 25, 4), ("pi1", 25, 4)])
+def test_the_first_order_and_dense_solvers_agree_too(loss, penalty, n, q):
+    x, ours, theirs = sample(0, n, q), LOSSES[loss][0], LOSSES[loss][1](q)
+    b, _ = reference.fit(x, theirs, penalty, 3.0, tol=1e-10)
+    measure = shape_distance if loss == "tyler" and penalty != "Pi1" else distance
+    for solver in (solvers.FixedPoint(), solvers.GradientDescent(), solvers.DenseNewton()):
+        fit = gcvx.fit(x, ours, PENALTIES[penalty](), 3.0, center=0.0, solver=solver)
+        assert measure(fit.scatter, b @ b.T) < 1e-6, solver
+
+
+@pytest.mark.parametrize(("n", "q"), [(30, 50), (60, 5)])
+def test_the_reported_gradient_is_that_of_the_result(n, q):
+    x = sample(1, n, q)
+    fit = gcvx.fit(x, losses.StudentT(3), penalties.KL(), 2.0, center=0.0, max_steps=2, throw=False)
+    gradient = reference.gradient(x, np.asarray(fit.scatter), reference.student_t(3), "Pi1", 2.0)
+    assert fit.status == gcvx.Status.MAX_STEPS
+    assert fit.steps == 2
+    np.testing.assert_allclose(fit.gradient_norm, np.linalg.norm(gradient), rtol=1e-6)
+
+
+def test_path_keeps_the_order_given_over_a_wide_range():
+    x, alphas = reference.cauchy_sample(0)[0], np.array([128, 1e-2, 1e8, 2, 1e4])
+    fits = gcvx.path(x, alphas=alphas, center=0.0)
+    np.testing.assert_array_equal(fits.alpha, alphas)
+    for alpha, scatter in zip(alphas, np.asarray(fits.scatter), strict=True):
+        gradient = reference.gradient(x, scatter, reference.tyler(), "exp_pi1", alpha)
+        assert np.linalg.norm(gradient) < 1e-6
+        assert abs(np.linalg.slogdet(scatter)[1]) < 1e-7
+
+
+def test_a_huge_alpha_leaves_the_scale_to_the_loss_in_float32():
+    x = 3 * sample(2, 40, 5)
+    fit = gcvx.fit(
+        x.astype(np.float32), losses.StudentT(3), penalties.GeodesicShape(), 1e8, center=0.0
+    )
+    s = np.sum(x**2, axis=1) / float(fit.scatter[0, 0])
+    np.testing.assert_allclose(np.mean(8 * s / (3 + s)), 5, rtol=1e-3)
+
+
+@pytest.mark.parametrize("penalty", [penalties.Sphericity, penalties.Geodesic])
+def test_low_rank_members_match_their_dense_formulas(penalty):
+    x, y = sample(3, 7, 12, is_complex=True), sample(4, 5, 12, is_complex=True)
+    target = x.T @ x.conj() / 7 + np.eye(12)
+    for chosen in (None, target):
+        few = gcvx.fit(x, losses.StudentT(4), penalty(chosen), 2.0, solver=solvers.FewRows())
+        full = gcvx.fit(x, losses.StudentT(4), penalty(chosen), 2.0, solver=solvers.Newton())
+        covariance, offsets = np.asarray(full.covariance), y - np.asarray(full.location)
+        values, vectors = np.linalg.eigh(covariance)
+        whitened = offsets @ ((vectors / np.sqrt(values)) @ vectors.conj().T).T
+        for fit in (few, full):
+            np.testing.assert_allclose(fit.covariance, covariance, atol=1e-6)
+            np.testing.assert_allclose(fit.precision @ covariance, np.eye(12), atol=1e-6)
+            np.testing.assert_allclose(fit.logdet, np.log(values).sum(), atol=1e-6)
+            np.testing.assert_allclose(fit.whiten(y), whitened, atol=1e-6)
+            np.testing.assert_allclose(fit.mahalanobis(y), np.sum(abs(whitened) ** 2, 1), rtol=1e-6)
+            inside = x - np.asarray(fit.location)
+            s = np.sum(inside.conj() * np.linalg.solve(fit.scatter, inside.T).T, axis=1).real
+            np.testing.assert_allclose(fit.robust_weights, 14 / (2 + s), rtol=1e-6)
+
+
+def test_a_start_at_the_answer_needs_one_step():
+    x = sample(0, 25, 4)
+    first = gcvx.fit(x, losses.StudentT(3), center=0.0)
+    again = gcvx.fit(x, losses.StudentT(3), center=0.0, init=first)
+    assert again.steps == 1 < first.steps
+    assert distance(again.scatter, first.scatter) < 1e-7
