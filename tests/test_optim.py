@@ -1,0 +1,89 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose
+
+import gcvx
+from gcvx.optim import geodesic
+
+from .helpers import distance, random_generator, random_scatter, sample
+
+Q = 4
+
+
+def one_step(optimiser, params, gradients):
+    state = optimiser.init(params)
+    return optax.apply_updates(params, jax.jit(optimiser.update)(gradients, state, params)[0])
+
+
+def test_adam_stays_positive_definite_in_float32_and_reaches_the_minimiser():
+    x = (sample(0, 50, Q) * [0.01, 1, 1, 30]).astype(np.float32)
+    f, start = gcvx.objective(x, gcvx.losses.StudentT(3)), np.eye(Q, dtype=np.float32)
+    optimiser = geodesic(optax.adam(optax.cosine_decay_schedule(0.1, 1000)))
+
+    def step(carry, _):
+        s, state = carry
+        updates, state = optimiser.update(jax.grad(f)(s), state, s)
+        return (optax.apply_updates(s, updates), state), s
+
+    path = np.asarray(jax.lax.scan(step, (start, optimiser.init(start)), length=1000)[1])
+    assert path.dtype == np.float32 and np.array_equal(path, path.transpose(0, 2, 1))
+    assert np.linalg.eigvalsh(path.astype(float)).min() > 0
+    assert distance(path[-1], np.asarray(gcvx.minimize(f, start).value)) < 1e-2
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_gradient_descent_follows_geodesics_for_marked_parameters_only(is_complex):
+    rng = np.random.default_rng(1)
+    s, e = random_scatter(rng, Q, is_complex), random_generator(rng, Q, is_complex)
+    params = {"cone": {"stack": np.stack([s, 2 * s])}, "plain": s, "absent": None}
+    gradients = {"cone": {"stack": np.stack([e, -e])}, "plain": e, "absent": None}
+    where = {"cone": True, "plain": False, "absent": None}
+    moved = one_step(geodesic(optax.sgd(0.1), where), params, gradients)
+    expected = [c * s @ scipy.linalg.expm(-0.1 * g @ s * c) for c, g in ((1, e), (2, -e))]
+    assert_allclose(moved["cone"]["stack"], expected, atol=1e-12)
+    assert_allclose(moved["plain"], s - 0.1 * e, atol=1e-15)
+
+
+class Model(eqx.Module):
+    metric: jax.Array
+    shift: jax.Array
+
+    def __call__(self, x):
+        return self.metric @ (x - self.shift)
+
+
+@pytest.mark.parametrize(
+    "where", [Model(True, False), lambda model: jax.tree.map(lambda a: a.ndim == 2, model)]
+)
+def test_weight_decay_shrinks_towards_the_identity(where):
+    model = Model(random_scatter(np.random.default_rng(2), Q), np.ones(Q))
+    optimiser = geodesic(optax.adamw(0.5, weight_decay=0.4), where)
+    moved = one_step(optimiser, model, jax.tree.map(np.zeros_like, model))
+    assert_allclose(moved.metric, scipy.linalg.fractional_matrix_power(model.metric, 0.8))
+    assert_allclose(moved.shift, 0.8)
+
+
+def test_a_huge_step_is_shortened():
+    eye = np.eye(Q, dtype=np.float32)
+    assert_allclose(one_step(geodesic(optax.sgd(1e6)), eye, eye), np.exp(-4) * eye, atol=1e-6)
+
+
+def test_misuse_is_refused():
+    optimiser, eye = geodesic(optax.sgd(0.1)), np.eye(Q)
+    with pytest.raises(ValueError, match=r"params\['bias'\].*`where`"):
+        optimiser.init({"bias": np.ones(Q), "s": eye})
+    with pytest.raises(ValueError, match="not symmetric positive definite"):
+        optimiser.init(-eye)
+    with pytest.raises(TypeError, match="float32"):
+        optimiser.init(jnp.eye(Q, dtype=jnp.bfloat16))
+    with pytest.raises(ValueError, match="needs the parameters"):
+        optimiser.update(eye, optimiser.init(eye))
+    with pytest.raises(ValueError, match="line searches"):
+        optimiser.update(eye, optimiser.init(eye), eye, value_fn=jnp.trace)
+    with pytest.raises(TypeError, match="`inner`"):
+        geodesic(optax.adam)
