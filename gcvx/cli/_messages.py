@@ -18,7 +18,7 @@ _PHRASES = {
     "Pass `approximate=False`": "Leave out --approximate",
     "`approximate=True`": "--approximate",
     "leave `alphas` at None": "leave out --alphas",
-    "with `folds` or `alphas=None`": "by leaving out --alphas",
+    "`folds` or `alphas=None`": "leaving out --alphas",
     "give them weight 0": "leave them out with --lines",
     "Raise `max_steps` or `tol`, or use the default solver": (
         "Raise alpha, or pass --target diagonal if the columns differ in units"
