@@ -79,7 +79,7 @@ def _gradient_norm(x: np.ndarray, s: Any) -> float:
 
 
 def _pymanopt_runs() -> list[dict[str, Any]]:
-    """Each of pymanopt's solvers, with both of the backends that differentiate for it here."""
+    """pymanopt's solvers, each with both of the backends that differentiate for it here."""
     import autograd.numpy as anp
     import pymanopt
     from pymanopt import optimizers
@@ -90,16 +90,15 @@ def _pymanopt_runs() -> list[dict[str, Any]]:
         "autograd": pymanopt.function.autograd(manifold)(_objective(anp, x)),
     }
     runs = []
-    for name, backend in itertools.product(optimizers.OPTIMIZERS, costs):
-        # These two use no derivatives, start from populations of their own, and stop on a budget.
-        blind = name in ("NelderMead", "ParticleSwarm")
+    # NelderMead is left out: here one step averages 1,275 matrices, and outlasts all other solvers.
+    names = ("TrustRegions", "ConjugateGradient", "SteepestDescent", "ParticleSwarm")
+    for name, backend in itertools.product(names, costs):
+        # The swarm uses no derivatives, starts from a population of its own, and stops on a budget.
+        blind = name == "ParticleSwarm"
         if blind and backend == "jax":
             continue
         solver = getattr(optimizers, name)(
-            max_time=2 if blind else 20,
-            min_gradient_norm=TOLERANCE,
-            min_step_size=1e-14,
-            verbosity=0,
+            max_time=2 if blind else 10, min_gradient_norm=TOLERANCE, verbosity=0
         )
         problem = pymanopt.Problem(manifold, costs[backend])
         solve = functools.partial(solver.run, problem, initial_point=None if blind else np.eye(50))
@@ -130,8 +129,9 @@ def user_objective() -> Case:
         command = [sys.executable, "-m", "benchmarks.toolkit"]
         root = Path(__file__).parents[1]
         output = subprocess.run(command, cwd=root, stdout=subprocess.PIPE, check=True).stdout
-        # The fastest that reaches the tolerance, or failing that the most accurate.
-        best = min(json.loads(output), key=lambda r: (max(r["error"], TOLERANCE), r["seconds"]))
+        # The fastest to come near the tolerance, where line searches stall; else the most accurate.
+        near = 10 * TOLERANCE
+        best = min(json.loads(output), key=lambda r: (max(r["error"], near), r["seconds"]))
         return Timed(np.array(best["point"]), best["seconds"])
 
     return Case(
