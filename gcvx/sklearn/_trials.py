@@ -1,0 +1,88 @@
+"""`TrialCovariances`."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags, check_array
+
+from .._base.status import FitError, Status
+from .._estimation.fitting import fit
+from .._terms.loss import Loss
+from .._terms.term import Term
+from ._options import DEFAULT_LOSS, check_alpha, fit_options
+from ._padding import bucket, pad, padded_rows
+
+
+def _check_trials(X: ArrayLike) -> np.ndarray:
+    trials = check_array(X, dtype=np.float64, ensure_2d=False, allow_nd=True, input_name="X")
+    if trials.ndim != 3 or trials.shape[1] < 1 or trials.shape[2] < 2:
+        raise ValueError(
+            "`X` must have shape (n_trials, n_channels, n_times) with at least two times, but has "
+            f"shape {trials.shape}. For a single trial pass `X[None]`."
+        )
+    return trials
+
+
+class TrialCovariances(TransformerMixin, BaseEstimator):
+    """One robust covariance matrix per trial, from one batched call.
+
+    It takes the place of pyRiemann's `Covariances`, and learns nothing in `fit`. The parameters are
+    those of `RobustCovariance`, with channels as the features and times as the rows.
+    """
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        loss: str | Loss = DEFAULT_LOSS,
+        penalty: str | Term = "sphericity",
+        target: ArrayLike | str | None = None,
+        center: ArrayLike | str = "spatial_median",
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.loss = loss
+        self.penalty = penalty
+        self.target = target
+        self.center = center
+        self.tol = tol
+        self.max_steps = max_steps
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Check the input, and return the transformer."""
+        _check_trials(X)
+        return self
+
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """Map (n_trials, n_channels, n_times) to (n_trials, n_channels, n_channels)."""
+        trials = _check_trials(X)
+        count, q, n = trials.shape
+        size = padded_rows(n, q, self.center)
+        # A copy of a real trial is a filler that fails only if that trial does.
+        rows = pad(trials.mT, size, axis=1)[np.arange(bucket(count)) % count]
+        weights = pad(np.ones(n), size)
+        with jax.enable_x64(True):
+            options = fit_options(self)
+            options["alpha"] = check_alpha(self.alpha, options["penalty"], weights, q)
+            found = fit(rows, weights=weights, throw=False, **options)
+            status = np.asarray(found.status)[:count]
+            if not len(failed := np.flatnonzero(status != Status.CONVERGED)):
+                return np.array(found.covariance)[:count]
+            code = Status(status[failed[0]])
+            cause = f"The status is {code.name}."
+            try:
+                fit(rows[failed[0]], weights=weights, **options)
+            except FitError as error:
+                cause = str(error)
+        lead = f"{len(failed)} of {count} trials failed; the first is trial {failed[0]}."
+        raise FitError(f"{lead} {cause}", code)

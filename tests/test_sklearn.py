@@ -1,0 +1,291 @@
+"""The scikit-learn adapters, with the real libraries.
+
+Most tests use 25 to 32 rows of 6 columns, which share one compiled program.
+"""
+
+import contextlib
+import io
+import pickle
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from sklearn.base import clone
+from sklearn.covariance import OAS, LedoitWolf
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import NotFittedError
+from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import gcvx
+from gcvx import losses, penalties
+from gcvx.sklearn import RobustCovariance, RobustCovarianceCV
+from gcvx.sklearn._options import rule_alpha
+from gcvx.sklearn._padding import block_labels, bucket, padded_rows
+
+from .helpers import distance, sample, shape_distance
+
+X = sample(0, 29, 6) + 3
+both = pytest.mark.parametrize("make", [RobustCovariance, RobustCovarianceCV])
+
+
+@contextlib.contextmanager
+def compilations():
+    """The list of programs that are lowered meanwhile, whether or not a cache then has them."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def t_fit(x, centre, alpha, df=4):
+    """The t estimate with `Sphericity`, by iterating its estimating equation."""
+    (n, q), z = x.shape, x - centre
+    s = np.eye(q)
+    for _ in range(500):
+        inverse, size = np.linalg.inv(s), np.linalg.det(s) ** (1 / q)
+        u = (df + q) / (df + np.sum(z @ inverse * z, axis=1))
+        ridge = alpha * size / q
+        s = ((z.T * u) @ z / n + ridge * np.eye(q)) / (1 + ridge * np.trace(inverse) / q)
+    return s
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gcvx.FitWarning")  # the checks' data have repeated rows
+@parametrize_with_checks([RobustCovariance(), RobustCovarianceCV()])
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@both
+def test_solves_the_estimating_equation_of_the_unpadded_rows(make):
+    model = make().fit(X)
+    offsets = X - model.location_
+    signs = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
+    assert np.linalg.norm(signs.mean(axis=0)) < 1e-7
+    assert shape_distance(model.covariance_, t_fit(X, model.location_, model.alpha_)) < 1e-6
+    np.testing.assert_allclose(model.precision_ @ model.covariance_, np.eye(6), atol=1e-10)
+    assert model.robust_weights_.shape == (29,)
+
+
+def test_distances_and_score_match_scipy():
+    model, y = RobustCovariance().fit(X), sample(1, 9, 6)
+    offsets, weights = y - model.location_, np.arange(9)
+    expected = np.sum(offsets @ np.linalg.inv(model.covariance_) * offsets, axis=1)
+    np.testing.assert_allclose(model.mahalanobis(y), expected)
+    density = scipy.stats.multivariate_normal(model.location_, model.covariance_).logpdf(y)
+    assert model.score(y) == pytest.approx(density.mean())
+    assert model.score(y, sample_weight=weights) == pytest.approx(density @ weights / 36)
+    assert model.error_norm(model.covariance_ + 1) == pytest.approx(6)
+    with pytest.raises(NotFittedError):
+        RobustCovariance().mahalanobis(y)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "curvature"),
+    [(penalties.Sphericity(), 1 / 6), (penalties.GeodesicShape(), 2), (3 * penalties.KL(), 3)],
+)
+def test_rule_for_alpha(penalty, curvature):
+    expected = 1.5 * 6 / (28 * curvature)
+    assert rule_alpha(penalty, np.ones(29), 6) == pytest.approx(expected)
+    assert rule_alpha(penalty, np.full(29, 1 / 29), 6) == pytest.approx(expected)
+
+
+def test_cv_results_hold_the_held_out_loss():
+    model = RobustCovarianceCV().fit(X)
+    results = pd.DataFrame(model.cv_results_)
+    best = results.loc[results.mean_test_loss.idxmin()]
+    assert (best.alphas, best.status) == (model.alpha_, "CONVERGED")
+    total = 0
+    for i in range(29):
+        rest = np.delete(X, i, axis=0)
+        centre = RobustCovariance().fit(rest).location_
+        s, z = t_fit(rest, centre, model.alpha_), X[i] - centre
+        total += 10 * np.log1p(z @ np.linalg.solve(s, z) / 4) + np.linalg.slogdet(s)[1]
+    assert best.mean_test_loss == pytest.approx(total / 29, abs=1e-6)
+
+
+@both
+def test_a_changing_n_compiles_nothing(make):
+    x = sample(2, 32, 6)
+    make().fit(x)
+    with compilations() as seen:
+        sizes = [len(make().fit(x[:n]).robust_weights_) for n in range(25, 32)]
+    assert sizes == list(range(25, 32)) and not seen
+    with compilations() as seen:
+        jax.jit(lambda a: a + 1)(x)
+    assert seen
+
+
+@both
+def test_weights_repeat_and_delete_rows(make):
+    weights = np.array([2, 0, 2, 0, 2] + [1] * 24)
+    weighted = make().fit(X, sample_weight=weights)
+    repeated = make().fit(np.repeat(X, weights, axis=0))
+    assert weighted.alpha_ == pytest.approx(repeated.alpha_)
+    assert distance(weighted.covariance_, repeated.covariance_) < 1e-6
+    assert distance(weighted.covariance_, make().fit(X).covariance_) > 0.05
+
+
+@both
+def test_float64_out_with_x64_off(make):
+    rows = X.astype(np.float32)
+    with jax.enable_x64(False):
+        model = make().fit(rows)
+        assert not jax.config.jax_enable_x64
+    assert type(model.covariance_) is np.ndarray and model.covariance_.flags.writeable
+    np.testing.assert_array_equal(model.covariance_, make().fit(rows.astype(float)).covariance_)
+
+
+@both
+def test_pickles_name_nothing_private_and_nothing_from_jax(make):
+    modules = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    model = make().fit(X)
+    copy = Reader(io.BytesIO(pickle.dumps(model))).load()
+    assert {m for m in modules if not m.startswith("numpy")} == {"gcvx.sklearn"}
+    np.testing.assert_array_equal(copy.mahalanobis(X), model.mahalanobis(X))
+
+
+def test_objects_clone_and_equal_their_names():
+    model = clone(RobustCovariance(2, loss=losses.StudentT(7), penalty=penalties.Sphericity()))
+    named = RobustCovariance(2.0, loss="t:7").fit(X)
+    np.testing.assert_array_equal(model.fit(X).covariance_, named.covariance_)
+    assert shape_distance(named.covariance_, t_fit(X, named.location_, 2, df=7)) < 1e-6
+    assert not hasattr(clone(model), "covariance_")
+
+
+def test_feature_names():
+    frame = pd.DataFrame(X, columns=list("abcdef"))
+    assert list(RobustCovariance().fit(frame).feature_names_in_) == list("abcdef")
+    with pytest.raises(ValueError, match="feature names should match"):
+        RobustCovariance().fit(frame).mahalanobis(frame[list("bacdef")])
+    with pytest.warns(gcvx.FitWarning, match=r"column 2 \(c\)"):
+        RobustCovarianceCV().fit(frame.assign(c=1.0))
+
+
+@pytest.mark.parametrize(
+    ("model", "weights", "message"),
+    [
+        (RobustCovariance("best"), None, '"auto" or a number'),
+        (RobustCovariance(-1), None, "not negative"),
+        (RobustCovariance(loss="cauchy"), None, "Unknown loss"),
+        (RobustCovariance(penalty=penalties.KL(), target="diagonal"), None, "given by name"),
+        (RobustCovariance(penalty=gcvx.Term.from_function(np.trace)), None, "Pass a number"),
+        (RobustCovariance(center=np.zeros((2, 6))), None, "one number per feature"),
+        (RobustCovariance(), np.ones(30), "one entry per sample"),
+        (RobustCovariance(), -np.ones(29), "not negative"),
+        (RobustCovariance(), np.zeros(29), "zero for every sample"),
+        (RobustCovarianceCV(folds=30), None, "n_samples = 29"),
+        (RobustCovarianceCV(alphas=10), None, "list of values"),
+    ],
+)
+def test_bad_options(model, weights, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(X, sample_weight=weights)
+
+
+def test_padding_is_small_and_keeps_the_route():
+    assert len({bucket(n) for n in range(16, 1025)}) == 13
+    for n in range(16, 600):
+        size = padded_rows(n, 100, "mean")
+        assert n <= size < 1.5 * n and (size < 100) == (n < 100)
+        assert padded_rows(n, 5, "pairs") <= 256 if n <= 256 else padded_rows(n, 5, "pairs") == n
+
+
+def test_blocks_split_the_real_rows_and_keep_their_sizes():
+    for n in range(26, 33):
+        weights = 1.0 * (np.arange(32) < n)
+        weights[3] = 0
+        labels = block_labels(weights, 5)
+        blocks = np.array_split(np.flatnonzero(weights), 5)
+        assert all(np.all(labels[rows] == k) for k, rows in enumerate(blocks))
+        assert list(np.bincount(labels)) == [7, 7, 6, 6, 6]
+
+
+@both
+def test_linear_discriminant_analysis_resists_outliers(make):
+    rng = np.random.default_rng(3)
+    root = np.linalg.cholesky(0.9 + 0.1 * np.eye(6))
+
+    def draw(n):
+        y = np.arange(n) % 2
+        return rng.standard_normal((n, 6)) @ root.T + np.outer(y, [1.5, 0, 0, 0, 0, 0]), y
+
+    (x, y), fresh = draw(59), draw(2000)
+    # Opposite outliers in each class spoil its covariance and leave its mean.
+    wild = 50 * rng.standard_normal((4, 6))
+    x[:4], x[4:8] = x[:4] + wild, x[4:8] - wild
+
+    def accuracy(estimator):
+        lda = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=estimator)
+        return lda.fit(x, y).score(*fresh)
+
+    assert accuracy(make()) > 0.95 > accuracy(LedoitWolf())
+
+
+@both
+def test_grid_search(make):
+    x = sample(4, 36, 6)
+    grid = {"loss": ["t:3", "t:30"]}
+    search = GridSearchCV(make(), grid, cv=4, refit=False, error_score="raise").fit(x)
+    folds = np.split(np.arange(36), 4)
+    scores = [make(loss="t:3").fit(np.delete(x, f, axis=0)).score(x[f]) for f in folds]
+    assert search.cv_results_["mean_test_score"][0] == pytest.approx(np.mean(scores))
+
+
+@both
+def test_beats_linear_shrinkage_on_cauchy_rows(make):
+    truth, rng = np.diag([100.0, 25, 9, 4, 1, 1]), np.random.default_rng(5)
+    x = rng.standard_normal((10, 30, 6)) @ np.sqrt(truth) / rng.standard_normal((10, 30, 1))
+    ours, *theirs = (
+        np.mean([shape_distance(model.fit(rows).covariance_, truth) for rows in x])
+        for model in (make(), LedoitWolf(), OAS())
+    )
+    assert ours < min(theirs)
+
+
+@pytest.mark.slow
+@both
+@pytest.mark.parametrize("shape", [(2, 1), (40, 1), (2, 3), (3, 3), (12, 400), (3000, 3)])
+def test_any_shape_with_no_arguments(make, shape):
+    model = make().fit(np.random.default_rng(6).standard_normal(shape))
+    values = np.linalg.eigvalsh(model.covariance_)
+    assert values[0] > 0
+    if shape[0] > 1000:
+        np.testing.assert_allclose(values, 1, atol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"folds": 4}, {"folds": 4, "center": "pairs"}, {"center": "joint"}]
+)
+def test_padding_leaves_cross_validation_unchanged(options):
+    model = RobustCovarianceCV(target="diagonal", **options).fit(X)
+    cv = gcvx.cross_validate(X, losses.StudentT(4), penalties.Sphericity("diagonal"), **options)
+    assert model.alpha_ == pytest.approx(float(cv.alpha))
+    assert model.cv_results_["mean_test_loss"].min() == pytest.approx(float(cv.scores.min()) / 29)
+    assert distance(model.covariance_, cv.fit.covariance) < 1e-6
+
+
+@pytest.mark.parametrize("extra", ["sklearn", "skfolio"])
+def test_a_missing_extra_is_named(extra):
+    code = f"import sys; sys.modules['{extra}'] = None; import gcvx.{extra}"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert f'pip install ".[{extra}]"' in done.stderr.splitlines()[-1]
