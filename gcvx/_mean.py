@@ -172,7 +172,7 @@ def mean(
     if stack.ndim < 3 or stack.shape[-3] == 0:
         raise ValueError(f"`matrices` must be a stack (..., n, q, q), but has shape {stack.shape}.")
     n, real = stack.shape[-3], jnp.finfo(stack.dtype).dtype
-    counts = np.ones(n) if weights is None else inputs.as_numbers(weights, "weights")
+    counts: Any = np.ones(n) if weights is None else inputs.as_numbers(weights, "weights")
     if jnp.iscomplexobj(counts) or counts.shape[-1:] != (n,):
         raise ValueError(
             f"`weights` needs one real entry per matrix ({n}), but is {counts.dtype} of shape "
