@@ -249,7 +249,7 @@ def _alpha_axis(ax: Axes, alphas: np.ndarray) -> None:
     if len(positive) == len(alphas):
         ax.set_xscale("log")
     elif len(positive):
-        ax.set_xscale("symlog", linthresh=positive.min())
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
     ax.set_xlabel(r"$\alpha$")
 
 
