@@ -321,3 +321,15 @@ def test_the_gradient_exports_for_cuda_with_no_host_callback(layer):
 def test_bad_arguments_are_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@slow
+@pytest.mark.parametrize(("moving", "dtype"), [(0, "float32"), (1, "float32"), ((0, 1), complex)])
+def test_the_gradient_of_any_subset_of_the_arguments_traces(moving, dtype):
+    arguments = (Whiten(Tyler(), KL(), 1.0), jnp.ones((2, 9, 3), dtype))
+    gradient = jax.grad(lambda layer, x: jnp.real(layer(x)).sum(), moving)
+    expected = arguments if moving == (0, 1) else arguments[moving]
+    found = jax.eval_shape(gradient, *arguments)
+    assert [(a.shape, a.dtype) for a in jax.tree.leaves(found)] == [
+        (a.shape, a.dtype) for a in jax.tree.leaves(expected)
+    ]
