@@ -189,7 +189,7 @@ def _unrolled(x: jax.Array, alpha: jax.Array, steps: int) -> jax.Array:
 
 
 def gradient(n: int) -> Case:
-    """Value and gradient of 64 fits. The error is the gradient's, relative to 1,000 unrolled steps."""
+    """Value and gradient of 64 fits. The error is the gradient's, against 1,000 unrolled steps."""
     x, alpha = jnp.stack([_rows(n, 32, seed=seed) for seed in range(64)]), jnp.asarray(0.5)
 
     def implicit(x: jax.Array, alpha: jax.Array) -> jax.Array:

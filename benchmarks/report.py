@@ -4,7 +4,8 @@ from pathlib import Path
 from typing import Any
 
 HEADER = (
-    "| Case | Compile, s | Warm, s | Peak, GB | Error | Product rate | Peer's time / ours (its error) |\n"
+    "| Case | Compile, s | Warm, s | Peak, GB | Error | Product rate "
+    "| Peer's time / ours (its error) |\n"
     "|---|--:|--:|--:|--:|--:|---|"
 )
 

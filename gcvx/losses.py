@@ -11,7 +11,7 @@ from jax.scipy.special import betaln, gammainc, gammaln
 from jaxtyping import ArrayLike
 
 from ._base import inputs, linalg
-from ._base.autodiff import hoist
+from ._base.closures import capture
 from ._base.iterative import increasing_root
 from ._base.trees import hold
 from ._terms.loss import Loss
@@ -210,6 +210,7 @@ class Custom(Loss):
 
     function: Callable[[Array, Array], Array]
     invariant: bool = eqx.field(static=True)
+    fingerprint: bytes | None = eqx.field(static=True, default=None, repr=False)
 
     def __init__(self, rho: Callable[[Array, Array], Array], scale_invariant: bool = False) -> None:
         if not callable(rho):
@@ -233,4 +234,5 @@ class Custom(Loss):
 
     def _checked(self, dtype: Any) -> Loss:
         scalar = jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype)
-        return replaced(self, function=hoist(self.function, scalar, scalar))
+        function, fingerprint = capture(self.function, scalar, scalar)
+        return replaced(self, function=function, fingerprint=fingerprint)

@@ -85,7 +85,7 @@ class LogCondition(Spectral):
 
 
 class LogSphericity(Spectral):
-    """log det(S) / q + log tr(S^-1), the paper's pi_1. It shrinks towards the target's multiples."""
+    """log det(S) / q + log tr(S^-1), the paper's pi_1. It shrinks the shape to the target's."""
 
     _moments = ("mean_log", "log_mean_inverse")
     _invariant = True

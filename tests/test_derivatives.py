@@ -46,8 +46,8 @@ def check(function, arguments, second=True):
     for name in arguments:
         moved = {k: rng.standard_normal(np.shape(a)) * (k == name) for k, a in arguments.items()}
         direction = ravel_pytree(moved)[0]
-        up, down = backward(point + h * direction), backward(point - h * direction)
-        slope, bend = ((a - b) / (2 * h) for a, b in zip(up, down, strict=True))
+        stencil = zip(*(backward(point + k * h * direction) for k in (2, 1, -1, -2)), strict=True)
+        slope, bend = ((8 * (b - c) - (a - d)) / (12 * h) for a, b, c, d in stencil)
         tangents = both(point, direction)[1]
         close = dict(rtol=1e-5, atol=1e-7, err_msg=name, equal_nan=False)
         np.testing.assert_allclose(tangents[0] if second else tangents, slope, **close)
@@ -96,7 +96,8 @@ def mixed(target):
         *(
             pytest.param(*case, marks=slow)
             for case in [
-                ("tyler", penalties.LogSphericity, 5, 7, True, "joint", None),
+                ("tyler", penalties.LogSphericity, 30, 4, False, "joint", None),
+                ("t", penalties.KL, 5, 7, True, "joint", None),
                 ("huber", penalties.KL, 5, 7, True, "given", None),
                 ("gaussian", penalties.Geodesic, 5, 7, True, "mean", solvers.FewRows()),
                 (
@@ -187,6 +188,14 @@ def test_a_spatial_median_on_a_row_moves_with_it():
         lambda x: members(gcvx.fit(x, losses.StudentT(3), alpha=1.0, tol=1e-12), x[1:] + 1),
         dict(x=x),
     )
+
+
+@slow
+def test_a_joint_location_on_a_row_moves_with_it():
+    x = sample(6, 10, 2, 2.0)
+    fit = gcvx.fit(x, center="joint")
+    np.testing.assert_allclose(x[fit.robust_weights == 0], fit.location[None], atol=1e-15)
+    check(lambda x: members(gcvx.fit(x, center="joint", tol=1e-12), x + 1), dict(x=x))
 
 
 def logdet(alpha, x):

@@ -141,3 +141,23 @@ def test_a_start_at_the_answer_needs_one_step():
     again = gcvx.fit(x, losses.StudentT(3), center=0.0, init=first)
     assert again.steps == 1 < first.steps
     assert distance(again.scatter, first.scatter) < 1e-7
+
+
+def test_low_rank_members_stay_accurate_when_ill_conditioned():
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((40, 40)))[0]
+    x = rng.standard_normal((16, 40)) * np.append([1e5, 1e3], np.ones(38)) @ basis.T
+    x, y = x[:12], x[12:]
+    few, full = (gcvx.fit(x, alpha=80.0, solver=solver) for solver in (None, solvers.Newton()))
+    assert np.linalg.cond(full.scatter) > 1e9
+    np.testing.assert_allclose(few.mahalanobis(y), full.mahalanobis(y), rtol=1e-4)
+    np.testing.assert_allclose(few.whiten(y), full.whiten(y), atol=1e-3)
+    assert distance(few.precision, full.precision) < 1e-3
+
+
+def test_a_custom_loss_follows_what_it_closes_over():
+    x, state = sample(0, 25, 4), {}
+    loss = losses.Custom(lambda s, q: state["factor"] * s)
+    for state["factor"] in (1.0, 3.0):
+        fit = gcvx.fit(x, loss, center=0.0)
+        np.testing.assert_allclose(fit.scatter, state["factor"] * x.T @ x / 25, atol=1e-7)

@@ -35,8 +35,7 @@ def precise(function: Callable[P, T]) -> Callable[P, T]:
 def _with_rule(primal: Callable[[Any], T], rule: Callable[..., Any], args: Any) -> T:
     """`primal(args)` under a JVP rule that sees only the leaves that really move.
 
-    The rule gets `again`, which repeats this call and so keeps the rule at higher orders; `at`,
-    which rebuilds `args` from the moving leaves; those leaves; and their tangents.
+    The rule gets `at`, which rebuilds `args` from the moving leaves; those; and their tangents.
     """
     dynamic, static = eqx.partition(args, eqx.is_array)
     arrays, structure = jax.tree.flatten(dynamic)
@@ -62,10 +61,31 @@ def _with_rule(primal: Callable[[Any], T], rule: Callable[..., Any], args: Any) 
             return rebuild([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
 
         point = [jnp.asarray(leaves[i]) for i in moving]
-        return rule(lambda: call(*leaves), at, point, [tangents[i] for i in moving])
+        return rule(at, point, [tangents[i] for i in moving])
 
     call.defjvp(jvp, symbolic_zeros=True)
     return call(*arrays)
+
+
+def _sealed(compute: Callable[[], T], value: T) -> T:
+    """`value`, which is frozen and equals `compute()`, with the derivatives of `compute`.
+
+    JAX 0.10 drops custom rules when it linearises a `scan`, which silently zeroes second
+    derivatives. It leaves a linear solve's operator alone, so the rule hides in one: with d the
+    change in `compute()`, the system (1 - d) y = 1 gives back d = 1 - 1 / y, whose value is 0.
+    """
+    floats, rest = eqx.partition(value, eqx.is_inexact_array)
+
+    def operator(ys: Any) -> Any:
+        found = eqx.filter(compute(), eqx.is_inexact_array)
+        # The solve can be transposed only if all leaves move or none, so each feigns a tie to all.
+        tie = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(found))
+        found = jax.tree.map(lambda a: jnp.where(False, tie, a).astype(a.dtype), found)
+        return jax.tree.map(lambda y, a, b: y * (1 - (a - b)), ys, found, floats)
+
+    ones = jax.tree.map(jnp.ones_like, floats)
+    ys = jax.lax.custom_linear_solve(operator, ones, lambda _, b: b, symmetric=True)
+    return eqx.combine(jax.tree.map(lambda a, y: a + (1 - 1 / y), floats, ys), rest)
 
 
 def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
@@ -75,14 +95,17 @@ def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
     of `f(args)`. It must close over no traced value.
     """
 
-    def rule(again: Any, at: Any, point: Any, direction: Any) -> tuple[T, T]:
+    def rule(at: Any, point: Any, direction: Any) -> tuple[T, T]:
         def push(f: Callable[[Any], Any]) -> Any:
             return jax.jvp(lambda moved: f(at(moved)[1]), (point,), (direction,))[1]
 
-        value = again()
-        return value, tangent(value, at(point)[1], push)
+        # Attaching again is what makes the higher derivatives right.
+        known, arguments = at(point)
+        value = attach(known, arguments, tangent)
+        return value, tangent(value, arguments, push)
 
-    return _with_rule(lambda both: both[0], rule, (frozen(solution), args))
+    solution = frozen(solution)
+    return _sealed(lambda: _with_rule(lambda both: both[0], rule, (solution, args)), solution)
 
 
 def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Array]) -> T:
@@ -96,7 +119,7 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
         value = function(arguments)
         return choose(succeeded(value), value, value)
 
-    def rule(again: Any, at: Any, point: Any, direction: Any) -> tuple[T, T]:
+    def rule(at: Any, point: Any, direction: Any) -> tuple[T, T]:
         value, linear = jax.linearize(lambda moved: tied(at(moved)), point)
         good = succeeded(value)
 
@@ -111,35 +134,5 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
 
 
 def shortcut(fast: Callable[[Any], T], smooth: Callable[[Any], T], args: Any) -> T:
-    """`fast(args)`, or under differentiation `smooth(args)`, which gives the same values."""
-
-    def rule(again: Any, at: Any, point: Any, direction: Any) -> tuple[T, T]:
-        return jax.jvp(lambda moved: smooth(at(moved)), (point,), (direction,))
-
-    return _with_rule(fast, rule, args)
-
-
-class _Hoisted(eqx.Module):
-    """A traced scalar function, with the values that it closed over as leaves."""
-
-    program: Any = eqx.field(static=True)
-    constants: list[Any]
-
-    def __call__(self, *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program, self.constants, *arguments)[0]
-
-
-def hoist(function: Any, *examples: jax.ShapeDtypeStruct) -> Any:
-    """Expose the traced values that `function(*examples)` closes over to derivative rules.
-
-    A function with none comes back as it is, so that repeated calls hit the compilation cache.
-    """
-    if isinstance(function, _Hoisted):
-        return function
-    traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*examples)
-    if [out.shape for out in traced.out_avals] != [()]:
-        shapes = [out.shape for out in traced.out_avals]
-        raise ValueError(f"The function must return one scalar, but returned shapes {shapes}.")
-    if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-        return _Hoisted(traced.jaxpr, list(traced.consts))
-    return function
+    """`fast(args)`, with the derivatives of `smooth`, which gives the same values."""
+    return attach(fast(frozen(args)), args, lambda _, __, push: push(smooth))

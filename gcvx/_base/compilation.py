@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 # The programs are many small kernels round LAPACK and matrix products. These halve the CPU's
 # compile time for them and leave their run time as it is.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 
 
 def outside_traces(*args: Any) -> bool:
@@ -40,8 +40,9 @@ def _options() -> dict[str, Any]:
 def entry_point(function: Callable[..., T]) -> Callable[..., T]:
     """`filter_jit` at full precision. Only an outermost `jit` may choose compiler options."""
     function = precise(function)
-    nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))
+    jit: Any = eqx.filter_jit  # its overloads omit the options that it hands on to jax.jit
+    nested = jit(function)
+    outermost = functools.cache(lambda: jit(function, compiler_options=_options()))
 
     @functools.wraps(function)
     def call(*args: Any) -> T:

@@ -50,6 +50,7 @@ def conjugate_gradients(
         curvature = bend / dot(direction, direction)
         return x + length * direction, residual, turned, following, curvature, step + 1
 
+    state: tuple[Array, ...]
     state = (jnp.zeros_like(rhs), rhs, first, start, jnp.ones_like(start), jnp.int32(0))
     x, _, direction, energy, curvature, _ = jax.lax.while_loop(running, advance, state)
     return Krylov(x * size, jnp.sqrt(jnp.abs(ratio(energy, start))), direction, curvature)
@@ -91,7 +92,7 @@ def increasing_root(
         return following, below, above, jnp.abs(following - x), step + 1
 
     zero = jnp.zeros_like(start)
-    state = (start, zero + low, zero + high, zero + jnp.inf, jnp.int32(0))
+    state: tuple[Array, ...] = (start, zero + low, zero + high, zero + jnp.inf, jnp.int32(0))
     root = jax.lax.while_loop(running, advance, state)[0]
 
     def tangent(x: Array, at: Any, push: Push) -> Array:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .autodiff import precise
+from .autodiff import Push, attach, precise
 from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian
 
 
@@ -49,43 +49,37 @@ _ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
 _INVERSE_ROOT = _Scalar(jax.lax.rsqrt, _inverse_root_difference, True)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _decompose(relative: bool, s: Array) -> tuple[Array, Array, Array]:
     """Eigenvalues, eigenvectors, and the off-diagonal part of V^H S V, whose value is zero."""
-    values, vectors = jnp.linalg.eigh(s)
-    return values, vectors, jnp.zeros_like(s)
+
+    def tangent(known: tuple[Array, Array, Array], _: Array, push: Push) -> tuple:
+        values, vectors = known[:2]
+        change = adjoint(vectors) @ push(hermitian) @ vectors
+        a, b = values[..., :, None], values[..., None, :]
+        close = jnp.abs(b - a) <= eps(values) ** 0.5 * (jnp.abs(a) + jnp.abs(b) if relative else 1)
+        turn = jnp.where(close, 0, 1 / jnp.where(close, 1, b - a)) * change
+        stays = close & ~jnp.eye(values.shape[-1], dtype=bool)
+        return diagonal(change), vectors @ turn, jnp.where(stays, change, 0)
+
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(s))
+    return attach((values, vectors, jnp.zeros_like(vectors)), s, tangent)
 
 
-@_decompose.defjvp
-@precise
-def _decompose_jvp(relative: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    values, vectors, left = _decompose(relative, *primals)
-    change = adjoint(vectors) @ hermitian(tangents[0]) @ vectors
-    a, b = values[..., :, None], values[..., None, :]
-    close = jnp.abs(b - a) <= eps(values) ** 0.5 * (jnp.abs(a) + jnp.abs(b) if relative else 1)
-    turn = jnp.where(close, 0, 1 / jnp.where(close, 1, b - a)) * change
-    stays = close & ~jnp.eye(values.shape[-1], dtype=bool)
-    return (values, vectors, left), (diagonal(change), vectors @ turn, jnp.where(stays, change, 0))
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
 @precise
 def _apply(f: _Scalar, s: Array) -> Array:
-    values, vectors = jnp.linalg.eigh(s)
-    return hermitian(from_spectrum(vectors, f.value(values)))
+    def tangent(_: Array, at: Array, push: Push) -> Array:
+        values, vectors, left = _decompose(f.relative, at)
+        a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
+        # The relative step keeps 1 / a^2 from overflowing at extreme scales.
+        unit = a if f.relative else jnp.ones_like(a)
+        first, second = jax.jvp(lambda x: f.difference(x, b), (a,), (unit,))
+        change = adjoint(vectors) @ push(hermitian) @ vectors
+        inner = first * change + 2 * second * ((left / unit) @ change)
+        return hermitian(vectors @ inner @ adjoint(vectors))
 
-
-@_apply.defjvp
-@precise
-def _apply_jvp(f: _Scalar, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    values, vectors, left = _decompose(f.relative, *primals)
-    a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
-    # The relative step keeps 1 / a^2 from overflowing at extreme scales.
-    unit = a if f.relative else jnp.ones_like(a)
-    first, second = jax.jvp(lambda x: f.difference(x, b), (a,), (unit,))
-    change = adjoint(vectors) @ hermitian(tangents[0]) @ vectors
-    inner = first * change + 2 * second * ((left / unit) @ change)
-    return _apply(f, *primals), hermitian(vectors @ inner @ adjoint(vectors))
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(s))
+    return attach(hermitian(from_spectrum(vectors, f.value(values))), s, tangent)
 
 
 def exponential(a: Array) -> Array:

@@ -1,6 +1,7 @@
 """How a solve ended, and the exception and warning that report it."""
 
 import enum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,7 +43,7 @@ def first_of(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     return status
 
 
-def has_value(status: Array) -> Array:
+def has_value(status: Any) -> Array:
     """Whether a result holds numbers: the minimiser, or the last iterate of `MAX_STEPS`."""
     return (status == int(Status.CONVERGED)) | (status == int(Status.MAX_STEPS))
 

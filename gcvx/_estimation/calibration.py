@@ -45,7 +45,7 @@ def _released(force: Restoring, mass: Array) -> Array:
     if force.down is None:
         return jnp.log(jnp.maximum(force.up, spare) / spare)
 
-    def balance(d: Array, args: tuple[Restoring, Array]) -> Array:
+    def balance(d: Array, args: tuple[Any, Array]) -> Array:
         (up, _, down, even), spare = args
         return spare * jnp.exp(d) - jnp.maximum(up, spare) - down * jnp.expm1(-d) + even * d
 

@@ -41,7 +41,7 @@ def _bend(offsets: Array, lengths: Array, pulls: Array, vector: Array) -> Array:
 
 
 def _search(x: Array, shares: Array) -> Array:
-    """Newton's method, with Weiszfeld's step as a safeguard and an exact test of the nearest row."""
+    """Newton's method, with Weiszfeld's step as a safeguard and a test of the nearest row."""
     tol = 16 * linalg.eps(shares)
     strides = jnp.array([1, 1 / 2, 1 / 8, 1 / 64, 1 / 1024], shares.dtype)
 

@@ -40,8 +40,8 @@ def _invalid(request: Request, one: Sample) -> str:
     if bad.any():
         row, column = np.argwhere(bad)[0]
         return (
-            f"`x` has {bad.sum()} missing (NaN) or infinite entries, the first at row {row}, column "
-            f"{column}. To drop those rows pass `weights=np.isfinite(x).all(axis=-1)`."
+            f"`x` has {bad.sum()} missing (NaN) or infinite entries, the first at row {row}, "
+            f"column {column}. To drop those rows pass `weights=np.isfinite(x).all(axis=-1)`."
         )
     if not (np.isfinite(one.alpha) and one.alpha >= 0):
         return f"alpha must be finite and not negative, but is {one.alpha:g}."
@@ -100,7 +100,8 @@ def _no_solution(request: Request, one: Sample, names: list[str] | None, held_ou
     shares = [_commonest(column, weights) for column in x.T] if q <= 5000 and n > 2 else []
     tied = [j for j, share in enumerate(shares) if share > 0.5]
     if alpha == 0 and n - held_out <= q:
-        return f"No unique minimiser exists with {n} rows, {q} columns (n <= q) and no penalty. {shrink}"
+        shape = f"{n} rows, {q} columns (n <= q)"
+        return f"No unique minimiser exists with {shape} and no penalty. {shrink}"
     penalty = cast(request.penalty, x.dtype)
     bound = float(alpha_bound(profile, penalty, jnp.asarray(rank, jnp.finfo(x.dtype).dtype), q))
     if alpha > 0 and alpha <= bound * (1 + 1e-6):
@@ -120,8 +121,8 @@ def _no_solution(request: Request, one: Sample, names: list[str] | None, held_ou
         )
     if request.centring == "joint" and not profile.scale_invariant:
         return (
-            'The likelihood with center="joint" is unbounded: it needs n > 1 + q / df, and rows that '
-            'do not crowd into a subspace. Raise df, or use center="spatial_median".'
+            'The likelihood with center="joint" is unbounded: it needs n > 1 + q / df, and rows '
+            'that do not crowd into a subspace. Raise df, or use center="spatial_median".'
         )
     return (
         "No unique minimiser exists: too many rows lie in a subspace, as far as "
@@ -139,8 +140,8 @@ def explain(
         return _no_solution(request, one, names, held_out)
     if status == Status.ILL_CONDITIONED:
         return (
-            f"The minimiser at alpha = {one.alpha:g} is too ill-conditioned for {one.x.dtype}. Raise "
-            'alpha, or pass target="diagonal" if the columns differ in units.'
+            f"The minimiser at alpha = {one.alpha:g} is too ill-conditioned for {one.x.dtype}. "
+            'Raise alpha, or pass target="diagonal" if the columns differ in units.'
             + _TO_FLOAT64
             * (np.finfo(one.x.dtype).bits < 64)
         )
@@ -198,8 +199,9 @@ def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
             row = np.flatnonzero(counts[index])[firsts[sizes.argmax()]]
             warnings.warn(
                 f"Row {row}{f' of item {index}' if index else ''} is repeated: it occurs "
-                f"{sizes.max()} times. Repeated rows, such as holidays filled with zeros, pull the "
-                f"estimate their way. If they are not real observations, give them weight 0.{advice}",
+                f"{sizes.max()} times. Repeated rows, such as holidays filled with zeros, pull "
+                "the estimate their way. If they are not real observations, give them weight 0."
+                + advice,
                 FitWarning,
                 stacklevel=4,
             )

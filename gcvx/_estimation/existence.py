@@ -17,7 +17,7 @@ def alpha_bound(profile: Profile, penalty: Term | None, rank: Array, q: int) -> 
     rows' span or growing the span. It is negative if even alpha = 0 will do.
     """
     outside = q - rank
-    escapes = [
+    escapes: list[tuple[Array, Ray, Array | bool]] = [
         (outside, Ray(-1.0, 0.0, -outside / q), outside > 0),
         (profile.psi_start - rank, Ray(0.0, 1.0, rank / q), outside > 0),
         (q - profile.psi_limit, Ray(-1.0, -1.0, -1.0), not profile.scale_invariant),

@@ -71,7 +71,7 @@ def _alternate(
     tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, centre, _, last, _, rounds = state
+        _, centre, _, last, _, rounds, pinned = state
         found = model.search(weights, centre, alpha, last.point)
         estimate = model.finish(weights, centre, alpha, found)
         shares = location_shares(estimate)
@@ -80,14 +80,19 @@ def _alternate(
         size, rounding = estimate.solved.scatter.distances(probes)
         typical = jnp.exp(estimate.objective.rows.live @ estimate.solved.logs)
         settled = size <= tol**2 * typical + 16 * rounding
-        going = ~settled & (found.status == Status.CONVERGED)
+        # Under Tyler's loss the location can run onto a row, whose direction is then noise. It is
+        # put there, which leaves that row out, and one more round ends the search.
+        row = model.x[jnp.argmax(shares)]
+        onto = shares @ jnp.all(model.x == row, axis=1) > 1 - linalg.by_precision(tol, 1e-6, 1e-3)
+        onto &= model.profile.scale_invariant
+        going = (onto | ~settled) & ~pinned & (found.status == Status.CONVERGED)
         found = found._replace(steps=found.steps + last.steps)
-        return centre, centre + move, shares, found, going, rounds + 1
+        return centre, jnp.where(onto, row, centre + move), shares, found, going, rounds + 1, onto
 
     blank = jax.eval_shape(lambda: model.search(weights, centre, alpha, start))
     first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
-    state = (centre, centre, weights, first, jnp.asarray(True), jnp.int32(0))
-    centre, _, shares, found, going, _ = jax.lax.while_loop(
+    state = (centre, centre, weights, first, jnp.asarray(True), jnp.int32(0), jnp.asarray(False))
+    centre, _, shares, found, going, *_ = jax.lax.while_loop(
         lambda s: s[4] & (s[5] < _MAX_ROUNDS), advance, state
     )
     return (
@@ -97,6 +102,11 @@ def _alternate(
     )
 
 
+def _moving(value: Array, like: Array) -> Array:
+    """Exactly `value`, with the derivatives of `like`."""
+    return value + (like - jax.lax.stop_gradient(like))
+
+
 def solve_jointly(
     model: Model, weights: Array, centre: Array, alpha: Array, start: Any
 ) -> tuple[Array, Outcome]:
@@ -104,6 +114,9 @@ def solve_jointly(
     centre, shares, found = _alternate(*frozen((model, weights, centre, alpha, start)))
     # The location is a mean of the rows, so the shorter of the two descriptions is differentiated.
     by_rows = len(weights) < len(centre)
+    on_row = frozen(weights * jnp.all(model.x == centre, axis=1) * model.profile.scale_invariant)
+    on_row = linalg.ratio(on_row, jnp.sum(on_row))
+    shares = jnp.where(jnp.any(on_row > 0), on_row, shares)
 
     def encode(v: Array) -> Array:
         return jnp.concatenate([jnp.real(v), jnp.imag(v)]) if jnp.iscomplexobj(v) else v
@@ -114,19 +127,18 @@ def solve_jointly(
         return jax.lax.complex(*jnp.split(unknowns, 2)) if jnp.iscomplexobj(x) else unknowns
 
     def residual(unknowns: Array, args: tuple[Any, ...]) -> Array:
-        model, weights, alpha, found = args
-        shares = location_shares(model.finish(weights, decode(unknowns, model.x), alpha, found))
+        model, weights, alpha, found, centre, on_row = args
+        estimate = model.finish(weights, _moving(centre, decode(unknowns, model.x)), alpha, found)
+        shares = jnp.where(jnp.any(on_row > 0), on_row, location_shares(estimate))
         return unknowns - (shares if by_rows else encode(shares @ model.x))
 
     def tangent(unknowns: Array, args: tuple[Any, ...], push: Push) -> Array:
         jacobian = jax.jacfwd(residual)(unknowns, args)
         return -jnp.linalg.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
 
-    unknowns = attach(
-        shares if by_rows else encode(centre), (model, weights, alpha, found), tangent
-    )
-    smooth = decode(unknowns, model.x)
-    return centre + (smooth - jax.lax.stop_gradient(smooth)), found
+    args = (model, weights, alpha, found, centre, on_row)
+    unknowns = attach(shares if by_rows else encode(centre), args, tangent)
+    return _moving(centre, decode(unknowns, model.x)), found
 
 
 def estimate(model: Model, weights: Array, centre: Array, alpha: Array, start: Any) -> Estimate:

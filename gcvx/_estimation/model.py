@@ -84,8 +84,8 @@ class Model(eqx.Module):
         escaped = (found.status == Status.NO_SOLUTION) | (found.status == Status.ILL_CONDITIONED)
         escaped &= verdict == RUNNING
         many = jnp.asarray(False)
-        if self.profile.scale_invariant and self.route.whitener(start) is not None:
-            whitener = self.route.whitener(found.point)
+        whitener = self.route.whitener(found.point)
+        if self.profile.scale_invariant and whitener is not None:
             free = (alpha == 0) & (found.status == Status.CONVERGED)
             many = when(free, lambda: existence.splits(objective, whitener), many)
         status = first_of(

@@ -25,8 +25,8 @@ def _checked_rows(x: Array, weights: Any) -> tuple[Array, Array]:
     x = jnp.where(weights[..., None] > 0, x, 0)
     if is_concrete((x, weights)) and not (np.isfinite(x).all() and np.all(weights >= 0)):
         raise ValueError(
-            "`x` must have no NaN or infinite entries, and `weights` no negative ones. To drop rows "
-            "with missing values pass `weights=np.isfinite(x).all(axis=-1)`."
+            "`x` must have no NaN or infinite entries, and `weights` no negative ones. To drop "
+            "rows with missing values pass `weights=np.isfinite(x).all(axis=-1)`."
         )
     return x, weights
 
@@ -94,7 +94,7 @@ def min_alpha(
     """The alpha at or below which the rank of the rows rules out a minimiser.
 
     Ties can need more, and so does a fold, which has fewer rows. At full rank it is 0, and
-    alpha = 0 may then work too. It is 0 for a penalty made from a function, whose growth is unknown.
+    alpha = 0 may then work too. It is 0 for a penalty made from a function, of unknown growth.
     """
     rows = check_data(x)
     sample, _ = check_sample(rows, weights, center, None)

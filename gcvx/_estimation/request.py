@@ -85,7 +85,9 @@ def check_limits(tol: Any, max_steps: Any, solver: Any, history: bool = False) -
         raise ValueError(f"`max_steps` must be a positive integer, but is {max_steps!r}.")
     if solver is not None and not isinstance(solver, Solver):
         raise TypeError(f"`solver` must be one such as `gcvx.solvers.Newton()`, got {solver!r}.")
-    return Limits(None if tol is None else hold(tol), max_steps and int(max_steps), bool(history))
+    return Limits(
+        None if tol is None else hold(tol), int(max_steps) if max_steps else None, bool(history)
+    )
 
 
 def real_array(value: Any, name: str, x: Array) -> Any:
@@ -145,7 +147,7 @@ def _route(
     mapping.check_room(
         12.0 * q * q * x.dtype.itemsize,
         f"A dense fit at q = {q:,}",
-        "With fewer rows than columns, a built-in penalty and the default solver need no q x q array.",
+        "With n < q, a built-in penalty and the default solver need no q x q array.",
     )
     return FactorRoute(Automatic() if solver is None else solver)
 

@@ -95,43 +95,55 @@ class LowRank(Scatter):
     root: Root | None
     q: int = eqx.field(static=True)
 
-    def _formed(self, core: Array, log_scale: Array, root: Root | None) -> Array:
+    @property
+    def _small(self) -> Array:
+        """I + A V^H V, which has the eigenvalues of S / c that are not 1."""
+        gram = adjoint(self.columns) @ self.columns
+        return linalg.hermitian(linalg.identity(self.core) + self.core @ gram)
+
+    def _formed(self, right: Array, log_scale: Array, root: Root | None) -> Array:
+        """R (I + V `right`) R^H, scaled."""
         check_room(
             3.0 * self.logdet.size * self.columns.shape[-2] ** 2 * self.columns.dtype.itemsize,
             f"A dense matrix at q = {self.q:,}",
             "Use `mahalanobis`, `whiten` and `logdet`, which never form it.",
         )
-        middle = jnp.eye(self.columns.shape[-2], dtype=core.dtype)
-        middle = middle + self.columns @ core @ adjoint(self.columns)
+        middle = jnp.eye(self.columns.shape[-2], dtype=right.dtype) + self.columns @ right
         middle *= jnp.exp(log_scale)[..., None, None]
         if root is not None:
             middle = _mirror(root.colour(_mirror(adjoint(_mirror(root.colour(_mirror(middle)))))))
         return linalg.hermitian(middle)
 
     def matrix(self) -> Array:
-        return self._formed(self.core, self.log_floor, self.root)
+        return self._formed(self.core @ adjoint(self.columns), self.log_floor, self.root)
+
+    # A plain product with C would square the condition number. The methods below avoid one.
 
     def inverse(self) -> Array:
         root = self.root
         if root is not None:
             turned = root.inverted().transposed()
             root = Root(jnp.conj(turned.forward), turned.inverse, turned.logdet, root.is_diagonal)
-        return self._formed(self.inverse_core, -self.log_floor, root)
+        right = -jnp.linalg.solve(self._small, self.core @ adjoint(self.columns))
+        return self._formed(right, -self.log_floor, root)
 
     def distances(self, rows: Array) -> Array:
         rows = rows if self.root is None else self.root.whiten(rows)
         rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
-        inside = linalg.quadratic(rows @ jnp.conj(self.columns), self.inverse_core)
-        return jnp.sum(linalg.abs2(rows), axis=-1) + inside
+        # The minimum over b of |x - V b|^2 + b^H A^-1 b, which an error in b hardly changes.
+        inside = rows @ jnp.conj(self.columns)
+        best = -inside @ _mirror(self.inverse_core)
+        is_identity = jnp.all(self.core == linalg.identity(self.core), (-2, -1), keepdims=True)
+        cost = jnp.real(jnp.conj(best) * jnp.where(is_identity, best, inside - best))
+        return jnp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + jnp.sum(cost, -1)
 
     def whiten(self, rows: Array) -> Array:
         if self.root is not None:
             return super().whiten(rows)
-        eye = linalg.identity(self.core)
-        small = linalg.hermitian(eye + self.core @ adjoint(self.columns) @ self.columns)
-        core = -jnp.linalg.solve(small + matrix_functions.root(small), self.core)
         rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
-        return rows + rows @ jnp.conj(self.columns) @ _mirror(core) @ _mirror(self.columns)
+        inside = self.core @ _mirror(rows @ jnp.conj(self.columns))
+        shrunk = jnp.linalg.solve(self._small + matrix_functions.root(self._small), inside)
+        return rows - _mirror(self.columns @ shrunk)
 
     def scaled(self, log_scale: Array) -> "LowRank":
         logdet, log_floor = self.logdet + self.q * log_scale, self.log_floor + log_scale

@@ -9,7 +9,7 @@ from .._base.autodiff import Push, attach
 
 
 def _filled(x: Array, used: Array) -> Array:
-    """Columns that span the used rows, each of moderate size, with arbitrary ones for the others."""
+    """Columns of moderate size that span the used rows, with arbitrary ones for the others."""
     peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=1, keepdims=True))
     filler = linalg.scrambled(x.size, x).reshape(x.shape)
     return jnp.where(used[:, None], x / jnp.where(peaks > 0, peaks, 1), filler).T

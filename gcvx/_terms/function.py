@@ -1,38 +1,19 @@
 """A term made from any JAX function of S, with G and H by autodiff."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base import linalg
-from .._base.autodiff import hoist
+from .._base.closures import capture
 from .._base.linalg import adjoint, hermitian
-from .._base.trees import is_concrete
 from .expansion import Expansion, without_scale
 from .frame import Frame
 from .term import Term
-
-
-def _fingerprint(function: Any, example: jax.ShapeDtypeStruct) -> bytes | None:
-    """A digest of what a function computes just now, apart from the arrays that it holds.
-
-    It is None if the function is no plain scalar one of concrete values.
-    """
-    held, rest = eqx.partition(function, eqx.is_array)
-    traced = jax.make_jaxpr(lambda held, s: eqx.combine(held, rest)(s))(held, example)
-    if not is_concrete(traced.consts) or [out.shape for out in traced.out_avals] != [()]:
-        return None
-    digest = hashlib.sha256(str(traced.jaxpr).encode())
-    for constant in traced.consts:
-        is_key = jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(repr(constant).encode() if is_key else np.asarray(constant).tobytes())
-    return digest.digest()
 
 
 class FunctionTerm(Term):
@@ -40,7 +21,6 @@ class FunctionTerm(Term):
 
     function: Callable[[Array], Array]
     invariant: bool = eqx.field(static=True)
-    # Compiled code is cached by the function's identity, and would miss a change in its globals.
     fingerprint: bytes | None = eqx.field(static=True, default=None, repr=False)
 
     def __check_init__(self) -> None:
@@ -96,6 +76,5 @@ class FunctionTerm(Term):
 
     def _checked(self, q: int, dtype: Any) -> Term:
         example = jax.ShapeDtypeStruct((q, q), dtype)
-        fingerprint = _fingerprint(self.function, example)
-        function = hoist(self.function, example) if fingerprint is None else self.function
+        function, fingerprint = capture(self.function, example)
         return FunctionTerm(function, self.invariant, fingerprint)

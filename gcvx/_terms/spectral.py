@@ -17,7 +17,7 @@ from .term import Term, replaced
 class Spectral(Term):
     """A penalty given by `_of_moments`; the chain rule supplies G and H in closed form."""
 
-    target: Any
+    target: Any = None
     _moments: ClassVar[tuple[str, ...]]
     _invariant: ClassVar[bool]
 

@@ -124,11 +124,11 @@ def _warn(sample: Sample, plan: Plan, cv: CrossValidation, names: Any) -> None:
             else f"{len(columns)} columns"
         )
         say(
-            f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact linear "
-            f"dependence among {which}. The fit still covers all columns."
+            f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact "
+            f"linear dependence among {which}. The fit still covers all columns."
         )
     if sample.alpha is not None and plan.folds.leave_one_out:
-        advice = " Hold copies out together, with `folds` or `alphas=None`, or they favour a small alpha."
+        advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
         diagnosis.warn_of_repeats(sample, 2 if n <= q + 1 else 3, advice)
     else:
         diagnosis.warn_of_repeats(sample)

@@ -48,7 +48,6 @@ class _Entry(NamedTuple):
     alpha: Array
     scores: Scores
     status: Array
-    centre: Array
     full: Outcome
 
 
@@ -65,7 +64,7 @@ def _prepare(request: Request, space: Workspace, plan: Plan, automatic: bool) ->
     scorer = Scorer(profile, guard, space.basis is not None)
     model = replaced(model, valid=model.valid & loss._valid())
     centre, centres, clear = model.centre(weights), None, None
-    if model.centring in ("mean", "spatial_median") and plan.method != "approximate":
+    if model.centring in ("mean", "spatial_median", "joint") and plan.method != "approximate":
         fixed = frozen((model, weights, folds))
         if plan.method == "shared":
             centres, clear = shared_centres(*fixed, frozen(centre), request.resources)
@@ -79,8 +78,7 @@ def _at_alpha(
 ) -> _Entry:
     model, weights, centre, alpha_only = frozen((base.model, base.weights, base.centre, alpha))
     if model.centring == "joint":
-        centre, full = solve_jointly(model, weights, centre, alpha_only, start)
-        base = replaced(base, centre=centre)
+        full = solve_jointly(model, weights, centre, alpha_only, start)[1]
     else:
         full = model.search(weights, centre, alpha_only, start)
     # If the full sample has no fit the alpha is of no use, and its folds return at once.
@@ -109,7 +107,7 @@ def _at_alpha(
     if plan.progress:
         progress.tick(status)
     scores = Scores(*(jnp.where(converged(status), a, 0) for a in scores))
-    return _Entry(alpha, scores, status, centre, full)
+    return _Entry(alpha, scores, status, full)
 
 
 def _total(criterion: str, values: Array, weights: Array, status: Array) -> Array:
@@ -170,8 +168,6 @@ def _refit(request: Request, sample: Sample, space: Workspace, centre: Array, be
             # Row weights suit any coordinates, and the data's own have derivatives at any rank.
             space = Workspace.of(request, sample)
             centre = space.model.centre(space.weights)
-        elif request.centring == "joint":
-            centre = best.centre
         model = space.model
         if request.centring == "joint":
             found = estimate(model, space.weights, centre, best.alpha, best.full.point)

@@ -1,7 +1,7 @@
 """Finding the degenerate directions that must not take part in the choice of alpha.
 
-Along an exact dependence, or a column that is constant in most rows, held-out rows reward a variance
-of zero without bound. The automatic search therefore scores only the other directions' marginal.
+Along an exact dependence, or a column that is constant in most rows, held-out rows reward a
+variance of zero without bound. The automatic search scores only the other directions' marginal.
 """
 
 from typing import NamedTuple

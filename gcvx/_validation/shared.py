@@ -33,7 +33,7 @@ class _Sweep(NamedTuple):
     gradient_norm: Array
     done: Array
     hopeless: Array
-    count: Array
+    sweeps: Array
 
 
 def held_shares(labels: Array, shares: Array) -> Array:
@@ -101,11 +101,11 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
             done = (norms <= tolerance) & (jnp.linalg.norm(steps, axis=1) <= small_step(norms))
             hopeless = state.hopeless | ~(done | (norms < 0.9 * state.gradient_norm))
             changes = state.changes + jnp.where((done | hopeless)[:, None], 0, steps)
-            return _Sweep(changes, local, norms, done, hopeless, state.count + 1)
+            return _Sweep(changes, local, norms, done, hopeless, state.sweeps + 1)
 
         def unfinished(state: _Sweep) -> Array:
             limit = min(_MAX_SWEEPS, model.limits.max_steps or _MAX_SWEEPS)
-            return ~jnp.all(state.done | state.hopeless) & (state.count < limit)
+            return ~jnp.all(state.done | state.hopeless) & (state.sweeps < limit)
 
         first = curvature.first_steps(
             curvature.directions[indices], curvature.psi[indices], held[indices]

@@ -11,6 +11,7 @@ from .._base.iterative import conjugate_gradients
 from .._base.linalg import adjoint
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
+from .._terms.function import FunctionTerm
 from .._terms.term import Term
 from ._loop import Step
 from ._solver import MAX_MOVE, Solver, along, not_convex, tangent_part
@@ -21,7 +22,7 @@ def preconditioner(
 ) -> Callable[[Array], Array]:
     """The inverse of H's entrywise part, with the direction of scaling treated on its own.
 
-    `isotropic` says that this part is a multiple of the identity, which saves an eigendecomposition.
+    `isotropic` says that this part is a multiple of I, which saves an eigendecomposition.
     """
     floor = linalg.eps(local.size) * local.size + jnp.finfo(local.size.dtype).tiny
     if isotropic:
@@ -32,7 +33,7 @@ def preconditioner(
             coefficients = coefficients + sum(jnp.mean(c) for _, c in others)
             bends = linalg.quadratic(basis.T, local.bend)
         else:
-            (bends, basis), coefficients = frame.eigh(local.bend), 0.0
+            (bends, basis), coefficients = frame.eigh(local.bend), jnp.zeros_like(floor)
         bends = jnp.abs(bends)
         level = (bends[:, None] + bends) / 2 + jnp.abs(coefficients) + floor
 
@@ -60,7 +61,7 @@ class Newton(Solver):
         found = conjugate_gradients(
             lambda a: tangent_part(term, frame, local.hvp(a)),
             downhill,
-            preconditioner(term, frame, local),
+            preconditioner(term, frame, local, isinstance(term, FunctionTerm)),
             rtol,
             50 + 5 * frame.size,
         )

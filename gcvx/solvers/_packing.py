@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array

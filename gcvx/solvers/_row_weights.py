@@ -88,7 +88,9 @@ class RowProblem(eqx.Module):
         matrix = linalg.identity(self.gram) + self.excess(unknowns)
         if known is None:
             return Weights(unknowns, *_factorise(matrix))
-        return Weights(unknowns, *attach(tuple(known[1:]), matrix, _factorisation_tangent))
+        return Weights(
+            unknowns, *attach((known.inverse, known.logdet), matrix, _factorisation_tangent)
+        )
 
     def _scalars(self, summary: Array) -> Array:
         """log a and the scale's residual, from log c, tr P and log det M."""
