@@ -114,7 +114,7 @@ def test_descent_keeps_its_start_if_every_step_is_worse(beyond):
     def visit(point):
         return _Visit(point, beyond if point.any() else 1.0, np.ones(2), None, None)
 
-    best, history, converged = _descend(visit, visit(np.zeros(2)), 1.0, 10)
+    best, history, converged = _descend(visit, visit(np.zeros(2)), np.ones(2), 1.0, 10)
     assert not best.point.any() and history == [1.0] and not converged
 
 

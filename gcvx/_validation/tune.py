@@ -79,7 +79,7 @@ def _evaluate(point: Array, problem: _Problem) -> Any:
 
 
 def _descend(
-    visit: Callable[[np.ndarray], _Visit], here: _Visit, rows: float, max_steps: int
+    visit: Callable[[np.ndarray], _Visit], here: _Visit, units: Any, rows: float, max_steps: int
 ) -> tuple[_Visit, list[float], bool]:
     """L-BFGS, taking only steps that improve. Optax's line searches would recompile the fits."""
     import optax  # Here, since it is slow to import and most programs never tune.
@@ -91,9 +91,11 @@ def _descend(
         gradient = here.gradient / rows
         update, state = optimiser.update(gradient, state, here.point)
         step = -np.asarray(update)
-        if not step @ gradient < 0:
-            state, step = optimiser.init(here.point), -gradient
-        step = step / max(1.0, float(np.max(np.abs(step))))
+        if gradient.any() and not step @ gradient < 0:
+            # Curvature is negative, as on the plateau of large alphas, so go as far as allowed.
+            state, step = optimiser.init(here.point), -gradient / np.max(np.abs(units * gradient))
+        # No step changes alpha or df by more than a factor of e.
+        step = step / max(1.0, float(np.max(np.abs(units * step))))
         # A gain below this is lost in rounding, or far below the criterion's sampling error.
         enough = max(1e-8 * rows, 8 * eps * abs(here.value))
         for _ in range(_HALVINGS):
@@ -210,7 +212,7 @@ def tune(
             code or Status.ILL_CONDITIONED,
         )
     total = float(n if counts is None else np.sum(counts))
-    best, history, converged = _descend(visit, start, total, max_steps)
+    best, history, converged = _descend(visit, start, units, total, max_steps)
     if not converged:
         warnings.warn(
             f"`tune` stopped short of a minimum after {len(history) - 1} steps, and returns the "
