@@ -81,7 +81,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     FitWarning
         If float64 values are rounded because JAX's x64 mode is off.
     """
-    rounded, overflowed = [], []
+    rounded: list[str] = []
+    overflowed: list[str] = []
 
     def read(name: str, on_device: bool) -> Any:
         # Reading the whole member checks its CRC before any of it is parsed.

@@ -159,7 +159,7 @@ def _apply(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 @precise
-def _compiled(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
+def _compiled(layer: Layer, x: Array, mask: ArrayLike) -> tuple[Array, Array]:
     apply: Any = functools.partial(_apply, layer)
     for _ in x.shape[:-2]:
         apply = jax.vmap(apply)
