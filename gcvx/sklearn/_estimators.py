@@ -211,9 +211,8 @@ class RobustCovarianceCV(_Robust):
             self._keep_curve([], [], [])
             alpha = rule_alpha(options["penalty"], weights, q)
             return fit(x, alpha=alpha, weights=weights, **options)
-        cv = cross_validate(
-            x, alphas=self.alphas, folds=folds, weights=weights, progress=False, **options
-        )
+        options["alphas"] = self.alphas
+        cv = cross_validate(x, folds=folds, weights=weights, progress=False, **options)
         self._keep_curve(cv.alphas, np.asarray(cv.scores) / weights.sum(), cv.status)
         return cv.fit
 
