@@ -25,6 +25,9 @@ def answers(mesh):
     found = {
         "wide folds": gcvx.cross_validate(wide, alphas=[20.0], mesh=mesh).row_scores,
         "tall folds": gcvx.cross_validate(tall, alphas=[1.0], mesh=mesh).row_scores,
+        "gradient": jax.jit(
+            jax.grad(lambda a: gcvx.cross_validate(wide, alphas=a, center=0.0, mesh=mesh).scores[0])
+        )(np.array([20.0])),
         "batch": gcvx.fit(batch, mesh=mesh).covariance,
         "sharded rows": gcvx.fit(rows).covariance,
         "sharded rows under jit": jax.jit(lambda x: gcvx.fit(x, center=0.0).covariance)(rows),

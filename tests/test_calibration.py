@@ -70,3 +70,11 @@ def test_every_penalty_and_centre_is_calibrated_under_shrinkage(penalty, center)
     x = np.random.default_rng(0).standard_normal((30, 50)) * SCALES
     cv = gcvx.cross_validate(x, penalty=penalty, center=center, folds=10)
     assert 0.75 < fresh_median(cv.fit) < 1.25
+
+
+@pytest.mark.filterwarnings("ignore:.*is repeated")
+def test_one_row_among_zeros_keeps_a_covariance_of_its_own_size():
+    x = np.zeros((16, 32), np.float32)
+    x[3] = 1
+    fit = gcvx.fit(x, losses.StudentT(4), penalties.Geodesic(), 1.0)
+    assert 0.1 < np.trace(fit.covariance) / 32 < 10

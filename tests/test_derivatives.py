@@ -130,7 +130,7 @@ def test_every_member_of_a_fit(loss, penalty, n, q, is_complex, center, solver):
 @pytest.mark.parametrize(
     ("loss", "penalty", "n", "q", "is_complex", "center", "options"),
     [
-        ("t", penalties.Sphericity, 6, 8, False, "spatial_median", {}),
+        ("t", penalties.Sphericity, 9, 11, False, "spatial_median", {}),
         ("tyler", penalties.Geodesic, 15, 3, True, "given", {}),
         (
             "power",
@@ -274,3 +274,15 @@ def test_few_rows_need_no_large_matrix_even_for_derivatives():
         program = str(jax.make_jaxpr(jax.grad(value))(x))
         assert "5,777]" in program
         assert "777,777]" not in program
+
+
+def test_float32_gradients_at_a_tiny_scale():
+    def value(x):
+        fit = gcvx.fit(x, alpha=2.0)
+        return jnp.sum(fit.whiten(x) ** 3) + jnp.sum(gcvx.geometry.logm(fit.covariance)[0])
+
+    x, gradient = sample(0, 12, 3).astype(np.float32), jax.jit(jax.grad(value))
+    plain, tiny = gradient(x), gradient(x * np.float32(1e-12))
+    np.testing.assert_allclose(
+        tiny * 1e-12, plain, atol=2e-3 * np.abs(plain).max(), equal_nan=False
+    )

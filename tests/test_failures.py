@@ -76,6 +76,16 @@ def test_a_wrong_call_is_refused_at_once(arguments, error, message):
         (dict(loss=losses.Huber.from_constants(3.0, 3.0)), "raise k"),
         (dict(x=WIDE, penalty=penalties.KL(), alpha=0.4, center=0.0), "alpha > 0.5 "),
         (dict(x=WIDE, loss=losses.StudentT(1), alpha=1.0, center="joint"), "unbounded"),
+        (
+            dict(
+                x=WIDE * np.c_[[0, 1, 1, 1, 1, 1]], loss=losses.StudentT(1), alpha=1.0, center=0.0
+            ),
+            "16.7% of the rows equal",
+        ),
+        (
+            dict(x=WIDE, weights=[4, 1, 1, 1, 1, 1], loss=losses.StudentT(1), alpha=1.0),
+            "sits on a row",
+        ),
         (dict(x=sample(0, 6, 300), alpha=100.0), "ill-conditioned for float64"),
     ],
 )

@@ -67,6 +67,12 @@ def _with_rule(primal: Callable[[Any], T], rule: Callable[..., Any], args: Any) 
     return call(*arrays)
 
 
+def _tied(tree: T) -> T:
+    """`tree`, with each leaf feigning a dependence on all, which compilation removes again."""
+    tie: Any = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(tree))
+    return jax.tree.map(lambda a: jnp.where(False, tie.astype(a.dtype), a), tree)
+
+
 def _sealed(compute: Callable[[], T], value: T) -> T:
     """`value`, which is frozen and equals `compute()`, with the derivatives of `compute`.
 
@@ -77,10 +83,8 @@ def _sealed(compute: Callable[[], T], value: T) -> T:
     floats, rest = eqx.partition(value, eqx.is_inexact_array)
 
     def operator(ys: Any) -> Any:
-        found = eqx.filter(compute(), eqx.is_inexact_array)
-        # The solve can be transposed only if all leaves move or none, so each feigns a tie to all.
-        tie = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(found))
-        found = jax.tree.map(lambda a: jnp.where(False, tie, a).astype(a.dtype), found)
+        # The solve can be transposed only if all leaves move or none.
+        found = _tied(eqx.filter(compute(), eqx.is_inexact_array))
         return jax.tree.map(lambda y, a, b: y * (1 - (a - b)), ys, found, floats)
 
     ones = jax.tree.map(jnp.ones_like, floats)
@@ -104,7 +108,8 @@ def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
         value = attach(known, arguments, tangent)
         return value, tangent(value, arguments, push)
 
-    solution = frozen(solution)
+    # Under vmap a leaf must be batched whenever its derivative is.
+    solution = _tied(frozen(solution))
     return _sealed(lambda: _with_rule(lambda both: both[0], rule, (solution, args)), solution)
 
 

@@ -5,15 +5,15 @@ import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 DEFAULT_MEMORY = 2**30
 # A CPU is fastest while a chunk stays in cache; a GPU wants the widest chunk that fits.
 _CACHE = 2**21
-_AXIS = "problems"
 
 
 class Resources(NamedTuple):
@@ -33,8 +33,9 @@ def resources(memory: float | None, mesh: Mesh | None) -> Resources:
         raise ValueError(f"`memory` must be a positive number of bytes, but is {memory!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
-    flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
-    return Resources(DEFAULT_MEMORY if memory is None else int(memory), flat)
+    # A plain Mesh has automatic axes, which accept arrays that are not sharded yet.
+    mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
+    return Resources(DEFAULT_MEMORY if memory is None else int(memory), mesh)
 
 
 def device_memory() -> float:
@@ -57,6 +58,20 @@ def check_room(needed: float, what: str, alternative: str) -> None:
         )
 
 
+def on_each_device(function: Callable[..., Any], mesh: Mesh | None, *args: Any) -> Any:
+    """Run the same program on every device of the mesh, each with a copy of the arguments."""
+    if mesh is None:
+        return function(*args)
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return jax.shard_map(
+        lambda own: function(*eqx.combine(own, rest)),
+        mesh=mesh,
+        in_specs=PartitionSpec(),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(arrays)
+
+
 def _padded(items: Any, total: int) -> Any:
     def pad(a: Array) -> Array:
         return jnp.concatenate([a, jnp.repeat(a[-1:], total - len(a), axis=0)])
@@ -65,22 +80,20 @@ def _padded(items: Any, total: int) -> Any:
 
 
 def map_chunks(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:
-    """Apply a batched `function` to equal chunks of the leading axis, and join the results."""
+    """Apply a batched `function` to equal chunks of the leading axis, and join the results.
+
+    With a mesh, which needs `on_each_device`, each device takes a share and gets the whole result.
+    """
     count = len(jax.tree.leaves(items)[0])
     if mesh is not None:
-        share = PartitionSpec(_AXIS)
-        spread = jax.shard_map(
-            lambda local: map_chunks(function, local, width, None),
-            mesh=mesh,
-            in_specs=(share,),
-            out_specs=share,
-            check_vma=False,
+        share, axes = math.ceil(count / mesh.size), mesh.axis_names
+        start = share * jax.lax.axis_index(axes)
+        own = jax.tree.map(
+            lambda a: jax.lax.dynamic_slice_in_dim(a, start, share),
+            _padded(items, share * mesh.size),
         )
-        results = spread(_padded(items, math.ceil(count / mesh.size) * mesh.size))
-        # Every process then holds the whole result and can read it.
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        results = jax.lax.with_sharding_constraint(results, everywhere)
-        return jax.tree.map(lambda a: a[:count], results)
+        results = map_chunks(function, own, width, None)
+        return jax.tree.map(lambda a: jax.lax.all_gather(a, axes, tiled=True)[:count], results)
     chunks = math.ceil(count / width)
     if chunks == 1:
         return function(items)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .autodiff import Push, attach, precise
-from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian
+from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian, identity
 
 
 class _Scalar(NamedTuple):
@@ -86,13 +86,19 @@ def exponential(a: Array) -> Array:
     return _apply(_EXP, a)
 
 
+def _unit(s: Array) -> Array:
+    """A constant near the size of S. Derivatives hold its powers, which float32 could not."""
+    size = jnp.max(jnp.abs(diagonal(jax.lax.stop_gradient(s))), axis=-1)[..., None, None]
+    return jnp.where(size > 0, size, 1)
+
+
 def logarithm(s: Array) -> Array:
-    return _apply(_LOG, s)
+    return _apply(_LOG, s / _unit(s)) + jnp.log(_unit(s)) * identity(s)
 
 
 def root(s: Array) -> Array:
-    return _apply(_ROOT, s)
+    return _apply(_ROOT, s / _unit(s)) * jnp.sqrt(_unit(s))
 
 
 def inverse_root(s: Array) -> Array:
-    return _apply(_INVERSE_ROOT, s)
+    return _apply(_INVERSE_ROOT, s / _unit(s)) / jnp.sqrt(_unit(s))

@@ -97,6 +97,13 @@ def _no_solution(request: Request, one: Sample, names: list[str] | None, held_ou
         return "Too few rows are left to have any scatter. Pass more rows, or a known `center`."
     if not profile.scale_invariant and float(profile.psi_limit) <= q:
         return f"No minimiser exists: the loss's psi must rise above q = {q}. For Huber, raise k."
+    room = 1.0 if profile.scale_invariant else 1 - q / float(profile.psi_limit)
+    crowd = (
+        f"this loss allows less than {room:.1%} of the rows at the centre. Drop such rows, raise "
+        "df, or use Tyler's loss, which leaves them out."
+    )
+    if known and (at := weights @ np.all(x == one.center, axis=1) / weights.sum()) >= room:
+        return f"No minimiser exists: {at:.1%} of the rows equal `center`, and {crowd}"
     shares = [_commonest(column, weights) for column in x.T] if q <= 5000 and n > 2 else []
     tied = [j for j, share in enumerate(shares) if share > 0.5]
     if alpha == 0 and n - held_out <= q:
@@ -124,6 +131,8 @@ def _no_solution(request: Request, one: Sample, names: list[str] | None, held_ou
             'The likelihood with center="joint" is unbounded: it needs n > 1 + q / df, and rows '
             'that do not crowd into a subspace. Raise df, or use center="spatial_median".'
         )
+    if request.centring == "spatial_median" and equal * n / (n - held_out) >= room:
+        return f"No minimiser exists if the spatial median sits on a row, as {crowd}"
     return (
         "No unique minimiser exists: too many rows lie in a subspace, as far as "
         f"{x.dtype} can tell. {shrink}" + _TO_FLOAT64 * (np.finfo(x.dtype).bits < 64)

@@ -10,17 +10,20 @@ from .._terms.loss import Profile
 from .._terms.term import Ray, Term
 
 
-def alpha_bound(profile: Profile, penalty: Term | None, rank: Array, q: int) -> Array:
+def alpha_bound(
+    profile: Profile, penalty: Term | None, rank: Array, q: int, off_centre: Array | float = 1.0
+) -> Array:
     """No minimiser exists at or below this alpha, for rows in general position of this rank.
 
     It is where the objective's asymptotic slope changes sign, along shrinking the space outside the
-    rows' span or growing the span. It is negative if even alpha = 0 will do.
+    rows' span, growing the span, or shrinking everything, which only the share `off_centre` of the
+    rows resists. It is negative if even alpha = 0 will do.
     """
     outside = q - rank
     escapes: list[tuple[Array, Ray, Array | bool]] = [
         (outside, Ray(-1.0, 0.0, -outside / q), outside > 0),
         (profile.psi_start - rank, Ray(0.0, 1.0, rank / q), outside > 0),
-        (q - profile.psi_limit, Ray(-1.0, -1.0, -1.0), not profile.scale_invariant),
+        (q - off_centre * profile.psi_limit, Ray(-1.0, -1.0, -1.0), not profile.scale_invariant),
     ]
     bound = -jnp.ones_like(rank)
     for fall, ray, applies in escapes:

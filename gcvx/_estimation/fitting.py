@@ -25,6 +25,7 @@ from .joint import estimate
 from .request import (
     Request,
     Sample,
+    batch_shape,
     check_data,
     check_limits,
     check_sample,
@@ -89,7 +90,10 @@ def _path_one(request: Request, sample: Sample) -> Fit:
 @entry_point
 def _compiled(request: Request, sample: Sample, alpha_axes: int) -> Fit:
     width = request.resources.width(4 * request.item_bytes(sample.x))
-    return over_batch(_path_one if alpha_axes else fit_one, request, sample, alpha_axes, width)
+    one = _path_one if alpha_axes else fit_one
+    # With no batch there is nothing to spread, and rows that are sharded stay so.
+    mesh = request.resources.mesh if batch_shape(sample, alpha_axes) else None
+    return mapping.on_each_device(over_batch, mesh, one, request, sample, alpha_axes, width)
 
 
 def _run(request: Request, sample: Sample, alpha_axes: int, throw: bool, names: Any) -> Fit:

@@ -56,7 +56,8 @@ class Model(eqx.Module):
     def verdict(self, weights: Array, centre: Array, objective: Objective) -> Array:
         """A failure that is plain before any step, or `RUNNING`."""
         alpha, rank = objective.alpha, self.rank(weights, objective)
-        bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q)
+        off_centre = 1 - jnp.sum(objective.rows.shares * objective.rows.at_centre)
+        bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)
         none = (rank < 1) | (alpha <= bound * (1 + 4 * linalg.eps(bound)))
         if self.centring == "joint" and objective.equivariant and not objective.scale_invariant:
             # S can collapse onto the heaviest row, at a gain that the others do not offset.

@@ -75,7 +75,11 @@ def _method(
 @entry_point
 def _compiled(request: Request, sample: Sample, plan: Plan) -> CrossValidation:
     width = request.resources.width(len(plan.folds.members) * request.item_bytes(sample.x))
-    return over_batch(functools.partial(validate_one, plan), request, sample, 1, width)
+
+    def run(request: Request, sample: Sample, plan: Plan) -> CrossValidation:
+        return over_batch(functools.partial(validate_one, plan), request, sample, 1, width)
+
+    return mapping.on_each_device(run, request.resources.mesh, request, sample, plan)
 
 
 def _raise_on_failure(
