@@ -25,7 +25,6 @@ from .case import timed
 
 CASES = {
     "paper": estimation.paper,
-    "paper-partial-newton": partial(estimation.paper, gcvx.solvers.PartialNewton()),
     "geodesic-shape": estimation.geodesic_shape,
     "tall-500": partial(estimation.tall, 500, 20),
     "tall-500-centred": partial(estimation.tall, 500, 20, "spatial_median"),
@@ -44,7 +43,7 @@ CASES = {
     "mean": toolkit.karcher_mean,
     "user-objective": toolkit.user_objective,
 }
-_ACCURACY = 1e-4
+_IN_JAX = ("our PartialNewton", "value alone", "unrolled")
 
 
 def _peak_bytes() -> int:
@@ -55,7 +54,7 @@ def _peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def measure(name: str) -> dict[str, Any]:
+def measure(name: str, with_peers: bool) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", gcvx.FitWarning)
     case = CASES[name]()
@@ -64,17 +63,21 @@ def measure(name: str) -> dict[str, Any]:
     first = time.perf_counter() - start
     answer, warm = timed(case.run)
     peak = _peak_bytes()
-    others = {peer: result for peer, run in case.peers.items() if (result := run()) is not None}
+    peers = case.peers if with_peers else {}
+    others = {peer: result for peer, run in peers.items() if (result := run()) is not None}
     square = jnp.ones((1500, 1500))
     rate = 2 * 1500**3 / timed(lambda: square @ square, 0.5).seconds
     return {
         "case": name,
+        "jax": jax.__version__,
+        "device": jax.devices()[0].device_kind,
         "title": case.title,
         "first_call_seconds": first,
         "compile_seconds": max(first - warm, 0),
         "warm_seconds": warm,
         "peak_bytes": peak,
         "error": case.error(answer),
+        "accuracy": case.accuracy,
         "product_rate": rate,
         "share_of_product_rate": case.operations() / warm / rate if case.operations else None,
         "peers": {
@@ -84,36 +87,45 @@ def measure(name: str) -> dict[str, Any]:
     }
 
 
+def _in_worker(python: str, name: str, role: str) -> dict[str, Any] | None:
+    command = [python, "-m", "benchmarks", "--worker", role, name]
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    return None if done.returncode else json.loads(done.stdout.splitlines()[-1])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
-    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--also", metavar="PYTHON", help="time gcvx under this interpreter too")
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"unknown cases {sorted(unknown)}; choose from {', '.join(CASES)}")
     if args.worker:
-        print(json.dumps({**measure(args.cases[0]), "device": jax.devices()[0].device_kind}))
+        print(json.dumps(measure(args.cases[0], args.worker == "peers")))
         return
     args.output.mkdir(parents=True, exist_ok=True)
     results, faults = [], []
     print(report.HEADER, flush=True)
     for name in args.cases or CASES:
-        command = [sys.executable, "-m", "benchmarks", "--worker", name]
-        done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
-        if done.returncode:
+        found = [_in_worker(sys.executable, name, "peers")]
+        if args.also and found[0] and (second := _in_worker(args.also, name, "alone")):
+            # Peers that are themselves JAX programs belong to the first interpreter.
+            shared = {k: v for k, v in found[0]["peers"].items() if k not in _IN_JAX}
+            found.append({**second, "peers": shared})
+        if None in found or len(found) < 1 + bool(args.also):
             faults.append(name)
-            continue
-        results.append(result := json.loads(done.stdout.splitlines()[-1]))
-        errors = [result["error"], *(peer["error"] for peer in result["peers"].values())]
-        if not all(error <= _ACCURACY for error in errors):
-            faults.append(name)
-        print(report.row(result), flush=True)
-        record = {"jax": jax.__version__, "results": results}
-        (args.output / "speed.json").write_text(json.dumps(record, indent=1))
+        for result in filter(None, found):
+            errors = [result["error"], *(peer["error"] for peer in result["peers"].values())]
+            if not all(error <= result["accuracy"] for error in errors):
+                faults.append(name)
+            print(report.row(result), flush=True)
+            results.append(result)
+        (args.output / "speed.json").write_text(json.dumps(results, indent=1))
     report.plot(results, args.output / "speed.png")
     if faults:
-        sys.exit(f"Failed, or missed an accuracy of {_ACCURACY:g}: {', '.join(faults)}")
+        sys.exit(f"Failed, or missed the accuracy: {', '.join(faults)}")
 
 
 if __name__ == "__main__":

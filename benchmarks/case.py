@@ -29,9 +29,10 @@ class Case:
     # The operations of the matrix products that one pass over the problem cannot avoid, times the
     # passes that gcvx makes; None where products are not the main cost.
     operations: Callable[[], float] | None = None
+    accuracy: float = 1e-4  # the largest error at which times are still compared
 
 
-def timed(function: Callable[[], Any], budget: float = 2.0) -> Timed:
+def timed(function: Callable[[], Any], budget: float = 1.0) -> Timed:
     """The best time of as many calls as fit in `budget` seconds, and of at least one."""
     times: list[float] = []
     while sum(times) < budget and len(times) < 30:

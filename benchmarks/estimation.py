@@ -31,7 +31,7 @@ def _validation(title: str, x: np.ndarray, *args: Any, products: float = 0, **op
     def scores(**changes: Any) -> jax.Array:
         return gcvx.cross_validate(x, *args, **{**options, **changes}).scores
 
-    tight = functools.cache(lambda: np.asarray(scores(tol=1e-10, solver=None)))
+    tight = functools.cache(lambda: np.asarray(scores(tol=1e-10)))
 
     def error(answer: Any) -> float:
         return float(np.max(np.abs(answer - tight()))) / len(x)
@@ -44,17 +44,55 @@ def _against_baseline(case: Case, *args: Any) -> Case:
     return case
 
 
-def paper(solver: gcvx.solvers.Solver | None = None) -> Case:
-    x, title = _rows(30, 50, 1), "The paper's experiment" + ", PartialNewton" * (solver is not None)
-    case = _validation(title, x, alphas=PAPER_GRID, solver=solver)
+def paper() -> Case:
+    x = _rows(30, 50, 1)
+
+    def partial_newton() -> Timed:
+        options = dict(center=0.0, tol=TOL, solver=gcvx.solvers.PartialNewton())
+        scores = jax.jit(lambda x: gcvx.cross_validate(x, alphas=PAPER_GRID, **options).scores)
+        compiled = scores.lower(x).compile()
+        return timed(lambda: compiled(x))
+
+    case = _validation("The paper's experiment", x, alphas=PAPER_GRID)
+    case.peers["our PartialNewton"] = partial_newton
     return _against_baseline(case, x, reference.tyler(), "exp_pi1", PAPER_GRID)
 
 
+def _sampled(
+    title: str, x: np.ndarray, ours: tuple, theirs: tuple, alphas: Any, every: int
+) -> Case:
+    """reference.py is timed on a sample of the folds, and errors are those of row 0's scores."""
+    folds, (loss, penalty) = np.arange(0, len(x), every), theirs
+
+    def baseline() -> Timed:
+        scores, full, seconds = np.zeros((len(alphas), len(folds))), None, 0.0
+        for k in reversed(range(len(alphas))):
+            full, _ = reference.fit(x, loss, penalty, alphas[k], full, TOL)
+            start = time.perf_counter()
+            for j, i in enumerate(folds):
+                b, _ = reference.fit(np.delete(x, i, axis=0), loss, penalty, alphas[k], full, TOL)
+                z = np.linalg.solve(b, x[i])
+                scores[k, j] = loss.rho(z @ z, len(z)) + 2 * np.linalg.slogdet(b)[1]
+            seconds += time.perf_counter() - start
+        return Timed(scores, seconds * len(x) / len(folds))
+
+    def run() -> np.ndarray:
+        cv = gcvx.cross_validate(x, *ours, alphas, center=0.0, tol=TOL, progress=False)
+        return np.asarray(cv.row_scores)[:, folds]
+
+    def error(answer: Any) -> float:
+        weights = np.arange(len(x)) > 0
+        scatters = gcvx.path(x, *ours, alphas, center=0.0, weights=weights, tol=1e-10).scatter
+        exact = loss.rho(np.linalg.solve(scatters, x[0]) @ x[0], x.shape[1])
+        return float(np.max(np.abs(answer[:, 0] - exact - np.linalg.slogdet(scatters)[1])))
+
+    return Case(title, run, error, {"reference.py": baseline})
+
+
 def geodesic_shape() -> Case:
-    x, alphas = _rows(30, 50, 1), 2.0 ** np.arange(-4, 3)
-    terms = (losses.Tyler(), penalties.GeodesicShape(), alphas)
-    case = _validation("Its sample, Tyler + GeodesicShape", x, *terms)
-    return _against_baseline(case, x, reference.tyler(), "pi2", alphas)
+    ours, theirs = (losses.Tyler(), penalties.GeodesicShape()), (reference.tyler(), "pi2")
+    title, alphas = "Its sample, Tyler + GeodesicShape", 2.0 ** np.arange(-4, 3)
+    return _sampled(title, _rows(30, 50, 1), ours, theirs, alphas, 10)
 
 
 def tall(n: int, q: int, center: Any = 0.0, alphas: np.ndarray = TALL_GRID) -> Case:
@@ -66,34 +104,11 @@ def tall(n: int, q: int, center: Any = 0.0, alphas: np.ndarray = TALL_GRID) -> C
 
 
 def large() -> Case:
-    """reference.py is timed on 20 of the 2,000 folds, and judged on those."""
-    x, alphas, folds = _rows(2000, 64), 2.0 ** np.arange(-14, 1), np.arange(0, 2000, 100)
-    loss = reference.student_t(3)
-
-    def baseline(tol: float) -> Timed:
-        scores, full, seconds = np.zeros((len(alphas), len(folds))), None, 0.0
-        for k in reversed(range(len(alphas))):
-            full, _ = reference.fit(x, loss, "Pi1", alphas[k], full, tol)
-            start = time.perf_counter()
-            for j, i in enumerate(folds):
-                b, _ = reference.fit(np.delete(x, i, axis=0), loss, "Pi1", alphas[k], full, tol)
-                z = np.linalg.solve(b, x[i])
-                scores[k, j] = loss.rho(z @ z, 64) + 2 * np.linalg.slogdet(b)[1]
-            seconds += time.perf_counter() - start
-        return Timed(scores, seconds * len(x) / len(folds))
-
-    def run() -> jax.Array:
-        terms = (losses.StudentT(3), penalties.KL(), alphas)
-        return gcvx.cross_validate(x, *terms, center=0.0, tol=TOL).row_scores[:, folds]
-
-    tight = functools.cache(lambda: baseline(1e-10).answer)
-    return Case(
-        "Leave-one-out, 2000 x 64, 15 alphas",
-        run,
-        lambda answer: float(np.max(np.abs(answer - tight()))),
-        {"reference.py": lambda: baseline(TOL)},
-        lambda: 15 * 2 * 2000**2 * 64**2,
-    )
+    ours, theirs = (losses.StudentT(3), penalties.KL()), (reference.student_t(3), "Pi1")
+    title, alphas = "Leave-one-out, 2000 x 64, 15 alphas", 2.0 ** np.arange(-14, 1)
+    case = _sampled(title, _rows(2000, 64), ours, theirs, alphas, 200)
+    case.operations = lambda: 15 * 2 * 2000**2 * 64**2
+    return case
 
 
 def wide(q: int) -> Case:
@@ -126,7 +141,7 @@ def approximate(n: int) -> Case:
         return float(np.max(np.abs(answer - exact)))
 
     title = f"Approximate leave-one-out, {n:,} x 20"
-    return Case(title, run, error, operations=lambda: 10 * 4 * n * 210**2)
+    return Case(title, run, error, operations=lambda: 10 * 4 * n * 210**2, accuracy=1e-2)
 
 
 def path(n: int) -> Case:
@@ -209,17 +224,21 @@ def gradient(n: int) -> Case:
             return float(abs(answer / both(x, alpha)[0] - 1))
         return float(jnp.linalg.norm(answer[1][0][:2] - tight()) / jnp.linalg.norm(tight()))
 
+    def value_alone() -> Timed:
+        compiled = jax.jit(implicit).lower(x, alpha).compile()
+        return timed(lambda: compiled(x, alpha))
+
     def at_equal_accuracy() -> Timed:
         wanted, steps = max(error(both(x, alpha)), 1e-8), 10
         while error(unrolled(steps)(x[:2], alpha)) > wanted and steps < 1000:
-            steps = int(1.3 * steps)
+            steps = int(1.5 * steps)
         compiled = unrolled(steps).lower(x, alpha).compile()
         return timed(lambda: compiled(x, alpha))
 
-    both, alone = jax.jit(jax.value_and_grad(implicit, (0, 1))), jax.jit(implicit)
+    both = jax.jit(jax.value_and_grad(implicit, (0, 1)))
     return Case(
         f"Value and gradient, 64 fits of {n} x 32",
         lambda: both(x, alpha),
         error,
-        {"value alone": lambda: timed(lambda: alone(x, alpha), 20), "unrolled": at_equal_accuracy},
+        {"value alone": value_alone, "unrolled": at_equal_accuracy},
     )

@@ -38,9 +38,7 @@ def pyriemann(samples: np.ndarray) -> Timed:
 
     channels = np.ascontiguousarray(samples.swapaxes(1, 2))
     options = dict(assume_centered=True, tol=_TOL, n_iter_max=1000)
-    batched = timed(lambda: covariance_mest(channels, "tyl", **options))
-    looped = timed(lambda: np.stack([covariance_mest(x, "tyl", **options) for x in channels]))
-    return min(batched, looped, key=lambda result: result.seconds)
+    return timed(lambda: np.stack([covariance_mest(x, "tyl", **options) for x in channels]))
 
 
 def statsmodels(samples: np.ndarray) -> Timed:

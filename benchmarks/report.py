@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 HEADER = (
-    "| Case | Compile, s | Warm, s | Peak, GB | Error | Product rate "
+    "| Case | JAX | Compile, s | Warm, s | Peak, GB | Error | Product rate "
     "| Peer's time / ours (its error) |\n"
-    "|---|--:|--:|--:|--:|--:|---|"
+    "|---|---|--:|--:|--:|--:|--:|---|"
 )
 
 
@@ -22,6 +22,7 @@ def row(result: dict[str, Any]) -> str:
     ]
     cells = [
         result["title"],
+        result["jax"],
         f"{result['compile_seconds']:.1f}",
         _figure(warm),
         f"{result['peak_bytes'] / 1e9:.2f}",
@@ -36,11 +37,11 @@ def plot(results: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     bars = {
-        f"{result['title']}: {name}": peer["seconds"] / result["warm_seconds"]
+        f"{result['title']}, JAX {result['jax']}: {name}": peer["seconds"] / result["warm_seconds"]
         for result in results
         for name, peer in result["peers"].items()
     }
-    figure = Figure(figsize=(9, 1.2 + 0.28 * len(bars)), layout="constrained")
+    figure = Figure(figsize=(11, 1.2 + 0.28 * len(bars)), layout="constrained")
     axes = figure.subplots()
     drawn = axes.barh(list(bars), [ratio - 1 for ratio in bars.values()], left=1)
     axes.bar_label(drawn, [_figure(ratio) for ratio in bars.values()], padding=3, fontsize=8)

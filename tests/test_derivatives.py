@@ -199,7 +199,7 @@ def test_a_joint_location_on_a_row_moves_with_it():
 
 
 def logdet(alpha, x):
-    return gcvx.fit(x, losses.StudentT(3), alpha=alpha, center=0.0).logdet
+    return gcvx.fit(x, losses.StudentT(3), alpha=alpha, center=0.0, tol=1e-12).logdet
 
 
 @slow

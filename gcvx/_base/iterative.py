@@ -50,8 +50,7 @@ def conjugate_gradients(
         curvature = bend / dot(direction, direction)
         return x + length * direction, residual, turned, following, curvature, step + 1
 
-    state: tuple[Array, ...]
-    state = (jnp.zeros_like(rhs), rhs, first, start, jnp.ones_like(start), jnp.int32(0))
+    state: Any = (jnp.zeros_like(rhs), rhs, first, start, jnp.ones_like(start), jnp.int32(0))
     x, _, direction, energy, curvature, _ = jax.lax.while_loop(running, advance, state)
     return Krylov(x * size, jnp.sqrt(jnp.abs(ratio(energy, start))), direction, curvature)
 

@@ -53,6 +53,12 @@ def outer_sum(rows: Array, weights: Array) -> Array:
     return jnp.einsum("ij,ik->jk", rows * weights[:, None], jnp.conj(rows))
 
 
+def column_gram(a: Array) -> Array:
+    """A^H A. XLA's fast CPU products need the left factor to be transposed beforehand."""
+    turned = jax.lax.optimization_barrier(adjoint(a))
+    return jnp.einsum("...ik,...jk->...ij", turned, jnp.conj(turned))
+
+
 def quadratic(rows: Array, a: Array) -> Array:
     """x_i^H A x_i for every row."""
     return jnp.sum(jnp.real(jnp.conj(rows) * (rows @ jnp.swapaxes(a, -1, -2))), axis=-1)

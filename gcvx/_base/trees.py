@@ -50,9 +50,18 @@ def choose(condition: ArrayLike, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+@jax.custom_batching.custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return jnp.any(condition)
+
+
+@_in_any_lane.def_vmap
+def _over_lanes(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(condition), False
+
+
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """A `cond` that `vmap` still skips if no lane needs it. Not reverse-differentiable."""
-    done = jnp.zeros_like(condition)
-    return jax.lax.while_loop(lambda c: c[0], lambda _: (done, compute()), (condition, otherwise))[
-        1
-    ]
+    """A `cond` that `vmap` still skips if no lane needs it."""
+    return jax.lax.cond(
+        _in_any_lane(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
+    )

@@ -73,14 +73,19 @@ def _prepare(request: Request, space: Workspace, plan: Plan, automatic: bool) ->
     return Trial(model, weights, folds, centre, centres, clear, scorer, weights[0], None)
 
 
-def _at_alpha(
-    request: Request, plan: Plan, item_bytes: float, base: Trial, alpha: Array, start: Any
-) -> _Entry:
-    model, weights, centre, alpha_only = frozen((base.model, base.weights, base.centre, alpha))
+def _full_fit(base: Trial, start: Any, alpha: Array) -> tuple[Any, Outcome]:
+    """The start for the next alpha, and the full sample's solution at this one."""
+    model, weights, centre, alpha = frozen((base.model, base.weights, base.centre, alpha))
     if model.centring == "joint":
-        full = solve_jointly(model, weights, centre, alpha_only, start)[1]
+        full = solve_jointly(model, weights, centre, alpha, start)[1]
     else:
-        full = model.search(weights, centre, alpha_only, start)
+        full = model.search(weights, centre, alpha, start)
+    return choose(converged(full.status), full.point, start), full
+
+
+def _all_folds(
+    request: Request, plan: Plan, item_bytes: float, base: Trial, alpha: Array, full: Outcome
+) -> _Entry:
     # If the full sample has no fit the alpha is of no use, and its folds return at once.
     usable = converged(full.status)
     trial = replaced(base, model=replaced(base.model, valid=usable), alpha=alpha, point=full.point)
@@ -95,7 +100,7 @@ def _at_alpha(
         )
     else:
         scores, statuses = each(trial)
-    slots, used = base.folds.slots, weights > 0
+    slots, used = base.folds.slots, base.weights > 0
     scores = Scores(*(jnp.where(used, a.reshape(-1)[slots], 0) for a in scores))
     statuses = jnp.where(used, statuses[slots // base.folds.members.shape[1]], 0)
     status = first_of(
@@ -120,12 +125,11 @@ def _total(criterion: str, values: Array, weights: Array, status: Array) -> Arra
 
 
 def _scan(request: Request, sample: Sample, plan: Plan, base: Trial) -> _Entry:
-    at_alpha = functools.partial(_at_alpha, request, plan, request.item_bytes(sample.x), base)
     model, weights, centre = frozen((base.model, base.weights, base.centre))
 
     def visit(start: Any, alpha: Array) -> tuple[Any, _Entry]:
-        entry = at_alpha(alpha, start)
-        return choose(converged(entry.full.status), entry.full.point, start), entry
+        start, full = _full_fit(base, start, alpha)
+        return start, _all_folds(request, plan, request.item_bytes(sample.x), base, alpha, full)
 
     def first_start(alpha: Array) -> Any:
         return model.route.start(model.objective(weights, centre, frozen(alpha)))

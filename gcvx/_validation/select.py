@@ -126,7 +126,7 @@ def select(
     if not isinstance(score, Loss):
         raise TypeError(f"`score` must be one loss for all candidates, got {score!r}.")
     for pair in pairs:
-        check_terms(*pair, rows)
+        check_terms(pair[0], pair[1], rows)
 
     found, failures, scored = [], [], set()
     for loss, penalty in pairs:

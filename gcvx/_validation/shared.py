@@ -93,7 +93,7 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
 
         def sweep(state: _Sweep) -> _Sweep:
             local = Frame.from_lower(linalg.cholesky(eye + unpack(state.changes, eye)))
-            precisions = jnp.einsum("fki,fkj->fij", jnp.conj(local.whitener), local.whitener)
+            precisions = linalg.column_gram(local.whitener)
             residuals, norms = jax.vmap(residual)(
                 local, weighted_scatters(precisions, shifts, indices)
             )
@@ -131,5 +131,5 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
     fold_bytes = z.dtype.itemsize * (2 * len(z) + 12 * frame.size**2)
     # Wide enough for the products to run at full rate, but no wider: a chunk waits for its slowest.
     width = resources.width(fold_bytes, cached=False)
-    width = min(width, 128) if jax.default_backend() == "cpu" else width
+    width = min(width, 256) if jax.default_backend() == "cpu" else width
     return mapping.map_chunks(chunk, jnp.arange(len(z)), width, resources.mesh)

@@ -46,8 +46,7 @@ class Balance(NamedTuple):
 
 def _factorise(matrix: Array) -> tuple[Array, Array]:
     lower = linalg.cholesky(matrix)
-    inverse = linalg.invert_lower(lower)
-    return jnp.einsum("ki,kj->ij", jnp.conj(inverse), inverse), linalg.triangular_logdet(lower)
+    return linalg.column_gram(linalg.invert_lower(lower)), linalg.triangular_logdet(lower)
 
 
 def _factorisation_tangent(known: tuple[Array, Array], _: Any, push: Push) -> tuple[Array, Array]:
@@ -83,6 +82,10 @@ class RowProblem(eqx.Module):
         roots = self.roots(unknowns)
         return roots[:, None] * self.gram * roots
 
+    def condition(self, unknowns: Array) -> Array:
+        """A bound on the condition number of M."""
+        return 1 + jnp.sum(self.roots(unknowns) ** 2)
+
     def at(self, unknowns: Array, known: Weights | None = None) -> Weights:
         """Factorise M, or give the `known` factorisation at these unknowns its derivatives."""
         matrix = linalg.identity(self.gram) + self.excess(unknowns)
@@ -112,10 +115,10 @@ class RowProblem(eqx.Module):
 
     def balance(self, point: Weights) -> Balance:
         rows, active = self.objective.rows, self.active
-        excess, left = self.excess(point.unknowns), linalg.diagonal(point.inverse)
+        roots, left = self.roots(point.unknowns), linalg.diagonal(point.inverse)
         # Whichever of P_ii and 1 - P_ii is small is computed without cancellation.
-        light = linalg.diagonal(excess) < 1
-        direct = jnp.sum(jnp.real(point.inverse * jnp.conj(excess)), axis=1)
+        light = roots**2 * linalg.diagonal(self.gram) < 1
+        direct = roots * (jnp.real(point.inverse * jnp.conj(self.gram)) @ roots)
         leverages = jnp.where(light, direct, 1 - left)
         log_leverages = jnp.where(
             light, jnp.log(jnp.where(light & active, direct, 1)), jnp.log1p(-left * ~light)
@@ -139,7 +142,9 @@ class RowProblem(eqx.Module):
         coupling = jnp.where(eye, own, -linalg.abs2(point.inverse))  # dP_ii / dtheta_j
         elasticity = profile.psi_slope(balance.logs) / profile.psi(balance.logs)
         slopes = jax.jacfwd(self._scalars)(self._summary(point, balance.leverages))
-        scalars = slopes[:, 1:2] * jnp.sum(coupling, axis=1) + slopes[:, 2:] * balance.leverages
+        scalars = (
+            slopes[:, 1:2] * (coupling @ jnp.ones_like(own)) + slopes[:, 2:] * balance.leverages
+        )
         gain = (1 - elasticity) / jnp.where(active, balance.leverages, 1)
         block = gain[:, None] * coupling + jnp.where(eye, elasticity, 0) + scalars[0]
         block = jnp.where(active[:, None], block, eye)
@@ -155,9 +160,9 @@ class RowProblem(eqx.Module):
         else:
             part = jnp.sum(balance.leverages) / self.q if self.objective.equivariant else 1
             shift = balance.level * part * jnp.expm1(-balance.residual[-1])
-        eye = linalg.identity(gaps) > 0
-        overlap = jnp.where(eye, balance.leverages**2, linalg.abs2(point.inverse))
-        squared = jnp.sum(gaps[:, None] * overlap * gaps)
+        # |P_ij|^2 is |M^-1_ij|^2 off the diagonal.
+        apart = jnp.where(linalg.identity(gaps) > 0, 0, linalg.abs2(point.inverse)) @ gaps
+        squared = jnp.sum(gaps * (apart + gaps * balance.leverages**2))
         squared += 2 * shift * jnp.sum(gaps * balance.leverages) + self.q * shift**2
         return jnp.sqrt(jnp.abs(squared))
 
@@ -186,7 +191,7 @@ class RowProblem(eqx.Module):
         def visit(point: Weights, memory: Any) -> tuple[Report, Callable[[], Step]]:
             point = self.at(point.unknowns)
             balance = self.balance(point)
-            condition = 1 + linalg.norm(self.excess(point.unknowns))
+            condition = self.condition(point.unknowns)
             last_merit, last_step, halvings = memory
             merit = linalg.norm(balance.residual)
             # The Gram matrix's rounding matters as far as the rows are dependent.
@@ -221,7 +226,7 @@ class RowProblem(eqx.Module):
         memory = (jnp.full_like(unknowns[0], jnp.inf), jnp.zeros_like(unknowns), jnp.int32(0))
         start = begin(blank, status, limits, _MAX_STEPS, unknowns)
         found = iterate(visit, start, memory, limits, limits.max_steps or _MAX_STEPS)
-        beyond = ~(linalg.norm(self.excess(found.point.unknowns)) <= limit)
+        beyond = ~(self.condition(found.point.unknowns) <= limit)
         beyond &= found.status <= Status.MAX_STEPS
         return found._replace(
             status=choose(beyond, jnp.int32(Status.ILL_CONDITIONED), found.status)
