@@ -49,8 +49,10 @@ _ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
 _INVERSE_ROOT = _Scalar(jax.lax.rsqrt, _inverse_root_difference, True)
 
 
-def _decompose(relative: bool, s: Array) -> tuple[Array, Array, Array]:
-    """Eigenvalues, eigenvectors, and the off-diagonal part of V^H S V, whose value is zero."""
+def _decompose(
+    relative: bool, s: Array, values: Array, vectors: Array
+) -> tuple[Array, Array, Array]:
+    """The given spectrum of S, and the off-diagonal part of V^H S V, whose value is zero."""
 
     def tangent(known: tuple[Array, Array, Array], _: Array, push: Push) -> tuple:
         values, vectors = known[:2]
@@ -61,29 +63,31 @@ def _decompose(relative: bool, s: Array) -> tuple[Array, Array, Array]:
         stays = close & ~jnp.eye(values.shape[-1], dtype=bool)
         return diagonal(change), vectors @ turn, jnp.where(stays, change, 0)
 
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(s))
     return attach((values, vectors, jnp.zeros_like(vectors)), s, tangent)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @precise
-def _apply(f: _Scalar, s: Array) -> Array:
-    def tangent(_: Array, at: Array, push: Push) -> Array:
-        values, vectors, left = _decompose(f.relative, at)
+def _apply(f: _Scalar, s: Array) -> tuple[Array, Array, Array]:
+    """f(S), and without derivatives the eigenvalues and eigenvectors of S."""
+
+    def tangent(_: Array, at: tuple[Array, Array, Array], push: Push) -> Array:
+        values, vectors, left = _decompose(f.relative, *at)
         a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
         # The relative step keeps 1 / a^2 from overflowing at extreme scales.
         unit = a if f.relative else jnp.ones_like(a)
         first, second = jax.jvp(lambda x: f.difference(x, b), (a,), (unit,))
-        change = adjoint(vectors) @ push(hermitian) @ vectors
+        change = adjoint(vectors) @ push(lambda moved: hermitian(moved[0])) @ vectors
         inner = first * change + 2 * second * ((left / unit) @ change)
         return hermitian(vectors @ inner @ adjoint(vectors))
 
     values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(s))
-    return attach(hermitian(from_spectrum(vectors, f.value(values))), s, tangent)
+    found = hermitian(from_spectrum(vectors, f.value(values)))
+    return attach(found, (s, values, vectors), tangent), values, vectors
 
 
 def exponential(a: Array) -> Array:
-    return _apply(_EXP, a)
+    return _apply(_EXP, a)[0]
 
 
 def _unit(s: Array) -> Array:
@@ -92,13 +96,23 @@ def _unit(s: Array) -> Array:
     return jnp.where(size > 0, size, 1)
 
 
+def logarithm_and_spectrum(s: Array) -> tuple[Array, Array, Array]:
+    """log S, and without derivatives a multiple of S's eigenvalues and its eigenvectors.
+
+    Decomposing twice would be worse than slow: in jaxlib 0.10 two independent batched LAPACK calls
+    can each wait for the other's thread for ever.
+    """
+    logs, values, vectors = _apply(_LOG, s / _unit(s))
+    return logs + jnp.log(_unit(s)) * identity(s), values, vectors
+
+
 def logarithm(s: Array) -> Array:
-    return _apply(_LOG, s / _unit(s)) + jnp.log(_unit(s)) * identity(s)
+    return logarithm_and_spectrum(s)[0]
 
 
 def root(s: Array) -> Array:
-    return _apply(_ROOT, s / _unit(s)) * jnp.sqrt(_unit(s))
+    return _apply(_ROOT, s / _unit(s))[0] * jnp.sqrt(_unit(s))
 
 
 def inverse_root(s: Array) -> Array:
-    return _apply(_INVERSE_ROOT, s / _unit(s)) / jnp.sqrt(_unit(s))
+    return _apply(_INVERSE_ROOT, s / _unit(s))[0] / jnp.sqrt(_unit(s))

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.linalg import adjoint
-from .._base.matrix_functions import logarithm, sinhc
+from .._base.matrix_functions import logarithm_and_spectrum, sinhc
 from .expansion import Expansion
 from .frame import Frame
 
@@ -78,8 +78,8 @@ def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
 def _spread(frame: Frame) -> Expansion:
     shape = frame.scaled(-jax.lax.stop_gradient(frame.logdet) / frame.q).factor
     gram = adjoint(shape) @ shape
-    logs = frame.traceless(frame.weigh(logarithm(gram)))
-    values, basis = frame.eigh(jax.lax.stop_gradient(gram))
+    logs, values, basis = logarithm_and_spectrum(gram)
+    logs, ratios = frame.traceless(frame.weigh(logs)), jnp.max(values) / values
     half = (jnp.log(values)[:, None] - jnp.log(values)) / 2
     weights = 2 * jnp.cosh(half) / sinhc(half)
 
@@ -102,7 +102,7 @@ def _spread(frame: Frame) -> Expansion:
         restricted=restricted,
         stretch=jnp.zeros_like(frame.logdet),
         # Small eigenvalues carry the rounding error of the largest.
-        size=2 * jnp.sqrt(frame.q + jnp.sum(jnp.max(values) / values * frame.counts)),
+        size=2 * jnp.sqrt(frame.q + jnp.sum(ratios) + frame.rest * jnp.max(ratios)),
         bend=jnp.zeros_like(gram),
         entrywise=((basis, weights),),
     )
