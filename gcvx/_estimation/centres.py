@@ -22,6 +22,15 @@ def typical_length(x: Array, weights: Array) -> Array:
     return jnp.ldexp(jnp.ones((), peaks.dtype), power)
 
 
+def offsets_from(x: Array, centre: Array) -> Array:
+    """x - centre, exactly zero where the two are equal.
+
+    A compiler may fuse the product that whitened x into the subtraction, and leave its rounding.
+    """
+    offsets = x - centre
+    return jnp.where(x == centre, offsets - jax.lax.stop_gradient(offsets), offsets)
+
+
 def _along(rows: Array, vector: Array) -> Array:
     return jnp.real(rows @ jnp.conj(vector))
 

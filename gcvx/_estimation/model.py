@@ -42,7 +42,8 @@ class Model(eqx.Module):
         if self.centring == "pairs":
             centred, weights = pairs.differences(self.x, weights)
         else:
-            centred = self.x if self.centring == "known" else self.x - centre
+            known = self.centring == "known"
+            centred = self.x if known else centres.offsets_from(self.x, centre)
         rows = Rows.of(centred, weights, self.profile.scale_invariant)
         rows = replaced(rows, log_lengths=rows.log_lengths - self.log_unit)
         return Objective(rows, self.profile, self.penalty, alpha)
@@ -66,7 +67,8 @@ class Model(eqx.Module):
         if self.centring not in ("known", "pairs"):
 
             def crowded() -> Array:
-                return jnp.any(existence.crowded_columns(self.x - centre, weights, self.profile))
+                offsets = centres.offsets_from(self.x, centre)
+                return jnp.any(existence.crowded_columns(offsets, weights, self.profile))
 
             none |= when(alpha == 0, crowded, jnp.asarray(False))
         invalid = ~(self.valid & (alpha >= 0) & jnp.isfinite(alpha))

@@ -4,6 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .centres import offsets_from
+
 # Up to this many rows every pair is used. Above it each row meets twice `_OFFSETS` others.
 ALL_PAIRS_UP_TO = 256
 _OFFSETS = 64
@@ -28,7 +30,7 @@ def differences(x: Array, weights: Array) -> tuple[Array, Array]:
     n = len(x)
     i, j = indices(n)
     copies = jnp.sum(weights * jnp.maximum(weights - 1, 0)) / 2 * (2 * len(i) / (n * (n - 1)))
-    rows = jnp.concatenate([x[i] - x[j], jnp.zeros_like(x[:1])])
+    rows = jnp.concatenate([offsets_from(x[i], x[j]), jnp.zeros_like(x[:1])])
     return rows, jnp.append(weights[i] * weights[j], copies)
 
 

@@ -7,7 +7,7 @@ from jax import Array
 from .._base import linalg, mapping
 from .._base.linalg import adjoint
 from .._base.status import Status
-from .._estimation.centres import typical_length
+from .._estimation.centres import offsets_from, typical_length
 from .._terms.data import Rows
 from .._terms.frame import Frame
 from ..solvers._implicit import minimiser
@@ -22,7 +22,7 @@ from .shared import held_shares
 def _held_out_offsets(trial: Trial) -> Array:
     """Each row's offset from the centre of the others; to first order for the spatial median."""
     model, weights = trial.model, trial.weights
-    offsets = model.x - trial.centre
+    offsets = offsets_from(model.x, trial.centre)
     held = held_shares(trial.folds.labels, weights / jnp.sum(weights))
     odds = linalg.ratio(held, 1 - held)[:, None]
     if model.centring == "mean":

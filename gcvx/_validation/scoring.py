@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 
 from .._base import linalg
 from .._estimation.calibration import log_calibration
+from .._estimation.centres import offsets_from
 from .._estimation.model import Estimate, Model
 from .._estimation.scatter import Dense, Scatter
 from .._terms.data import Rows
@@ -86,12 +87,14 @@ class Scorer(eqx.Module):
         scatter = estimate.solved.scatter
         excess = log_calibration(model, weights, estimate) if self.needs_calibration(model) else 0.0
         if model.centring != "pairs":
-            return self.of_offsets(model, scatter, model.x[members] - estimate.centre, excess)
+            return self.of_offsets(
+                model, scatter, offsets_from(model.x[members], estimate.centre), excess
+            )
         if self.needs_calibration(model):
             excess += math.log(2)
 
         def against_training(row: Array) -> Scores:
-            values, counted = self.of_offsets(model, scatter, row - model.x, excess)
+            values, counted = self.of_offsets(model, scatter, offsets_from(row, model.x), excess)
             mass = jnp.sum(weights * counted)
             values = jnp.sum(weights * jnp.where(weights > 0, values, 0))
             return Scores(linalg.ratio(values, mass), (mass > 0).astype(mass.dtype))

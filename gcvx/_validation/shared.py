@@ -15,6 +15,7 @@ from jax import Array
 from .._base import linalg, mapping
 from .._base.linalg import adjoint
 from .._base.status import Status
+from .._estimation.centres import offsets_from
 from .._estimation.scatter import Dense
 from .._terms.frame import Frame
 from ..solvers._loop import small_step
@@ -50,7 +51,7 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
     size = objective._expand(frame).size * jnp.sqrt(frame.condition())
     tolerance, eye = model.limits.tolerance(size), frame.unit
     whitener = frame.whitener.T * jnp.exp(-model.log_unit / 2)
-    z = (model.x - trial.centre) @ whitener
+    z = offsets_from(model.x, trial.centre) @ whitener
     features = pack_outer(z)
     packed = features.shape[1]
     if moves:
@@ -122,7 +123,7 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
         def score(local: Frame, offset: Array) -> Scores:
             return trial.scorer.of_offsets(model, Dense.of(fold_frame(local)), offset[None])
 
-        scores = jax.vmap(score)(state.local, model.x[indices] - centres)
+        scores = jax.vmap(score)(state.local, offsets_from(model.x[indices], centres))
         status = jnp.where(model.valid, int(Status.CONVERGED), int(Status.INVALID_INPUT))
         results = (scores, jnp.full(len(indices), status, jnp.int32))
         failed = (~state.done | state.hopeless) & model.valid
