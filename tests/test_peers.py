@@ -54,11 +54,9 @@ def test_pyriemann(is_complex):
     # It uses the complex constants on real data too.
     student = gcvx.fit(x, losses.StudentT(6 if is_complex else 3), center=0.0)
     assert distance(student.scatter, theirs("stu", nu=6)) < 1e-7
-    if is_complex:
-        huber = losses.Huber(0.9)
-    else:
-        c = chi2.ppf(0.9, 6) / 2
-        huber = losses.Huber.from_constants(c, c / (chi2.cdf(2 * c, 8) + c * 0.1 / 3))
+    # Its Huber constants take q degrees of freedom, for real and complex data alike.
+    c = chi2.ppf(0.9, 3) / 2
+    huber = losses.Huber.from_constants(c, c / (chi2.cdf(2 * c, 4) + c * 0.1 / 3))
     assert distance(gcvx.fit(x, huber, center=0.0).scatter, theirs("hub", q=0.9)) < 1e-7
 
 
