@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from ._base import inputs, linalg
+from ._base import inputs, lapack, linalg
 from ._base.autodiff import precise
 from ._base.trees import frozen, is_concrete
 from ._minimize import prepare
@@ -80,10 +80,10 @@ def _unit(a: Array) -> Array:
 def _random_frame(key: Array, centre: Array, reach: Array) -> Frame:
     """A point whose log-eigenvalues, relative to `centre`, lie within `reach` of a random level."""
     turn, stretch = jax.random.split(key)
-    basis = jnp.linalg.qr(jax.random.normal(turn, centre.shape, centre.dtype))[0]
+    basis = lapack.qr(jax.random.normal(turn, centre.shape, centre.dtype))[0]
     draws = jax.random.uniform(stretch, (len(centre) + 1,), reach.dtype, -1, 1)
     change = linalg.from_spectrum(basis, jnp.expm1(reach * (draws[1:] + 2 * draws[0]) / 2))
-    lower = jnp.linalg.cholesky(centre)
+    lower = lapack.cholesky(centre)
     return Frame.from_factor(lower + lower @ change)
 
 
@@ -103,7 +103,7 @@ def _ritz(hvp: Callable[[Array], Array], like: Array, key: Array) -> tuple[Array
 
     start = jnp.zeros_like(draws), draws[0]
     (basis, _), images = jax.lax.scan(extend, start, jnp.arange(len(draws)))
-    values, vectors = jnp.linalg.eigh(basis @ images.T)
+    values, vectors = lapack.eigh(basis @ images.T)
     return values, unpack(vectors[:, 0] @ basis, like)
 
 

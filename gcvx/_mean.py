@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
-from ._base import inputs, linalg
+from ._base import inputs, lapack, linalg
 from ._base.autodiff import precise, shield, shortcut
 from ._base.iterative import conjugate_gradients
 from ._base.linalg import adjoint, hermitian
@@ -56,7 +56,7 @@ class _Dispersion(Term):
     def _expand(self, frame: Frame) -> Expansion:
         whitened = self._whitened(frame)
         shares = frozen(self.shares)
-        values, vectors = jnp.linalg.eigh(frozen(whitened))
+        values, vectors = lapack.eigh(frozen(whitened))
         logs, turn = jnp.log(values), adjoint(vectors)
         # The gradient reuses the one eigendecomposition, unless it is being differentiated.
         gradient = -shortcut(
@@ -85,7 +85,7 @@ class _Dispersion(Term):
             restricted=restricted,
             stretch=frame.q * jnp.sum(shares),
             # Small eigenvalues carry the rounding error of the largest.
-            size=shares @ jnp.linalg.norm(values[:, -1:] / values, axis=1),
+            size=shares @ linalg.norm(values[:, -1:] / values, axis=1),
             bend=frame.unit,
         )
 
@@ -116,17 +116,17 @@ def _start(lowers: Array, shares: Array) -> Array:
     log_scales = linalg.triangular_logdet(lowers) / lowers.shape[-1]
     lowers = lowers * jnp.exp(-log_scales / 2)[:, None, None]
     roots = jnp.sqrt(shares)[:, None, None]
-    ups, downs = roots * adjoint(lowers), roots * linalg.invert_lower(lowers)
+    ups, downs = roots * adjoint(lowers), roots * lapack.invert_lower(lowers)
     arithmetic = Frame.of(_stacked_product(ups, ups))
     downs = downs @ arithmetic.factor
-    half = arithmetic.factor @ jnp.linalg.inv(root(_stacked_product(downs, downs)))
+    half = arithmetic.factor @ lapack.invert(root(_stacked_product(downs, downs)))[0]
     middle = hermitian(half @ adjoint(arithmetic.factor))
     return middle * jnp.exp(shares @ log_scales - Frame.of(middle).logdet / len(middle))
 
 
 def _one(args: tuple[Array, Array]) -> tuple[Array, Array]:
     matrices, weights = args
-    eye, lowers = linalg.identity(matrices), jnp.linalg.cholesky(frozen(matrices))
+    eye, lowers = linalg.identity(matrices), lapack.cholesky(frozen(matrices))
     sound = jnp.all(jnp.isfinite(lowers), axis=(1, 2))
     valid = jnp.all((weights == 0) | (sound & (weights > 0)))
     matrices, lowers = (jnp.where(sound[:, None, None], m, eye) for m in (matrices, lowers))

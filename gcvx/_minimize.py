@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 from ._base import inputs, linalg
 from ._base.autodiff import precise, shield
 from ._base.iterative import conjugate_gradients
+from ._base.mapping import Resources
 from ._base.status import FitError, Status, first_of, has_value, or_nan
 from ._base.trees import cast, choose, frozen, is_concrete, when
 from ._estimation.diagnosis import locate
@@ -142,7 +143,8 @@ def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimu
 
     def each(start: Array) -> Minimum:
         if start.ndim > 2:
-            return jax.vmap(each)(start)
+            together = Resources(foreign=term._reads() is None).may_batch
+            return jax.vmap(each)(start) if together else jax.lax.map(each, start)
         return shield(_one, (term, start, solver, limits), lambda found: found.converged)
 
     return each(init)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
-from ._base import linalg
+from ._base import lapack, linalg
 from ._base import matrix_functions as functions
 from ._base.autodiff import precise
 from ._base.inputs import as_floats, as_square
@@ -79,14 +79,14 @@ def exp_map(a: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
 @precise
 def log_map(s: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
     """The generator A for which S = B exp(A) B^H."""
-    return logm(_congruence(jnp.linalg.inv(as_square(factor, "factor")), as_square(s, "s")))
+    return logm(_congruence(lapack.invert(as_square(factor, "factor"))[0], as_square(s, "s")))
 
 
 @precise
 def _relative(s0: Matrix, s1: Matrix) -> tuple[Array, Array]:
     """A factor of `s0`, and `s1` whitened by it."""
-    lower = jnp.linalg.cholesky(as_square(s0, "s0"))
-    return lower, _congruence(linalg.invert_lower(lower), as_square(s1, "s1"))
+    lower = lapack.cholesky(as_square(s0, "s0"))
+    return lower, _congruence(lapack.invert_lower(lower), as_square(s1, "s1"))
 
 
 def distance(s0: Matrix, s1: Matrix) -> Float[Array, "..."]:
@@ -110,7 +110,7 @@ def inner(a: Matrix, b: Matrix) -> Float[Array, "..."]:
 def shape(s: Matrix) -> Inexact[Array, "... q q"]:
     """S scaled to determinant 1."""
     matrix = as_square(s, "s")
-    logdet = linalg.triangular_logdet(jnp.linalg.cholesky(matrix))
+    logdet = linalg.triangular_logdet(lapack.cholesky(matrix))
     return matrix * jnp.exp(-logdet / matrix.shape[-1])[..., None, None]
 
 
@@ -126,7 +126,7 @@ def geodesic_gradient(gradient: Matrix, *, factor: Matrix) -> Inexact[Array, "..
 @precise
 def euclidean_gradient(gradient: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
     """The Euclidean gradient at S = B B^H, from G(B). The inverse of `geodesic_gradient`."""
-    return geodesic_gradient(gradient, factor=jnp.linalg.inv(as_square(factor, "factor")))
+    return geodesic_gradient(gradient, factor=lapack.invert(as_square(factor, "factor"))[0])
 
 
 @precise
@@ -163,5 +163,5 @@ def euclidean_hessian(
     hessian : callable
         The geodesic quadratic form: from A to H(A, B).
     """
-    a = _congruence(jnp.linalg.inv(as_square(factor, "factor")), as_square(d, "d"))
+    a = _congruence(lapack.invert(as_square(factor, "factor"))[0], as_square(d, "d"))
     return hessian(a) - inner(a @ a, as_square(gradient, "gradient"))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ._base import lapack
 from ._base.autodiff import precise
 from ._base.linalg import adjoint, hermitian, identity
 from ._base.matrix_functions import exponential, logarithm
@@ -51,22 +52,22 @@ def _check(path: Any, marked: bool, s: Any) -> None:
 @precise
 def _position(s: Array) -> Array:
     """The generator that points away from the identity, which weight decay acts on."""
-    factor = jnp.linalg.cholesky(s)
+    factor = lapack.cholesky(s)
     return logarithm(adjoint(factor) @ factor)
 
 
 @precise
 def _gradient(s: Array, euclidean: Array) -> Array:
-    factor = jnp.linalg.cholesky(s)
+    factor = lapack.cholesky(s)
     return hermitian(adjoint(factor) @ euclidean @ factor)
 
 
 @precise
 def _difference(s: Array, step: Array) -> Array:
     """B exp(A) B^H - S."""
-    factor, a = jnp.linalg.cholesky(s), hermitian(step).astype(s.dtype)
+    factor, a = lapack.cholesky(s), hermitian(step).astype(s.dtype)
     # The caller adds this to S, and rounding would swamp what a very long step leaves of it.
-    longest = jnp.max(jnp.abs(jnp.linalg.eigvalsh(a)), axis=-1)[..., None, None]
+    longest = jnp.max(jnp.abs(lapack.eigh(a)[0]), axis=-1)[..., None, None]
     change = exponential(a * (MAX_MOVE / jnp.maximum(longest, MAX_MOVE)))
     return hermitian(factor @ (change - jnp.broadcast_to(identity(s), s.shape)) @ adjoint(factor))
 

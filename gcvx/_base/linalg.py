@@ -6,7 +6,6 @@ Observations are rows, and a row x stands for the column vector in x x^H.
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 
 def eps(a: Array) -> float:
@@ -36,8 +35,8 @@ def dot(a: Array, b: Array) -> Array:
     return jnp.sum(jnp.real(jnp.conj(a) * b))
 
 
-def norm(a: Array) -> Array:
-    return jnp.sqrt(jnp.sum(abs2(a)))
+def norm(a: Array, axis: int | None = None) -> Array:
+    return jnp.sqrt(jnp.sum(abs2(a), axis))
 
 
 def diagonal(a: Array) -> Array:
@@ -66,15 +65,6 @@ def quadratic(rows: Array, a: Array) -> Array:
 
 def from_spectrum(vectors: Array, values: Array) -> Array:
     return (vectors * values[..., None, :]) @ adjoint(vectors)
-
-
-def cholesky(a: Array) -> Array:
-    """The lower factor, from the lower triangle alone."""
-    return jax.lax.linalg.cholesky(a, symmetrize_input=False)
-
-
-def invert_lower(lower: Array) -> Array:
-    return solve_triangular(lower, jnp.broadcast_to(identity(lower), lower.shape), lower=True)
 
 
 def triangular_logdet(lower: Array) -> Array:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from .kernels import BLOCKS_ON_BATCHES
+
 DEFAULT_MEMORY = 2**30
 # A CPU is fastest while a chunk stays in cache; a GPU wants the widest chunk that fits.
 _CACHE = 2**21
@@ -21,9 +23,17 @@ class Resources(NamedTuple):
 
     memory: int = DEFAULT_MEMORY
     mesh: Mesh | None = None
+    foreign: bool = False  # whether the work calls a user's function of a matrix
+
+    @property
+    def may_batch(self) -> bool:
+        """A user's function decomposes matrices by JAX's own calls, and so can deadlock."""
+        return not (self.foreign and BLOCKS_ON_BATCHES and jax.default_backend() == "cpu")
 
     def width(self, item_bytes: float, *, cached: bool = True) -> int:
         """How many items to work on at once."""
+        if not self.may_batch:
+            return 1
         in_cache = cached and jax.default_backend() == "cpu"
         return max(1, int(min(self.memory, _CACHE if in_cache else math.inf) // item_bytes))
 

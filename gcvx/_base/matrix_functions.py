@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from . import lapack
 from .autodiff import Push, attach, precise
 from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian, identity
 
@@ -81,7 +82,7 @@ def _apply(f: _Scalar, s: Array) -> tuple[Array, Array, Array]:
         inner = first * change + 2 * second * ((left / unit) @ change)
         return hermitian(vectors @ inner @ adjoint(vectors))
 
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(s))
+    values, vectors = lapack.eigh(jax.lax.stop_gradient(s))
     found = hermitian(from_spectrum(vectors, f.value(values)))
     return attach(found, (s, values, vectors), tangent), values, vectors
 
@@ -97,11 +98,7 @@ def _unit(s: Array) -> Array:
 
 
 def logarithm_and_spectrum(s: Array) -> tuple[Array, Array, Array]:
-    """log S, and without derivatives a multiple of S's eigenvalues and its eigenvectors.
-
-    Decomposing twice would be worse than slow: in jaxlib 0.10 two independent batched LAPACK calls
-    can each wait for the other's thread for ever.
-    """
+    """log S, and without derivatives a multiple of S's eigenvalues and its eigenvectors."""
     logs, values, vectors = _apply(_LOG, s / _unit(s))
     return logs + jnp.log(_unit(s)) * identity(s), values, vectors
 

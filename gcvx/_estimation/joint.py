@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.autodiff import Push, attach
 from .._base.status import RUNNING, Status
 from .._base.trees import choose, frozen
@@ -134,7 +134,7 @@ def solve_jointly(
 
     def tangent(unknowns: Array, args: tuple[Any, ...], push: Push) -> Array:
         jacobian = jax.jacfwd(residual)(unknowns, args)
-        return -jnp.linalg.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+        return -lapack.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
 
     args = (model, weights, alpha, found, centre, on_row)
     unknowns = attach(shares if by_rows else encode(centre), args, tangent)

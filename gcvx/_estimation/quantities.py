@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._base import inputs, linalg
+from .._base import inputs, lapack, linalg
 from .._base.trees import cast, hold, is_concrete
 from .._terms.data import Objective, Rows
 from .._terms.loss import Loss
@@ -78,7 +78,7 @@ def _rank(x: Array, weights: Array, center: Array | None) -> Array:
         origin = jnp.take_along_axis(x, jnp.argmin(sizes, axis=-1)[..., None, None], axis=-2)
     else:
         origin = center[..., None, :]
-    values = jnp.linalg.svd(balanced(jnp.where(weights > 0, x - origin, 0))[0], compute_uv=False)
+    values = lapack.singular_values(balanced(jnp.where(weights > 0, x - origin, 0))[0])
     noise = 4 * max(x.shape[-2:]) ** 0.5 * linalg.eps(values) * values[..., :1]
     return jnp.sum(values > noise, axis=-1).astype(values.dtype)
 

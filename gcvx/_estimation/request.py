@@ -164,6 +164,7 @@ def make_request(
     loss, penalty = check_terms(loss, penalty, sample.x)
     route = _route(sample.x, penalty, centring, solver, sample.init is not None)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
+    resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
     return Request(loss, penalty, target, route, limits, centring, resources)
 
 
@@ -211,8 +212,8 @@ def over_batch(
         if a is not None and a.ndim > rank
         for core in [a.shape[a.ndim - rank :]]
     }
-    memory, mesh = request.resources
-    inner = replaced(request, resources=mapping.Resources(max(1, memory // width)))
+    memory, mesh, foreign = request.resources
+    inner = replaced(request, resources=mapping.Resources(max(1, memory // width), None, foreign))
     results = mapping.map_items(
         lambda own: one(inner, sample._replace(**own)), varying, width, mesh
     )

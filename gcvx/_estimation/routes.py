@@ -9,7 +9,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.iterative import increasing_root
-from .._base.mapping import map_items
+from .._base.mapping import Resources, map_items
 from .._base.matrix_functions import logarithm
 from .._base.trees import frozen
 from .._terms.data import Objective
@@ -114,7 +114,8 @@ def _restoring(objective: Objective, frame: Frame, directions: Array) -> Restori
         up = linalg.quadratic(directions, gradient)
         # With many rows none has much leverage, and a pass over them is not worth its cost.
         if len(directions) <= 20 * frame.q:
-            up += map_items(secant, directions, 32, None)
+            width = 32 if Resources(foreign=True).may_batch else 1
+            up += map_items(secant, directions, width, None)
         return Restoring(1 + objective.alpha * up, 0.0)
     moments = moments_at(frame, reads)
     pulls = objective.pulls(moments, frame.q)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, matrix_functions
+from .._base import lapack, linalg, matrix_functions
 from .._base.linalg import adjoint
 from .._base.mapping import check_room
 from .._terms.frame import Frame, Root
@@ -124,7 +124,7 @@ class LowRank(Scatter):
         if root is not None:
             turned = root.inverted().transposed()
             root = Root(jnp.conj(turned.forward), turned.inverse, turned.logdet, root.is_diagonal)
-        right = -jnp.linalg.solve(self._small, self.core @ adjoint(self.columns))
+        right = -lapack.solve(self._small, self.core @ adjoint(self.columns))
         return self._formed(right, -self.log_floor, root)
 
     def distances(self, rows: Array) -> Array:
@@ -142,7 +142,7 @@ class LowRank(Scatter):
             return super().whiten(rows)
         rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
         inside = self.core @ _mirror(rows @ jnp.conj(self.columns))
-        shrunk = jnp.linalg.solve(self._small + matrix_functions.root(self._small), inside)
+        shrunk = lapack.solve(self._small + matrix_functions.root(self._small), inside)
         return rows - _mirror(self.columns @ shrunk)
 
     def scaled(self, log_scale: Array) -> "LowRank":

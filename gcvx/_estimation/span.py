@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.autodiff import Push, attach
 
 
@@ -22,7 +22,7 @@ def _basis_tangent(basis: Array, args: tuple[Array, Array], push: Push) -> Array
     pivots = jnp.abs(jnp.diagonal(upper)) / jnp.sqrt(jnp.sum(linalg.abs2(columns), axis=0))
     independent = jnp.all(pivots > 100 * linalg.eps(upper))
     outside = change - basis @ (linalg.adjoint(basis) @ change)
-    return outside @ (jnp.linalg.inv(upper) * jnp.where(independent, 1, jnp.nan))
+    return outside @ (lapack.invert(upper)[0] * jnp.where(independent, 1, jnp.nan))
 
 
 def in_span(x: Array, used: Array) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def in_span(x: Array, used: Array) -> tuple[Array, Array]:
     The coordinates end in a zero, for the space outside the span. The basis turns as little as it
     can when x moves, so their first derivative needs none of the basis and exists at any rank.
     """
-    found = jnp.linalg.qr(jax.lax.stop_gradient(_filled(x, used)))[0]
+    found = lapack.qr(jax.lax.stop_gradient(_filled(x, used)))[0]
 
     def tangent(coordinates: Array, args: tuple[Array, Array], push: Push) -> Array:
         return push(lambda moved: moved[0]) @ jnp.conj(args[1])

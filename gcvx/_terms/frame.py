@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.linalg import adjoint
 
 
@@ -68,19 +68,18 @@ class Frame(eqx.Module):
 
     @staticmethod
     def of(scatter: Array) -> "Frame":
-        return Frame.from_lower(jnp.linalg.cholesky(scatter))
+        return Frame.from_lower(lapack.cholesky(scatter))
 
     @staticmethod
     def from_lower(lower: Array) -> "Frame":
-        return Frame(lower, linalg.invert_lower(lower), linalg.triangular_logdet(lower))
+        return Frame(lower, lapack.invert_lower(lower), linalg.triangular_logdet(lower))
 
     @staticmethod
     def from_factor(factor: Array, rest: int = 0) -> "Frame":
         # Pivoting on equilibrated rows keeps the inverse accurate whatever the columns' units.
         lengths = jnp.sqrt(jnp.sum(linalg.abs2(factor), axis=1))
-        lu, pivots = jax.scipy.linalg.lu_factor(factor / lengths[:, None])
-        whitener = jax.scipy.linalg.lu_solve((lu, pivots), jnp.diag(1 / lengths).astype(lu.dtype))
-        logdet = 2 * jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lu)) * lengths))
+        inverse, logdet = lapack.invert(factor / lengths[:, None])
+        whitener, logdet = inverse / lengths, 2 * (logdet + jnp.sum(jnp.log(lengths)))
         if rest:
             logdet += 2 * (rest - 1) * jnp.log(lengths[-1])
         return Frame(factor, whitener, logdet, rest)
@@ -120,11 +119,11 @@ class Frame(eqx.Module):
         unit = self.unit
         return generator - linalg.dot(unit, generator) / self.q * unit
 
-    def eigh(self, matrix: Array) -> tuple[Array, Array]:
+    def eigh(self, matrix: Array) -> Sequence[Array]:
         """An eigendecomposition that keeps the block structure."""
         if not self.rest:
-            return jnp.linalg.eigh(matrix)
-        values, vectors = jnp.linalg.eigh(matrix[:-1, :-1])
+            return lapack.eigh(matrix)
+        values, vectors = lapack.eigh(matrix[:-1, :-1])
         vectors = jnp.pad(vectors, (0, 1)).at[-1, -1].set(1)
         return jnp.append(values, jnp.real(matrix[-1, -1])), vectors
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.trees import hold
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
@@ -34,7 +34,7 @@ def is_positive_definite(matrix: Array) -> Array:
     scale = jnp.sqrt(linalg.diagonal(matrix))
     unit = matrix / scale[:, None] / scale
     symmetric = jnp.max(jnp.abs(unit - linalg.adjoint(unit))) <= 1e-3
-    pivots = linalg.diagonal(jnp.linalg.cholesky(unit)) ** 2
+    pivots = linalg.diagonal(lapack.cholesky(unit)) ** 2
     return symmetric & jnp.all(pivots > len(matrix) * linalg.eps(matrix))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Inexact
 
-from .._base import inputs, linalg
+from .._base import inputs, lapack, linalg
 from .._base.autodiff import precise
 from .._base.matrix_functions import exponential
 from .._base.trees import cast, hold, is_concrete
@@ -94,7 +94,7 @@ class Term(eqx.Module):
         """
 
         def at(term: Term, a: Array, b: Array | None = None) -> Array:
-            rates, basis = jnp.linalg.eigh(a)
+            rates, basis = lapack.eigh(a)
             # The limit jumps at zero and at ties, so rounding must not decide.
             noise = 8 * len(a) * linalg.eps(a) * jnp.max(jnp.abs(rates))
             rates = jnp.where(jnp.abs(rates) <= noise, 0, rates)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from ..solvers._implicit import gradient_change
@@ -62,6 +62,6 @@ def curvature_at(objective: Objective, frame: Frame) -> Curvature:
         free = objective.equivariant | (objective.alpha == 0)
         unit = pack(frame.unit)
         hessian += free * jnp.trace(hessian) / len(unit) / frame.q * jnp.outer(unit, unit)
-    half = linalg.invert_lower(jnp.linalg.cholesky(hessian))
+    half = lapack.invert_lower(lapack.cholesky(hessian))
     psi = linalg.ratio(pulls, objective.rows.shares)
     return Curvature(jnp.einsum("ki,kj->ij", half, half), directions, psi, pack(scatter))

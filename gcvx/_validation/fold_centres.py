@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, mapping
+from .._base import lapack, linalg, mapping
 from .._estimation.centres import typical_length
 from .._estimation.model import Model
 from .folds import Folds
@@ -41,7 +41,7 @@ def median_curvature(offsets: Array, weights: Array) -> tuple[Array, Array]:
     inverse_lengths = jnp.where(squares > 0, jax.lax.rsqrt(jnp.where(squares > 0, squares, 1)), 0)
     units, pulls = offsets * inverse_lengths[:, None], weights / jnp.sum(weights) * inverse_lengths
     hessian = jnp.sum(pulls) * linalg.identity(units) - linalg.outer_sum(units, pulls)
-    return units, jnp.linalg.inv(hessian)
+    return units, lapack.invert(hessian)[0]
 
 
 def each_centre(model: Model, weights: Array, folds: Folds, resources: mapping.Resources) -> Array:
@@ -73,7 +73,7 @@ def shared_centres(
             shifts, _, count = state
             pulls = jnp.where(shares > 0, shares * jax.lax.rsqrt(distances(shifts)), 0)
             force = pulls @ offsets - jnp.sum(pulls, axis=1)[:, None] * shifts
-            return shifts + force @ inverse, jnp.linalg.norm(force, axis=1), count + 1
+            return shifts + force @ inverse, linalg.norm(force, axis=1), count + 1
 
         def unsettled(state: tuple[Array, Array, Array]) -> Array:
             return jnp.any(state[1] > eps**0.75) & (state[2] < _MAX_SWEEPS)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.linalg import adjoint
 from .._base.trees import frozen, when
 from .._estimation.quantities import balanced
@@ -49,10 +49,10 @@ def _tied_columns(x: Array, weights: Array) -> Array:
 def _marginal(space: Workspace, spanning: Array, count: Array) -> tuple[Array, Array]:
     """The map to the marginal on the span of the first `count` columns, and the target's logdet."""
     kept = jnp.arange(spanning.shape[1]) < count
-    directions, logdet = jnp.linalg.qr(spanning)[0], jnp.zeros_like(space.weights[0])
+    directions, logdet = lapack.qr(spanning)[0], jnp.zeros_like(space.weights[0])
     if space.root is not None:
         turned = space.root.transposed().colour(adjoint(directions))
-        directions, upper = jnp.linalg.qr(adjoint(turned))
+        directions, upper = lapack.qr(adjoint(turned))
         logdet = 2 * jnp.sum(jnp.where(kept, jnp.log(jnp.abs(jnp.diagonal(upper))), 0))
     keep = adjoint(directions * kept)
     if space.basis is None:
@@ -62,7 +62,7 @@ def _marginal(space: Workspace, spanning: Array, count: Array) -> tuple[Array, A
 
 def _square(overlap: Array) -> Array:
     """A square map with the same inner products, and a zero for the space outside the span."""
-    upper = jnp.linalg.qr(overlap, mode="r")
+    upper = lapack.qr_upper(overlap)
     return jnp.pad(upper, ((0, upper.shape[1] + 1 - len(upper)), (0, 1)))
 
 
@@ -75,8 +75,8 @@ def find_guard(space: Workspace, labels: Array) -> Guard:
     offsets = jnp.where(used[:, None] & ~columns, x - space.origin, 0)
     rows, scales = balanced(offsets)
     # The triangular factor has the singular values, at a fraction of the cost.
-    small = jnp.linalg.qr(rows if n >= q else adjoint(rows), mode="r")
-    values = jnp.linalg.svd(small, compute_uv=False)
+    small = lapack.qr_upper(rows if n >= q else adjoint(rows))
+    values = lapack.singular_values(small)
     rank = jnp.sum(values > _DEPENDENT * values[0])
     counted = used & (jnp.any(offsets != 0, axis=1) | (not known))
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
@@ -85,7 +85,7 @@ def find_guard(space: Workspace, labels: Array) -> Guard:
     dimension = jnp.where(dependent, rank, free)
 
     def by_span() -> tuple[Array, Array, Array]:
-        right = jnp.linalg.svd(rows, full_matrices=False)[2]
+        right = lapack.svd(rows)[2]
         inside = jnp.sum(linalg.abs2(right) * (jnp.arange(len(right)) < rank)[:, None], axis=0)
         spanning = (right * scales / jnp.max(scales)).T
         return *_marginal(space, spanning, rank), ~columns & (inside < 1 - 1e-4)

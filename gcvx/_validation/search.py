@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
 from .._terms.data import Objective
@@ -34,7 +34,7 @@ def _by_ridge(model: Model, objective: Objective, rank: Array) -> Range:
     """
     rows, q, penalty = objective.rows, model.q, objective.penalty
     assert penalty is not None
-    values = jnp.linalg.eigvalsh(linalg.outer_sum(rows.directions, rows.live))[::-1]
+    values = lapack.eigh(linalg.outer_sum(rows.directions, rows.live))[0][::-1]
     size = len(values)
     counts = jnp.ones_like(values).at[-1].add(q - size)
     floor = linalg.by_precision(values, 1e-9, 1e-4)

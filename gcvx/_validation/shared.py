@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, mapping
+from .._base import lapack, linalg, mapping
 from .._base.linalg import adjoint
 from .._base.status import Status
 from .._estimation.centres import offsets_from
@@ -93,13 +93,13 @@ def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Ar
         shifts = (centres - trial.centre) @ whitener
 
         def sweep(state: _Sweep) -> _Sweep:
-            local = Frame.from_lower(linalg.cholesky(eye + unpack(state.changes, eye)))
+            local = Frame.from_lower(lapack.cholesky(eye + unpack(state.changes, eye), False))
             precisions = linalg.column_gram(local.whitener)
             residuals, norms = jax.vmap(residual)(
                 local, weighted_scatters(precisions, shifts, indices)
             )
             steps = -residuals @ curvature.inverse
-            done = (norms <= tolerance) & (jnp.linalg.norm(steps, axis=1) <= small_step(norms))
+            done = (norms <= tolerance) & (linalg.norm(steps, axis=1) <= small_step(norms))
             hopeless = state.hopeless | ~(done | (norms < 0.9 * state.gradient_norm))
             changes = state.changes + jnp.where((done | hopeless)[:, None], 0, steps)
             return _Sweep(changes, local, norms, done, hopeless, state.sweeps + 1)

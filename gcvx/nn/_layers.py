@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Inexact, Int
 
-from .._base import inputs, linalg, matrix_functions
+from .._base import inputs, lapack, linalg, matrix_functions
 from .._base.autodiff import precise, shield
 from .._base.status import Status
 from .._base.trees import cast
@@ -220,7 +220,7 @@ class ScatterPool(Layer):
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
-        values = jnp.linalg.eigvalsh(jax.lax.stop_gradient(matrix))
+        values = lapack.eigh(jax.lax.stop_gradient(matrix))[0]
         sound = values[0] > 8 * linalg.eps(matrix) * values[-1]
         if self.output == "sqrt":
             return matrix_functions.root(matrix) * unit, sound

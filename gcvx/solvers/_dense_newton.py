@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
@@ -27,7 +27,7 @@ class DenseNewton(Solver):
                 f"DenseNewton is limited to q <= {_MAX_DIMENSION}, but q = {frame.size}. "
                 "Use Newton(), which takes the same steps without forming the Hessian."
             )
-        curvatures, basis = jnp.linalg.eigh(as_matrix(local.hvp, frame.factor))
+        curvatures, basis = lapack.eigh(as_matrix(local.hvp, frame.factor))
         slopes = pack(tangent_part(term, frame, local.gradient)) @ basis
         floor = 8 * linalg.eps(slopes) * local.size
         step = unpack(basis @ -linalg.ratio(slopes, jnp.maximum(curvatures, floor)), frame.factor)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.status import RUNNING, Status
 from .._base.trees import choose, when
 from .._terms.data import Objective
@@ -26,7 +26,7 @@ def ridge_level(term: Objective, frame: Frame) -> Array:
 
 def _replace(frame: Frame, change: Array) -> Frame:
     """The frame of B (I + change) B^H, for a lower triangular B."""
-    return Frame.from_lower(frame.factor @ linalg.cholesky(frame.unit + change))
+    return Frame.from_lower(frame.factor @ lapack.cholesky(frame.unit + change, False))
 
 
 def _triangular(frame: Frame) -> Frame:

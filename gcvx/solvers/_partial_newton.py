@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
@@ -21,13 +21,13 @@ class PartialNewton(Solver):
     _max_steps: ClassVar[int] = 20_000
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
-        slopes, basis = jnp.linalg.eigh(local.gradient)
+        slopes, basis = lapack.eigh(local.gradient)
         hessian = local.restricted(basis)
         if term.scale_invariant:
             # H is singular along the ones vector, where G has no part.
             slopes -= jnp.mean(slopes)
             hessian += (jnp.trace(hessian) / frame.q + (frame.q == 1)) / frame.q
-        logs = -jnp.linalg.solve(hessian, slopes)
+        logs = -lapack.solve(hessian, slopes)
         curvature = linalg.ratio(slopes @ hessian @ slopes, slopes @ slopes)
         curvature = jnp.fmin(curvature, linalg.ratio(logs @ hessian @ logs, logs @ logs))
         steepest = -MAX_MOVE * linalg.ratio(slopes, jnp.max(jnp.abs(slopes)))

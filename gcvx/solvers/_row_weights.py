@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import lapack, linalg
 from .._base.autodiff import Push, attach
 from .._base.status import Status, first_of
 from .._base.trees import choose
@@ -45,8 +45,8 @@ class Balance(NamedTuple):
 
 
 def _factorise(matrix: Array) -> tuple[Array, Array]:
-    lower = linalg.cholesky(matrix)
-    return linalg.column_gram(linalg.invert_lower(lower)), linalg.triangular_logdet(lower)
+    lower = lapack.cholesky(matrix, False)
+    return linalg.column_gram(lapack.invert_lower(lower)), linalg.triangular_logdet(lower)
 
 
 def _factorisation_tangent(known: tuple[Array, Array], _: Any, push: Push) -> tuple[Array, Array]:
@@ -211,7 +211,7 @@ class RowProblem(eqx.Module):
             )
 
             def take() -> Step:
-                step = -jnp.linalg.solve(self.jacobian(point, balance), balance.residual)
+                step = -lapack.solve(self.jacobian(point, balance), balance.residual)
                 size = jnp.max(jnp.abs(step))
                 step *= jnp.minimum(1, MAX_MOVE / size)
                 # If the residual grew, half of the last step is taken back instead.
@@ -239,7 +239,7 @@ class RowProblem(eqx.Module):
             problem, known = args
             here = problem.at(unknowns, known)
             change = push(lambda a: a[0].balance(a[0].at(unknowns, a[1])).residual)
-            return -jnp.linalg.solve(problem.jacobian(here, problem.balance(here)), change)
+            return -lapack.solve(problem.jacobian(here, problem.balance(here)), change)
 
         known = jax.lax.stop_gradient(point)
         return self.at(attach(point.unknowns, (self, known), tangent), known)

@@ -1,0 +1,98 @@
+"""Calling LAPACK on a batch of matrices without deadlock.
+
+Before 0.12, jaxlib hands a batched LAPACK call to XLA's thread pool and blocks one of that pool's
+threads until it is done. As many such calls at once as there are cores then wait for ever. So on a
+CPU a batch is split here instead, into loops that XLA runs side by side and that block nothing.
+That has to happen after every `vmap` has been applied, which takes a primitive.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jaxlib
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+BLOCKS_ON_BATCHES = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+# Less work than this is over before another thread would have woken.
+_LANE_OPERATIONS = 3e6
+_MAX_LANES = 8
+
+
+class Kernel(NamedTuple):
+    """A function of matrices that all have the same leading axes."""
+
+    compute: Callable[..., Sequence[Array]]
+    cost: float  # in time, as operations per rows * columns * the smaller of the two
+    tangent: Callable[..., Sequence[Array]] | None = None  # from dA and the results
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        return _primitive.bind(*arrays, kernel=self)
+
+    def __repr__(self) -> str:
+        return self.compute.__name__
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
+    return kernel.compute(*arrays)
+
+
+def _on_cpu(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
+    *batch, rows, columns = arrays[0].shape
+    count = math.prod(batch)
+    if count <= 1:
+        return kernel.compute(*arrays)
+    work = count * kernel.cost * rows * columns * min(rows, columns)
+    lanes = max(1, min(int(work / _LANE_OPERATIONS), count, _cores(), _MAX_LANES))
+
+    def lane(*part: Array) -> Sequence[Array]:
+        if BLOCKS_ON_BATCHES:
+            return jax.lax.map(lambda one: kernel.compute(*one), part)
+        return kernel.compute(*part)
+
+    found = map(lane, *(jnp.array_split(a.reshape(count, *a.shape[-2:]), lanes) for a in arrays))
+    joined = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
+    return [a.reshape(*batch, *a.shape[1:]) for a in joined]
+
+
+def _batched(arrays: Any, axes: Any, *, kernel: Kernel) -> tuple[list[Array], list[int]]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    found = kernel(*(batching.bdim_at_front(a, axis, size) for a, axis in pairs))
+    return found, [0] * len(found)
+
+
+def _pushed(arrays: Any, tangents: Any, *, kernel: Kernel) -> tuple[list[Array], Any]:
+    assert kernel.tangent is not None, f"{kernel} takes frozen values only"
+    found = kernel(*arrays)
+    with jax.default_matmul_precision("highest"):
+        return found, kernel.tangent(*tangents, *found)
+
+
+_compiled = jax.jit(lambda *arrays, kernel: kernel(*arrays), static_argnames="kernel")
+_traced = functools.cache(lambda kernel: jax.make_jaxpr(kernel.compute))
+
+
+def _eagerly(*arrays: Array, kernel: Kernel) -> list[Array]:
+    with jax.disable_jit(False):
+        return _compiled(*arrays, kernel=kernel)
+
+
+_primitive = Primitive("gcvx_decompose")
+_primitive.multiple_results = True
+_primitive.def_impl(_eagerly)
+_primitive.def_abstract_eval(lambda *types, kernel: _traced(kernel)(*types).out_avals)
+batching.primitive_batchers[_primitive] = _batched
+ad.primitive_jvps[_primitive] = _pushed
+mlir.register_lowering(_primitive, mlir.lower_fun(_anywhere))
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_cpu), platform="cpu")

@@ -1,0 +1,129 @@
+"""The matrix decompositions, over any leading axes. Use these, not JAX's: `kernels` says why."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import Array
+
+from .kernels import Kernel
+from .linalg import adjoint, diagonal, hermitian, identity, ratio
+
+
+def _eye(like: Array) -> Array:
+    return jnp.broadcast_to(identity(like), like.shape)
+
+
+def _cholesky(a: Array) -> list[Array]:
+    return [jax.lax.linalg.cholesky(a, symmetrize_input=False)]
+
+
+def _cholesky_tangent(change: Array, lower: Array) -> list[Array]:
+    inverse = invert_lower(lower)
+    return [lower @ (jnp.tril(inverse @ change @ adjoint(inverse)) / (1 + _eye(lower)))]
+
+
+def cholesky(a: Array, symmetrise: bool = True) -> Array:
+    """The lower factor, or NaN. Without `symmetrise`, `a` must be Hermitian."""
+    return Kernel(_cholesky, 1, _cholesky_tangent)(hermitian(a) if symmetrise else a)[0]
+
+
+def _invert_lower(lower: Array) -> list[Array]:
+    return [jax.scipy.linalg.solve_triangular(lower, _eye(lower), lower=True)]
+
+
+def _invert_lower_tangent(change: Array, inverse: Array) -> list[Array]:
+    return [-inverse @ jnp.tril(change) @ inverse]
+
+
+def invert_lower(lower: Array) -> Array:
+    return Kernel(_invert_lower, 2, _invert_lower_tangent)(lower)[0]
+
+
+def _invert(a: Array) -> list[Array]:
+    lu, _, order = jax.lax.linalg.lu(a)
+    inverse = (order[..., None] == jnp.arange(a.shape[-1])).astype(a.dtype)
+    for lower in (True, False):
+        inverse = jax.lax.linalg.triangular_solve(
+            lu, inverse, left_side=True, lower=lower, unit_diagonal=lower
+        )
+    return [inverse, jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lu, axis1=-2, axis2=-1))), axis=-1)]
+
+
+def _invert_tangent(change: Array, inverse: Array, _: Array) -> list[Array]:
+    relative = inverse @ change
+    return [-relative @ inverse, jnp.sum(diagonal(relative), axis=-1)]
+
+
+def invert(a: Array) -> list[Array]:
+    """The inverse, and log |det A|."""
+    return Kernel(_invert, 6, _invert_tangent)(a)
+
+
+def _solve(a: Array, b: Array) -> list[Array]:
+    return [jnp.linalg.solve(a, b)]
+
+
+def solve(a: Array, b: Array) -> Array:
+    """A^-1 b, for matrices b or one vector."""
+    if b.ndim == 1:
+        return solve(a, b[:, None])[..., 0]
+    batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
+    a, b = (jnp.broadcast_to(m, (*batch, *m.shape[-2:])).astype(dtype) for m in (a, b))
+    kernel, fixed = Kernel(_solve, 4), jax.lax.stop_gradient(a)
+    return jax.lax.custom_linear_solve(
+        lambda x: jnp.matmul(a, x, precision="highest"),
+        b,
+        lambda _, rhs: kernel(fixed, rhs)[0],
+        lambda _, rhs: kernel(fixed.mT, rhs)[0],
+    )
+
+
+def _eigh(a: Array) -> list[Array]:
+    return list(jnp.linalg.eigh(a))
+
+
+def _eigh_tangent(change: Array, values: Array, vectors: Array) -> list[Array]:
+    turned = adjoint(vectors) @ hermitian(change) @ vectors
+    gaps = values[..., None, :] - values[..., :, None]
+    return [diagonal(turned), vectors @ ratio(turned, gaps)]
+
+
+def eigh(a: Array) -> list[Array]:
+    """Ascending eigenvalues, and the vectors. Where they repeat, see `matrix_functions`."""
+    return Kernel(_eigh, 40, _eigh_tangent)(a)
+
+
+def _qr(a: Array) -> list[Array]:
+    return list(jnp.linalg.qr(a))
+
+
+def qr(a: Array) -> list[Array]:
+    """The thin factors of a frozen matrix."""
+    return Kernel(_qr, 8)(a)
+
+
+def _upper(a: Array) -> list[Array]:
+    return [jnp.linalg.qr(a, mode="r")]
+
+
+def qr_upper(a: Array) -> Array:
+    """The triangular factor alone."""
+    return Kernel(_upper, 4)(a)[0]
+
+
+def _svd(a: Array) -> list[Array]:
+    return list(jnp.linalg.svd(a, full_matrices=False))
+
+
+def svd(a: Array) -> list[Array]:
+    """The thin factors of a frozen matrix."""
+    return Kernel(_svd, 60)(a)
+
+
+def _singular_values(a: Array) -> list[Array]:
+    return [jnp.linalg.svd(a, compute_uv=False)]
+
+
+def singular_values(a: Array) -> Array:
+    """In descending order, and without derivatives."""
+    return Kernel(_singular_values, 20)(jax.lax.stop_gradient(a))[0]

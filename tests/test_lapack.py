@@ -1,0 +1,79 @@
+"""The decompositions agree with JAX's own, and no batch of them can deadlock a CPU."""
+
+import math
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gcvx
+from gcvx import penalties
+from gcvx._base import kernels, lapack
+
+from .helpers import normal
+
+
+def lower(a):
+    return jnp.linalg.cholesky(a)
+
+
+def squares(values, vectors):
+    return values, jnp.real(vectors * jnp.conj(vectors))
+
+
+PAIRS = {
+    "cholesky": (lapack.cholesky, lower),
+    "invert_lower": (lambda a: lapack.invert_lower(lower(a)), lambda a: jnp.linalg.inv(lower(a))),
+    "invert": (lapack.invert, lambda a: [jnp.linalg.inv(a), jnp.linalg.slogdet(a)[1]]),
+    "solve": (lambda a: lapack.solve(a, a[::-1] ** 2), lambda a: jnp.linalg.solve(a, a[::-1] ** 2)),
+    "eigh": (lambda a: squares(*lapack.eigh(a)), lambda a: squares(*jnp.linalg.eigh(a))),
+}
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_values_and_two_derivatives_equal_jaxs(name):
+    noise, direction = normal(np.random.default_rng(0), (2, 3, 4, 4), True)
+    a = noise + 3 * np.diag([1.0, 2, 3, 4])
+
+    def derivatives(function):
+        def total(a):
+            return sum(jnp.sum(jnp.sin(r).real) for r in jax.tree.leaves(jax.vmap(function)(a)))
+
+        return jax.jit(lambda a: jax.jvp(jax.value_and_grad(total), (a,), (direction,)))(a)
+
+    ours, theirs = (jax.tree.leaves(derivatives(function)) for function in PAIRS[name])
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-10, equal_nan=False)
+
+
+def test_a_batch_that_is_split_unevenly_keeps_its_order():
+    x = normal(np.random.default_rng(1), (3, 7, 40, 40))
+    np.testing.assert_allclose(lapack.eigh(x @ x.mT)[0], np.linalg.eigvalsh(x @ x.mT), atol=1e-10)
+
+
+def batched_calls(function, shape):
+    text = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, float)).as_text()
+    calls = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)x", text)
+    assert calls
+    return [c for c in calls if math.prod(map(int, c.split("x")[:-2])) > 1]
+
+
+OWN = gcvx.Term.from_function(lambda s: jnp.linalg.slogdet(s)[1] + jnp.trace(jnp.linalg.inv(s)))
+POOL = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), penalties.Sphericity(), 9.0)
+
+
+@pytest.mark.skipif(not kernels.BLOCKS_ON_BATCHES, reason="this jaxlib cannot deadlock on batches")
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (jax.grad(lambda x: jnp.sum(jax.vmap(POOL)(x))), (4, 6, 9)),
+        (lambda x: gcvx.cross_validate(x, penalty=OWN, alphas=[1.0]).fit.covariance, (20, 3)),
+        (lambda x: gcvx.minimize(OWN, x).value, (4, 3, 3)),
+    ],
+    ids=["layer", "a user's penalty", "a user's function"],
+)
+def test_no_batch_reaches_a_jaxlib_that_blocks_on_it(function, shape):
+    assert batched_calls(jnp.linalg.eigh, (4, 3, 3))
+    assert batched_calls(function, shape) == []
