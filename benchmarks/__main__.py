@@ -77,6 +77,7 @@ def measure(name: str, with_peers: bool) -> dict[str, Any]:
         "warm_seconds": warm,
         "peak_bytes": peak,
         "error": case.error(answer),
+        "buffer_bytes": case.buffers() if with_peers else {},
         "accuracy": case.accuracy,
         "product_rate": rate,
         "share_of_product_rate": case.operations() / warm / rate if case.operations else None,
@@ -123,6 +124,7 @@ def main() -> None:
             print(report.row(result), flush=True)
             results.append(result)
         (args.output / "speed.json").write_text(json.dumps(results, indent=1))
+    print(report.buffers(results))
     report.plot(results, args.output / "speed.png")
     if faults:
         sys.exit(f"Failed, or missed the accuracy: {', '.join(faults)}")

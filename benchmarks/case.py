@@ -29,13 +29,15 @@ class Case:
     # The operations of the matrix products that one pass over the problem cannot avoid, times the
     # passes that gcvx makes; None where products are not the main cost.
     operations: Callable[[], float] | None = None
+    # Bytes of a compiled program's buffers, by a label.
+    buffers: Callable[[], dict[str, int]] = dict
     accuracy: float = 1e-4  # the largest error at which times are still compared
 
 
-def timed(function: Callable[[], Any], budget: float = 1.0) -> Timed:
+def timed(function: Callable[[], Any], budget: float = 3.0) -> Timed:
     """The best time of as many calls as fit in `budget` seconds, and of at least one."""
     times: list[float] = []
-    while sum(times) < budget and len(times) < 30:
+    while sum(times) < budget and len(times) < 100:
         start = time.perf_counter()
         answer = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)

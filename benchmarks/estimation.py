@@ -207,8 +207,8 @@ def gradient(n: int) -> Case:
     """Value and gradient of 64 fits. The error is the gradient's, against 1,000 unrolled steps."""
     x, alpha = jnp.stack([_rows(n, 32, seed=seed) for seed in range(64)]), jnp.asarray(0.5)
 
-    def implicit(x: jax.Array, alpha: jax.Array) -> jax.Array:
-        fits = gcvx.fit(x, losses.StudentT(3), penalties.KL(), alpha, center=0.0)
+    def implicit(x: jax.Array, alpha: jax.Array, **options: Any) -> jax.Array:
+        fits = gcvx.fit(x, losses.StudentT(3), penalties.KL(), alpha, center=0.0, **options)
         return jnp.sum(jnp.sin(fits.scatter / 10))
 
     def unrolled(steps: int) -> Callable[..., Any]:
@@ -235,10 +235,20 @@ def gradient(n: int) -> Case:
         compiled = unrolled(steps).lower(x, alpha).compile()
         return timed(lambda: compiled(x, alpha))
 
+    def buffers() -> dict[str, int]:
+        found = {}
+        for steps in (20, 2000):
+            ours = jax.value_and_grad(functools.partial(implicit, max_steps=steps), (0, 1))
+            for name, function in {"gcvx": jax.jit(ours), "unrolled": unrolled(steps)}.items():
+                analysis = function.lower(x, alpha).compile().memory_analysis()
+                found[f"{name}, {steps:,} steps"] = analysis.temp_size_in_bytes
+        return found
+
     both = jax.jit(jax.value_and_grad(implicit, (0, 1)))
     return Case(
         f"Value and gradient, 64 fits of {n} x 32",
         lambda: both(x, alpha),
         error,
         {"value alone": value_alone, "unrolled": at_equal_accuracy},
+        buffers=buffers,
     )

@@ -33,6 +33,14 @@ def row(result: dict[str, Any]) -> str:
     return "| " + " | ".join(cells) + " |"
 
 
+def buffers(results: list[dict[str, Any]]) -> str:
+    return "".join(
+        f"\n{result['title']}, buffers of {label}: {size / 1e6:,.1f} MB"
+        for result in results
+        for label, size in result["buffer_bytes"].items()
+    )
+
+
 def plot(results: list[dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 

@@ -16,13 +16,14 @@ from ._base.linalg import adjoint, hermitian
 from ._base.mapping import Resources, map_items
 from ._base.matrix_functions import logarithm, root
 from ._base.status import Status
-from ._base.trees import frozen, is_concrete, when
+from ._base.trees import frozen, is_concrete
 from ._minimize import solve_one
 from ._terms.expansion import Expansion
 from ._terms.frame import Frame
 from ._terms.term import Term
 from .solvers._loop import Limits, Step
-from .solvers._solver import Solver, descend, refreshed
+from .solvers._newton import Newton
+from .solvers._steps import trusting
 
 
 def _weighted_sum(shares: Array, matrices: Array) -> Array:
@@ -90,22 +91,15 @@ class _Dispersion(Term):
         )
 
 
-class _TrustingNewton(Solver):
-    """Newton's method with no line search on short steps, which halves the eigendecompositions.
-
-    Here H is at least the identity and changes slowly, so a short step always descends.
-    """
+class _PlainNewton(Newton):
+    """Here H is near the identity, and a visit costs far more than a product with H."""
 
     _max_steps: ClassVar[int] = 100
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         rtol = jnp.clip(linalg.norm(local.gradient) / 100, 1e-5, 1e-2)
         step = conjugate_gradients(local.hvp, -local.gradient, lambda a: a, rtol, 50).solution
-        logs, basis = frame.eigh(step)
-        size = jnp.max(jnp.abs(logs))
-        whole = refreshed(frame, basis, logs)
-        moved = when(size > 0.25, lambda: descend(term, frame, local, basis, logs)[0], whole)
-        return Step(moved, None, size)
+        return trusting(term, frame, local, step, memory)
 
 
 def _start(lowers: Array, shares: Array) -> Array:
@@ -133,7 +127,7 @@ def _one(args: tuple[Array, Array]) -> tuple[Array, Array]:
     shares = weights / jnp.sum(weights)
     start = jnp.where(valid, _start(lowers, frozen(shares)), jnp.nan)
     term = _Dispersion(hermitian(matrices), shares)
-    frame, found = solve_one(term, start, _TrustingNewton(), Limits())
+    frame, found = solve_one(term, start, _PlainNewton(), Limits())
     converged = found.status == int(Status.CONVERGED)
     return jnp.where(converged, hermitian(frame.factor @ adjoint(frame.factor)), jnp.nan), converged
 

@@ -26,7 +26,7 @@ from .solvers import Solver
 from .solvers._fixed_point import Automatic
 from .solvers._implicit import minimiser
 from .solvers._loop import History, Limits, Outcome
-from .solvers._solver import not_convex, tangent_part
+from .solvers._steps import not_convex, tangent_part
 
 _CAUSES = {
     Status.MAX_STEPS: "The solver ran out of steps. Raise `max_steps` or `tol`.",

@@ -14,7 +14,7 @@ from ._base.matrix_functions import exponential, logarithm
 from ._base.trees import is_concrete
 from ._terms.targets import is_positive_definite
 from .solvers._optax import with_extra_arguments
-from .solvers._solver import MAX_MOVE
+from .solvers._steps import MAX_MOVE
 
 if TYPE_CHECKING:
     import optax

@@ -48,16 +48,30 @@ def test_values_and_two_derivatives_equal_jaxs(name):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-10, equal_nan=False)
 
 
+@pytest.mark.parametrize("size", [31, 32, 45, 96, 97])
+def test_a_triangle_is_inverted_whole_whatever_its_strips(size):
+    x = normal(np.random.default_rng(2), (2, size, 2 * size))
+    factor = np.linalg.cholesky(x @ x.mT)
+    np.testing.assert_allclose(lapack.invert_lower(factor), np.linalg.inv(factor), atol=1e-13)
+
+
 def test_a_batch_that_is_split_unevenly_keeps_its_order():
     x = normal(np.random.default_rng(1), (3, 7, 40, 40))
     np.testing.assert_allclose(lapack.eigh(x @ x.mT)[0], np.linalg.eigvalsh(x @ x.mT), atol=1e-10)
 
 
-def batched_calls(function, shape):
+def threaded_calls(function, shape):
+    """The shapes of the batched calls that are large enough for jaxlib to thread."""
     text = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, float)).as_text()
-    calls = re.findall(r"custom_call @lapack_.* : \(tensor<([\dx]+)x", text)
+    calls = re.findall(r"custom_call @lapack_\w(\w+)_ffi.* : \(tensor<([\dx]+)x", text)
     assert calls
-    return [c for c in calls if math.prod(map(int, c.split("x")[:-2])) > 1]
+    found = []
+    for name, dimensions in calls:
+        *batch, rows, columns = map(int, dimensions.split("x"))
+        each = {"syevd": 10, "gesdd": 10, "potrf": 1 / 3}.get(name, 1) * rows * columns**2
+        if math.prod(batch) > 1 and math.prod(batch) * each >= 200_000:
+            found.append((name, dimensions))
+    return found
 
 
 OWN = gcvx.Term.from_function(lambda s: jnp.linalg.slogdet(s)[1] + jnp.trace(jnp.linalg.inv(s)))
@@ -68,12 +82,12 @@ POOL = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), penalties.Sphericity(), 9.0)
 @pytest.mark.parametrize(
     ("function", "shape"),
     [
-        (jax.grad(lambda x: jnp.sum(jax.vmap(POOL)(x))), (4, 6, 9)),
-        (lambda x: gcvx.cross_validate(x, penalty=OWN, alphas=[1.0]).fit.covariance, (20, 3)),
-        (lambda x: gcvx.minimize(OWN, x).value, (4, 3, 3)),
+        (jax.grad(lambda x: jnp.sum(jax.vmap(POOL)(x))), (16, 16, 32)),
+        (lambda x: gcvx.cross_validate(x, penalty=OWN, alphas=[1.0]).fit.covariance, (100, 20)),
+        (lambda x: gcvx.minimize(OWN, x).value, (100, 20, 20)),
     ],
     ids=["layer", "a user's penalty", "a user's function"],
 )
 def test_no_batch_reaches_a_jaxlib_that_blocks_on_it(function, shape):
-    assert batched_calls(jnp.linalg.eigh, (4, 3, 3))
-    assert batched_calls(function, shape) == []
+    assert threaded_calls(jnp.linalg.eigh, (16, 32, 32))
+    assert threaded_calls(function, shape) == []

@@ -10,6 +10,7 @@ import scipy.stats
 import gcvx
 from benchmarks import reference
 from gcvx import losses, penalties, solvers
+from gcvx._estimation import cores
 
 from .helpers import PENALTIES, distance, sample, shape_distance
 
@@ -133,6 +134,28 @@ def test_low_rank_members_match_their_dense_formulas(penalty):
             inside = x - np.asarray(fit.location)
             s = np.sum(inside.conj() * np.linalg.solve(fit.scatter, inside.T).T, axis=1).real
             np.testing.assert_allclose(fit.robust_weights, 14 / (2 + s), rtol=1e-6)
+
+
+def test_a_batch_spread_over_threads_keeps_its_order_and_precision(monkeypatch):
+    monkeypatch.setattr(cores, "core_count", lambda: 3)
+    monkeypatch.setattr(cores, "_BYTES_PER_CORE", 1)
+    calls = []
+    monkeypatch.setattr(cores, "_joined", lambda *a, f=cores._joined: calls.append(a) or f(*a))
+    x, alphas = np.stack([sample(seed, 25, 4) for seed in range(7)]), np.array([0.5, 2.0])
+    fits = gcvx.fit(x[:, None], alpha=alphas, center=np.zeros((1, 1, 4)))
+    assert len(calls[0][0]) == 3
+    for i, j in np.ndindex(7, 2):
+        b, _ = reference.fit(x[i], reference.tyler(), "exp_pi1", alphas[j], tol=1e-10)
+        assert shape_distance(fits.scatter[i, j], b @ b.T) < 1e-7
+
+
+def test_a_joint_location_next_to_a_row_converges():
+    x, weights = sample(1, 8, 12, 2.0), np.array([0, 2, 0, 0.5, 1.5, 1, 1, 1])
+    fit = gcvx.fit(x, alpha=54.0, center="joint", weights=weights)
+    offsets = x - np.asarray(fit.location)
+    pulls = weights / np.sqrt(np.sum(offsets * np.linalg.solve(fit.scatter, offsets.T).T, axis=1))
+    assert pulls[1] > 0.95 * pulls.sum()
+    np.testing.assert_allclose(pulls @ offsets, 0, atol=1e-6)
 
 
 def test_a_start_at_the_answer_needs_one_step():

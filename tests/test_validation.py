@@ -9,8 +9,9 @@ import scipy.stats
 import gcvx
 from benchmarks import reference
 from gcvx import FitError, FitWarning, Status, losses, penalties, solvers
+from gcvx.solvers._reweighting import Reweighting
 
-from .helpers import PENALTIES, sample, shared_data
+from .helpers import PENALTIES, distance, sample, shared_data
 
 slow = pytest.mark.slow
 GRID = 2.0 ** np.arange(1, 16)
@@ -110,7 +111,7 @@ def test_leave_one_out_equals_a_loop_that_centres_each_fold(
 
 
 @pytest.mark.parametrize(
-    "penalty", [p if p == "Pi2" else pytest.param(p, marks=slow) for p in PENALTIES]
+    "penalty", [p if p == "Pi1" else pytest.param(p, marks=slow) for p in PENALTIES]
 )
 def test_shared_work_equals_the_baseline(penalty):
     x = sample(2, 40, 4, 1.0)
@@ -124,6 +125,41 @@ def test_shared_work_equals_the_baseline(penalty):
         np.testing.assert_allclose(cv.scores, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("n", "q", "is_complex", "penalty", "alpha"),
+    [
+        (10, 45, False, "pi2", 0.1),
+        (12, 8, True, "exp_pi1", 0.5),
+        pytest.param(10, 45, True, "pi0", 40.0, marks=slow),
+        pytest.param(10, 14, False, "Pi0", 0.1, marks=slow),
+        pytest.param(10, 14, False, "Pi2", 0.1, marks=slow),
+    ],
+)
+def test_reweighting_solves_a_fold_in_a_few_steps(n, q, is_complex, penalty, alpha):
+    x, fold = sample(6, n, q, 2.0, is_complex), np.arange(n) > 0
+    for loss in (losses.Tyler(), T):
+        call = (x, loss, PENALTIES[penalty](), alpha)
+        full = gcvx.fit(*call, center=0.0, solver=solvers.Newton())
+        ours, plain = (
+            gcvx.fit(*call, center=0.0, weights=fold, init=full, solver=solver)
+            for solver in (Reweighting(), solvers.Newton())
+        )
+        assert distance(ours.scatter, plain.scatter) < 1e-6
+        # Had it stalled, it would report Newton's steps.
+        assert ours.steps < plain.steps
+
+
+@slow
+@pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.parametrize(("n", "q"), [(8, 45), (12, 8)])
+def test_folds_of_few_rows_equal_the_baseline(n, q, penalty):
+    x, alphas = sample(2, n, q, 1.0), [400.0, 1e4] if n < q and penalty == "pi1" else [50.0, 1e4]
+    alphas = alphas if penalty in ("pi0", "pi1", "Pi1", "exp_pi1") and n < q else [0.3, 1e4]
+    cv = gcvx.cross_validate(x, T, PENALTIES[penalty](), alphas, center=0.0)
+    expected = reference.cross_validate(x, reference.student_t(3), penalty, alphas, tol=1e-8)
+    np.testing.assert_allclose(cv.scores, expected, rtol=1e-6)
+
+
 def test_blocks_labels_medians_and_another_score():
     x, ones = sample(3, 11, 3), np.ones(11)
     blocks = np.repeat([0, 1, 2], [4, 4, 3])
@@ -135,6 +171,16 @@ def test_blocks_labels_medians_and_another_score():
     order = np.random.default_rng(0).permutation(11)
     shuffled = gcvx.cross_validate(x[order], folds=7 - 3 * blocks[order], **options)
     np.testing.assert_allclose(shuffled.row_scores[0], expected[order], atol=1e-6)
+
+
+@slow
+def test_shared_work_with_a_float32_newton_matrix_is_still_exact():
+    x, alphas = sample(7, 300, 45), np.array([1e-3, 1e7])
+    cv = gcvx.cross_validate(x, T, penalties.Sphericity(), alphas, center=0.0)
+    for k, alpha in enumerate(alphas):
+        scatter = np.asarray(gcvx.fit(x[1:], T, alpha=alpha, center=0.0).scatter)
+        expected = T.rho(x[0] @ np.linalg.solve(scatter, x[0]), 45) + np.linalg.slogdet(scatter)[1]
+        np.testing.assert_allclose(cv.row_scores[k, 0], expected, atol=1e-6)
 
 
 def test_the_log_likelihood_is_scipys():

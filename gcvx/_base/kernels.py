@@ -19,9 +19,13 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from .chunks import in_chunks
+
 BLOCKS_ON_BATCHES = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
+# By its own count of operations, it runs a batch below 200,000 in the calling thread.
+UNTHREADED_OPERATIONS = 190_000
 # Less work than this is over before another thread would have woken.
-_LANE_OPERATIONS = 3e6
+_LANE_OPERATIONS = 1e6
 _MAX_LANES = 8
 
 
@@ -29,8 +33,9 @@ class Kernel(NamedTuple):
     """A function of matrices that all have the same leading axes."""
 
     compute: Callable[..., Sequence[Array]]
-    cost: float  # in time, as operations per rows * columns * the smaller of the two
+    cost: float  # operations per rows * columns * the smaller of those; at least jaxlib's count
     tangent: Callable[..., Sequence[Array]] | None = None  # from dA and the results
+    on_cpu: Callable[..., Sequence[Array]] | None = None  # in place of `compute`
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return _primitive.bind(*arrays, kernel=self)
@@ -39,7 +44,7 @@ class Kernel(NamedTuple):
         return self.compute.__name__
 
 
-def _cores() -> int:
+def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -49,16 +54,16 @@ def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
 
 def _on_cpu(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     *batch, rows, columns = arrays[0].shape
-    count = math.prod(batch)
+    count, compute = math.prod(batch), kernel.on_cpu or kernel.compute
     if count <= 1:
-        return kernel.compute(*arrays)
-    work = count * kernel.cost * rows * columns * min(rows, columns)
-    lanes = max(1, min(int(work / _LANE_OPERATIONS), count, _cores(), _MAX_LANES))
+        return compute(*arrays)
+    each = kernel.cost * rows * columns * min(rows, columns) * (1 + 2 * jnp.iscomplexobj(arrays[0]))
+    each *= max(1, arrays[-1].shape[-1] / columns)
+    lanes = max(1, min(int(count * each / _LANE_OPERATIONS), count, core_count(), _MAX_LANES))
 
     def lane(*part: Array) -> Sequence[Array]:
-        if BLOCKS_ON_BATCHES:
-            return jax.lax.map(lambda one: kernel.compute(*one), part)
-        return kernel.compute(*part)
+        width = max(1, int(UNTHREADED_OPERATIONS / max(each, 1))) if BLOCKS_ON_BATCHES else count
+        return in_chunks(lambda chunk: compute(*chunk), part, width)
 
     found = map(lane, *(jnp.array_split(a.reshape(count, *a.shape[-2:]), lanes) for a in arrays))
     joined = (jnp.concatenate(parts) for parts in zip(*found, strict=True))

@@ -31,12 +31,29 @@ def _invert_lower(lower: Array) -> list[Array]:
     return [jax.scipy.linalg.solve_triangular(lower, _eye(lower), lower=True)]
 
 
+def _invert_lower_in_strips(lower: Array) -> list[Array]:
+    """The same, a few columns at a time.
+
+    From 1,024 entries OpenBLAS wakes its own threads, which then spin on the cores that XLA needs.
+    """
+    size, strips, start = lower.shape[-1], [], 0
+    if size > 96:
+        return _invert_lower(lower)
+    while start < size:
+        corner, height = lower[..., start:, start:], size - start
+        width = height if height < 32 else min(1023 // height, height // 2)
+        strip = jax.scipy.linalg.solve_triangular(corner, _eye(corner)[..., :width], lower=True)
+        strips.append(jnp.pad(strip, [(0, 0)] * (lower.ndim - 2) + [(start, 0), (0, 0)]))
+        start += width
+    return [jnp.concatenate(strips, axis=-1)]
+
+
 def _invert_lower_tangent(change: Array, inverse: Array) -> list[Array]:
     return [-inverse @ jnp.tril(change) @ inverse]
 
 
 def invert_lower(lower: Array) -> Array:
-    return Kernel(_invert_lower, 2, _invert_lower_tangent)(lower)[0]
+    return Kernel(_invert_lower, 1, _invert_lower_tangent, _invert_lower_in_strips)(lower)[0]
 
 
 def _invert(a: Array) -> list[Array]:
@@ -56,7 +73,7 @@ def _invert_tangent(change: Array, inverse: Array, _: Array) -> list[Array]:
 
 def invert(a: Array) -> list[Array]:
     """The inverse, and log |det A|."""
-    return Kernel(_invert, 6, _invert_tangent)(a)
+    return Kernel(_invert, 3, _invert_tangent)(a)
 
 
 def _solve(a: Array, b: Array) -> list[Array]:
@@ -69,7 +86,7 @@ def solve(a: Array, b: Array) -> Array:
         return solve(a, b[:, None])[..., 0]
     batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
     a, b = (jnp.broadcast_to(m, (*batch, *m.shape[-2:])).astype(dtype) for m in (a, b))
-    kernel, fixed = Kernel(_solve, 4), jax.lax.stop_gradient(a)
+    kernel, fixed = Kernel(_solve, 1), jax.lax.stop_gradient(a)
     return jax.lax.custom_linear_solve(
         lambda x: jnp.matmul(a, x, precision="highest"),
         b,

@@ -3,6 +3,8 @@
 Observations are rows, and a row x stands for the column vector in x x^H.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -49,7 +51,12 @@ def identity(like: Array) -> Array:
 
 def outer_sum(rows: Array, weights: Array) -> Array:
     """The sum of w_i x_i x_i^H."""
-    return jnp.einsum("ij,ik->jk", rows * weights[:, None], jnp.conj(rows))
+    (n, q), weighted = rows.shape, rows * weights[:, None]
+    if n < max(4096, 96 * q):
+        return jnp.einsum("ij,ik->jk", weighted, jnp.conj(rows))
+    # A CPU shares out a product by its result, which is small here. Blocks of rows give it more.
+    left, right = (a.reshape(math.gcd(n, 96), -1, q) for a in (weighted, jnp.conj(rows)))
+    return jnp.sum(jnp.einsum("bij,bik->bjk", left, right), axis=0)
 
 
 def column_gram(a: Array) -> Array:

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from .chunks import in_chunks, padded
 from .kernels import BLOCKS_ON_BATCHES
 
 DEFAULT_MEMORY = 2**30
@@ -82,37 +81,21 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh | None, *args: Any) 
     )(arrays)
 
 
-def _padded(items: Any, total: int) -> Any:
-    def pad(a: Array) -> Array:
-        return jnp.concatenate([a, jnp.repeat(a[-1:], total - len(a), axis=0)])
-
-    return jax.tree.map(lambda a: a if len(a) == total else pad(a), items)
-
-
 def map_chunks(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:
     """Apply a batched `function` to equal chunks of the leading axis, and join the results.
 
     With a mesh, which needs `on_each_device`, each device takes a share and gets the whole result.
     """
+    if mesh is None:
+        return in_chunks(function, items, width)
     count = len(jax.tree.leaves(items)[0])
-    if mesh is not None:
-        share, axes = math.ceil(count / mesh.size), mesh.axis_names
-        start = share * jax.lax.axis_index(axes)
-        own = jax.tree.map(
-            lambda a: jax.lax.dynamic_slice_in_dim(a, start, share),
-            _padded(items, share * mesh.size),
-        )
-        results = map_chunks(function, own, width, None)
-        return jax.tree.map(lambda a: jax.lax.all_gather(a, axes, tiled=True)[:count], results)
-    chunks = math.ceil(count / width)
-    if chunks == 1:
-        return function(items)
-    width = math.ceil(count / chunks)
-    stacked = jax.tree.map(
-        lambda a: a.reshape(chunks, width, *a.shape[1:]), _padded(items, chunks * width)
+    share, axes = math.ceil(count / mesh.size), mesh.axis_names
+    start = share * jax.lax.axis_index(axes)
+    own = jax.tree.map(
+        lambda a: jax.lax.dynamic_slice_in_dim(a, start, share), padded(items, share * mesh.size)
     )
-    results = jax.lax.map(function, stacked)
-    return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:count], results)
+    results = in_chunks(function, own, width)
+    return jax.tree.map(lambda a: jax.lax.all_gather(a, axes, tiled=True)[:count], results)
 
 
 def map_items(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:

@@ -22,8 +22,8 @@ from .model import Estimate, Model
 from .routes import Restoring
 
 
-def _soft_sign(gap: Any) -> Any:
-    return gap / (0.25 + gap * gap) ** 0.5
+def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
+    return gap / root(0.25 + gap * gap)
 
 
 @functools.cache
@@ -34,7 +34,8 @@ def _gaussian_level(q: int, is_complex: bool) -> float:
     low, high = logs[0], logs[-1]
     for _ in range(60):
         middle = (low + high) / 2
-        low, high = (middle, high) if np.sum(_soft_sign(logs - middle)) > 0 else (low, middle)
+        above = np.sum(_soft_sign(logs - middle, np.sqrt)) > 0
+        low, high = (middle, high) if above else (low, middle)
     return float(low)
 
 

@@ -1,5 +1,6 @@
 """`fit` and `path`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -21,6 +22,7 @@ from ..losses import Tyler
 from ..penalties import Sphericity
 from ..solvers import Solver
 from . import diagnosis
+from .cores import on_cores
 from .joint import estimate
 from .request import (
     Request,
@@ -97,7 +99,8 @@ def _compiled(request: Request, sample: Sample, alpha_axes: int) -> Fit:
 
 
 def _run(request: Request, sample: Sample, alpha_axes: int, throw: bool, names: Any) -> Fit:
-    result = on_shards(lambda *args: _compiled(*args, alpha_axes), request, sample)
+    compiled = functools.partial(on_shards, lambda *args: _compiled(*args, alpha_axes))
+    result = on_cores(compiled, request, sample, alpha_axes)
     if is_concrete(result):
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)

@@ -1,6 +1,6 @@
 """Location and scatter together."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,31 @@ def location_shares(estimate: Estimate) -> Array:
     return linalg.ratio(shares, jnp.sum(shares))
 
 
+class _Round(NamedTuple):
+    """The state of the alternation."""
+
+    centre: Array  # at which `found` and `shares` hold
+    shares: Array
+    found: Outcome
+    following: Array
+    move: Array  # the last one, or zero if that was lengthened
+    going: Array
+    pinned: Array
+    count: Array
+
+
+def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
+    """By how much to lengthen a move, from its squared length, the last's and their difference's.
+
+    Near a row the moves line up and shrink very slowly, so their series is summed at once.
+    """
+    overlap = (size + last - gap) / 2
+    rate = linalg.ratio(overlap, last)
+    lined_up = (overlap > 0.999 * jnp.sqrt(size * last)) & (rate > 0.5)
+    stride = jnp.minimum(1 / jnp.maximum(1 - rate, 1e-6), 0.75 * jnp.sqrt(linalg.ratio(room, size)))
+    return jnp.where(lined_up, jnp.maximum(stride, 1), 1)
+
+
 def _alternate(
     model: Model, weights: Array, centre: Array, alpha: Array, start: Any
 ) -> tuple[Array, Array, Outcome]:
@@ -70,36 +95,42 @@ def _alternate(
         start = model.route.start(model.objective(weights, centre, alpha))
     tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, centre, _, last, _, rounds, pinned = state
-        found = model.search(weights, centre, alpha, last.point)
+    def advance(last: _Round) -> _Round:
+        centre = last.following
+        found = model.search(weights, centre, alpha, last.found.point)
         estimate = model.finish(weights, centre, alpha, found)
         shares = location_shares(estimate)
-        move = shares @ (model.x - centre)
-        probes = jnp.stack([move, linalg.eps(move) * jnp.abs(centre)]) / jnp.exp(model.log_unit / 2)
-        size, rounding = estimate.solved.scatter.distances(probes)
+        move, row = shares @ (model.x - centre), model.x[jnp.argmax(shares)]
+        noise = linalg.eps(move) * jnp.abs(centre)
+        probes = jnp.stack([move, last.move, move - last.move, row - centre, noise])
+        size, before, gap, room, rounding = estimate.solved.scatter.distances(
+            probes / jnp.exp(model.log_unit / 2)
+        )
         typical = jnp.exp(estimate.objective.rows.live @ estimate.solved.logs)
         settled = size <= tol**2 * typical + 16 * rounding
         # Under Tyler's loss the location can run onto a row, whose direction is then noise. It is
         # put there, which leaves that row out, and one more round ends the search.
-        row = model.x[jnp.argmax(shares)]
         onto = shares @ jnp.all(model.x == row, axis=1) > 1 - linalg.by_precision(tol, 1e-6, 1e-3)
         onto &= model.profile.scale_invariant
-        going = (onto | ~settled) & ~pinned & (found.status == Status.CONVERGED)
-        found = found._replace(steps=found.steps + last.steps)
-        return centre, jnp.where(onto, row, centre + move), shares, found, going, rounds + 1, onto
+        stride = _stride(size, before, gap, room)
+        return _Round(
+            centre,
+            shares,
+            found._replace(steps=found.steps + last.found.steps),
+            following=jnp.where(onto, row, centre + stride * move),
+            move=jnp.where(stride > 1, 0, move),
+            going=(onto | ~settled) & ~last.pinned & (found.status == Status.CONVERGED),
+            pinned=onto,
+            count=last.count + 1,
+        )
 
     blank = jax.eval_shape(lambda: model.search(weights, centre, alpha, start))
     first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
-    state = (centre, centre, weights, first, jnp.asarray(True), jnp.int32(0), jnp.asarray(False))
-    centre, _, shares, found, going, *_ = jax.lax.while_loop(
-        lambda s: s[4] & (s[5] < _MAX_ROUNDS), advance, state
-    )
-    return (
-        centre,
-        shares,
-        found._replace(status=choose(going, jnp.int32(Status.MAX_STEPS), found.status)),
-    )
+    yes, still = jnp.asarray(True), jnp.zeros_like(centre)
+    state = _Round(centre, weights, first, centre, still, yes, ~yes, jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: s.going & (s.count < _MAX_ROUNDS), advance, state)
+    status = choose(end.going, jnp.int32(Status.MAX_STEPS), end.found.status)
+    return end.centre, end.shares, end.found._replace(status=status)
 
 
 def _moving(value: Array, like: Array) -> Array:

@@ -46,10 +46,13 @@ class Request(eqx.Module):
     centring: str = eqx.field(static=True)
     resources: mapping.Resources = eqx.field(static=True)
 
+    def size(self, x: Array) -> int:
+        """Of the matrices that the solver works with."""
+        return x.shape[-1 if isinstance(self.route, FactorRoute) and not self.route.rest else -2]
+
     def item_bytes(self, x: Array) -> float:
         """The working memory of one problem."""
-        n, q = x.shape[-2:]
-        size = q if isinstance(self.route, FactorRoute) and not self.route.rest else n
+        n, size = x.shape[-2], self.size(x)
         rows = pairs.count(n) if self.centring == "pairs" else n
         return x.dtype.itemsize * (4.0 * rows * size + 12.0 * size**2)
 

@@ -29,13 +29,15 @@ from .._estimation.request import (
     make_request,
     over_batch,
 )
+from .._estimation.routes import FactorRoute, Route
 from .._estimation.sharded import on_shards
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
-from ..solvers import Solver
+from ..solvers import FewRows, Solver
 from ..solvers._packing import packed_size
+from ..solvers._reweighting import Reweighting
 from . import progress as bars
 from . import search
 from .engine import Plan, validate_one
@@ -44,6 +46,11 @@ from .result import CrossValidation
 
 # Exact leave-one-out costs n^2, and beyond this would take hours.
 MAX_EXACT_ROWS = 50_000
+
+
+def _is_few(n: int, q: int) -> bool:
+    """Whether one row has so much leverage that its fold's fit lies far from the full sample's."""
+    return n < 2 * q + 8
 
 
 def _method(
@@ -69,7 +76,18 @@ def _method(
             "`approximate=True`, which is linear in n and very close at this size, or `folds=5`."
         )
     fits = (3 * size + 2 * n) * size * jnp.finfo(x.dtype).bits / 8 <= request.resources.memory
-    return "shared" if suits and default and fits and n >= 2 * q + 8 and q > 1 else "each"
+    return "shared" if suits and default and fits and not _is_few(n, q) and q > 1 else "each"
+
+
+def _fold_route(request: Request, x: Any, solver: Solver | None) -> Route:
+    (n, q), route, penalty = x.shape[-2:], request.route, request.penalty
+    assert penalty is not None
+    spectral = penalty._reads() is not None and all(t is None for t in penalty._targets())
+    suits = spectral and request.loss._concave and request.centring not in ("joint", "pairs")
+    chosen = solver is None or isinstance(solver, FewRows)
+    if isinstance(route, FactorRoute) and chosen and suits and _is_few(n, q) and q > 1:
+        return FactorRoute(Reweighting(), route.rest)
+    return route
 
 
 @entry_point
@@ -202,7 +220,7 @@ def cross_validate(
     work = total * 30.0 * n * min(n, q) ** 2 * (q * q / 30 if approximate else len(split.members))
     show = outside_traces(request, sample) and mesh is None
     show = show and (bars.is_long(work) if progress is None else progress)
-    plan = Plan(split, score, method, criterion, bool(show))
+    plan = Plan(split, _fold_route(request, rows, solver), score, method, criterion, bool(show))
     with bars.bar(total, plan.progress):
         cv = on_shards(_compiled, request, sample, plan)
         if is_concrete(cv):

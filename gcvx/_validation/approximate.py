@@ -9,14 +9,13 @@ from .._base.linalg import adjoint
 from .._base.status import Status
 from .._estimation.centres import offsets_from, typical_length
 from .._terms.data import Rows
-from .._terms.frame import Frame
 from ..solvers._implicit import minimiser
 from ..solvers._packing import pack, pack_outer
 from .curvature import curvature_at
+from .equations import held_shares
 from .exact import Trial
 from .fold_centres import complexified, median_curvature, realified
 from .scoring import Scores
-from .shared import held_shares
 
 
 def _held_out_offsets(trial: Trial) -> Array:
@@ -34,35 +33,26 @@ def _held_out_offsets(trial: Trial) -> Array:
     return offsets + odds * unit * complexified(directions @ inverse, offsets)
 
 
-def _scored_part(trial: Trial, frame: Frame) -> tuple[Array, Array]:
-    """The projector onto the scored directions, in whitened coordinates, and their logdet."""
-    guard = trial.scorer.guard
-    if guard is None:
-        return frame.unit, frame.logdet
-    half = guard.keep @ frame.factor
-    part = Frame.of(half @ adjoint(half) + frame.unit - guard.keep @ adjoint(guard.keep))
-    return adjoint(part.whitener @ half) @ (part.whitener @ half), part.logdet
-
-
 def approximate_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Array]:
     model = trial.model
     objective = model.objective(trial.weights, trial.centre, trial.alpha)
     frame = minimiser(objective, trial.point)
     curvature = curvature_at(objective, frame)
-    projector, logdet = _scored_part(trial, frame)
+    scored, logdet = trial.scorer.scored_part(frame)
+    projector = adjoint(scored) @ scored
     rows = Rows.of(_held_out_offsets(trial), trial.weights, False)
     z = rows.directions @ (projector @ frame.whitener).T
     distances = jnp.sum(linalg.abs2(z), axis=1)
 
     def chunk(part: tuple[Array, ...]) -> tuple[Array, Array]:
         z, *row = part
-        steps = curvature.first_steps(*row)
+        steps = curvature.without(*row)[1]
         return jnp.sum(steps * pack_outer(z), axis=1), steps @ pack(projector)
 
     held = held_shares(trial.folds.labels, objective.rows.shares)
-    width = resources.width(4 * curvature.scatter.nbytes, cached=False)
+    width = resources.width(4 * curvature.sums[0].nbytes, cached=False)
     width = min(width, 2048) if jax.default_backend() == "cpu" else width
-    items = (z, curvature.directions, curvature.psi, held)
+    items = (z, curvature.directions, curvature.psi, curvature.bends, held)
     along, trace = mapping.map_chunks(chunk, items, width, resources.mesh)
     along = linalg.ratio(along, distances)
     # The step lies mostly along the row itself, and that part is taken exactly.

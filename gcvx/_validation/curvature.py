@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
+from .._base.trees import cast
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from ..solvers._implicit import gradient_change
@@ -15,18 +16,61 @@ from ..solvers._packing import as_matrix, pack, pack_outer
 _ROWS_AT_ONCE = 4096
 
 
+def _times(rows: Array, matrix: Array) -> Array:
+    """A product in the matrix's precision."""
+    return (rows.astype(matrix.dtype) @ matrix).astype(rows.dtype)
+
+
+class Removal(NamedTuple):
+    """For folds that each lose one row: by Sherman and Morrison's formula, the inverse Newton
+    matrix gains a multiple of one outer product."""
+
+    response: Array  # the inverse Hessian applied to the traceless part of the row's y y^H
+    gain: Array
+
+    def corrected(self, residuals: Array, steps: Array) -> Array:
+        """Turn steps by the full sample's Newton matrix into steps by each fold's own."""
+        along = self.gain * jnp.sum(self.response * residuals, axis=1)
+        return steps - along[:, None] * self.response
+
+
 class Curvature(NamedTuple):
     """The objective around the full sample's fit, in the coordinates that whiten that fit."""
 
     inverse: Array  # of the Hessian, on packed generators
-    directions: Array  # the whitened rows, of unit length
+    directions: Array  # the whitened rows y, of unit length
     psi: Array  # of each row
-    scatter: Array  # Psi, packed
+    bends: Array  # s^2 rho''(s) of each row
+    sums: Array  # Psi and I / q, packed
+    responses: Array  # the inverse Hessian applied to those
+    level: Array  # the mean eigenvalue of the Hessian at fixed weights
 
-    def first_steps(self, directions: Array, psi: Array, shares: Array) -> Array:
-        """Packed Newton steps for the folds that each lose one row, which has this share."""
-        pulls = psi[:, None] * pack_outer(directions) - self.scatter
-        return -(linalg.ratio(shares, 1 - shares)[:, None] * pulls) @ self.inverse
+    def solve(self, packed: Array) -> Array:
+        return _times(packed, self.inverse)
+
+    def without(
+        self, directions: Array, psi: Array, bends: Array, shares: Array
+    ) -> tuple[Removal, Array]:
+        """For the folds that each lose one row, which has this share; and their first steps."""
+        odds, outer = linalg.ratio(shares, 1 - shares), pack_outer(directions) - self.sums[1]
+        response = self.solve(outer)
+        own = jnp.sum(response * outer, axis=1)
+        # The floor keeps the matrix positive definite.
+        gain = odds * bends / jnp.maximum(1 - odds * bends * own, 0.1)
+        # The residual is psi (y y^H - I / q) + (psi I / q - Psi), times the odds.
+        rest = jnp.stack([-jnp.ones_like(psi), psi], axis=1)
+        along = psi + gain * (psi * own + jnp.sum(rest * (response @ self.sums.T), axis=1))
+        common = psi[:, None] * self.responses[1] - self.responses[0]
+        return Removal(response, gain), -odds[:, None] * (along[:, None] * response + common)
+
+    def second_order(self, removal: Removal, directions: Array, steps: Array) -> Array:
+        """What first steps D lack most. Distances depend on (I + D)^-1, and so on D^2.
+
+        That is nearly |D|^2 y y^H. The weights' answer to it is H's, less `level` times itself.
+        """
+        outer = pack_outer(directions) - self.sums[1]
+        lacking = outer - (self.level + removal.gain[:, None]) * removal.response
+        return jnp.minimum(jnp.sum(steps**2, axis=1), 0.25)[:, None] * (lacking + self.sums[1] / 2)
 
 
 def _fourth_moments(directions: Array, weights: Array) -> Array:
@@ -44,7 +88,8 @@ def _fourth_moments(directions: Array, weights: Array) -> Array:
     return jax.lax.scan(lambda total, b: (total + part(*b), None), zero, (directions, weights))[0]
 
 
-def curvature_at(objective: Objective, frame: Frame) -> Curvature:
+def curvature_at(objective: Objective, frame: Frame, rough: bool = False) -> Curvature:
+    """`rough` inverts in float32, which is enough for steps whose result is then checked."""
     z, lengths, logs = objective.whitened(frame)
     directions, profile = z / jnp.sqrt(lengths)[:, None], objective.profile
     pulls = objective.weighted(profile.psi, logs)
@@ -55,13 +100,18 @@ def curvature_at(objective: Objective, frame: Frame) -> Curvature:
         penalised = objective.alpha * gradient_change(objective.penalty, frame, a)
         return linalg.hermitian(a @ scatter + penalised)
 
+    dtype = jnp.float32 if rough else pulls.dtype
     hessian = as_matrix(entrywise, scatter)
-    hessian += _fourth_moments(directions, objective.weighted(profile.psi_slope, logs) - pulls)
+    level = jnp.trace(hessian) / len(hessian)
+    bends = objective.weighted(profile.psi_slope, logs) - pulls
+    hessian += _fourth_moments(*cast((directions, bends), dtype))
     if profile.scale_invariant:
         # Where scale is free H is singular along it, and G has no part there.
         free = objective.equivariant | (objective.alpha == 0)
         unit = pack(frame.unit)
         hessian += free * jnp.trace(hessian) / len(unit) / frame.q * jnp.outer(unit, unit)
-    half = lapack.invert_lower(lapack.cholesky(hessian))
-    psi = linalg.ratio(pulls, objective.rows.shares)
-    return Curvature(jnp.einsum("ki,kj->ij", half, half), directions, psi, pack(scatter))
+    half = lapack.invert_lower(lapack.cholesky(hessian.astype(dtype), False))
+    inverse = linalg.column_gram(half)
+    sums = pack(jnp.stack([scatter, frame.unit / frame.q]))
+    psi, own = (linalg.ratio(a, objective.rows.shares) for a in (pulls, bends))
+    return Curvature(inverse, directions, psi, own, sums, _times(sums, inverse), level)

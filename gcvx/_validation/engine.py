@@ -15,7 +15,7 @@ from .._estimation.fitting import converged
 from .._estimation.joint import estimate, solve_jointly
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
-from .._estimation.routes import WeightRoute
+from .._estimation.routes import Route, WeightRoute
 from .._estimation.workspace import Workspace
 from .._terms.loss import Loss
 from .._terms.targets import column_medians
@@ -36,6 +36,7 @@ class Plan(eqx.Module):
     """How to cross-validate."""
 
     folds: Folds
+    route: Route  # of the folds, which start from the full sample's solution
     score: Loss | None
     method: str = eqx.field(static=True)  # "each", "shared" or "approximate"
     criterion: str = eqx.field(static=True)
@@ -88,7 +89,8 @@ def _all_folds(
 ) -> _Entry:
     # If the full sample has no fit the alpha is of no use, and its folds return at once.
     usable = converged(full.status)
-    trial = replaced(base, model=replaced(base.model, valid=usable), alpha=alpha, point=full.point)
+    model = replaced(base.model, valid=usable, route=plan.route)
+    trial = replaced(base, model=model, alpha=alpha, point=full.point)
     each = functools.partial(each_fold, item_bytes=item_bytes, resources=request.resources)
     if plan.method == "shared":
         scores, statuses = shortcut(lambda t: shared_folds(t, request.resources), each, trial)

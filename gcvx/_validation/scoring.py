@@ -59,6 +59,18 @@ class Scorer(eqx.Module):
             guard.active, marginal, lambda: (scatter.distances(directions), scatter.logdet)
         )
 
+    def scored_part(self, frame: Frame) -> tuple[Array, Array]:
+        """The map from the coordinates that whiten S to those that whiten its scored marginal.
+
+        Its rows are orthonormal or zero. Beside it comes the marginal's log determinant.
+        """
+        if self.guard is None:
+            return frame.unit, frame.logdet
+        keep = self.guard.keep
+        half = keep @ frame.factor
+        part = Frame.of(half @ linalg.adjoint(half) + frame.unit - keep @ linalg.adjoint(keep))
+        return part.whitener @ half, part.logdet
+
     def of_offsets(
         self, model: Model, scatter: Scatter, offsets: Array, excess: Array | float = 0.0
     ) -> Scores:

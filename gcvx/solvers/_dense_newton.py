@@ -10,7 +10,8 @@ from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Step
 from ._packing import as_matrix, pack, unpack
-from ._solver import Solver, along, not_convex, tangent_part
+from ._solver import Solver
+from ._steps import along, not_convex, tangent_part
 
 _MAX_DIMENSION = 64
 

@@ -10,7 +10,8 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Step
-from ._solver import MAX_MOVE, Solver, along, not_convex, tangent_part
+from ._solver import Solver
+from ._steps import MAX_MOVE, along, not_convex, tangent_part
 
 
 def steepest_descent(term: Term, frame: Frame, local: Expansion) -> tuple[Array, Array, Array]:

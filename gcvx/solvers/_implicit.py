@@ -11,7 +11,7 @@ from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._newton import preconditioner
-from ._solver import tangent_part
+from ._steps import tangent_part
 
 
 def gradient_change(term: Term, frame: Frame, generator: Array) -> Array:

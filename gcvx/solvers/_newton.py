@@ -14,7 +14,8 @@ from .._terms.frame import Frame
 from .._terms.function import FunctionTerm
 from .._terms.term import Term
 from ._loop import Step
-from ._solver import MAX_MOVE, Solver, along, not_convex, tangent_part
+from ._solver import Solver
+from ._steps import MAX_MOVE, not_convex, tangent_part, trusting
 
 
 def preconditioner(
@@ -53,6 +54,9 @@ def preconditioner(
 class Newton(Solver):
     """The full Newton method, by preconditioned conjugate gradients. It applies to any term."""
 
+    def _memory(self, frame: Frame) -> Array:
+        return jnp.full_like(frame.logdet, jnp.inf)
+
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         downhill = -tangent_part(term, frame, local.gradient)
         steepness = linalg.norm(downhill)
@@ -68,5 +72,5 @@ class Newton(Solver):
         # With no curvature to go by, the slope alone says which way to go.
         blind = jnp.all(found.solution == 0) | ~jnp.all(jnp.isfinite(found.solution))
         step = jnp.where(blind, MAX_MOVE * linalg.ratio(downhill, steepness), found.solution)
-        moved, size = along(term, frame, local, step)
-        return Step(moved, None, size, not_convex(found.curvature, local, frame))
+        taken = trusting(term, frame, local, step, memory)
+        return taken._replace(fault=not_convex(found.curvature, local, frame))

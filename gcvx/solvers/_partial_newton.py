@@ -9,7 +9,8 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Step
-from ._solver import MAX_MOVE, Solver, descend, not_convex
+from ._solver import Solver
+from ._steps import MAX_MOVE, line_search, moved, not_convex
 
 
 class PartialNewton(Solver):
@@ -32,5 +33,5 @@ class PartialNewton(Solver):
         curvature = jnp.fmin(curvature, linalg.ratio(logs @ hessian @ logs, logs @ logs))
         steepest = -MAX_MOVE * linalg.ratio(slopes, jnp.max(jnp.abs(slopes)))
         logs = jnp.where(jnp.all(jnp.isfinite(logs)) & (logs @ slopes <= 0), logs, steepest)
-        moved, size = descend(term, frame, local, basis, logs, share=0.25)
-        return Step(moved, None, size, not_convex(curvature, local, frame))
+        change, size = line_search(term, frame, local, basis, logs, share=0.25)
+        return Step(moved(frame, change), None, size, not_convex(curvature, local, frame))

@@ -22,7 +22,7 @@ from .._base.trees import choose
 from .._terms.data import Objective
 from .._terms.moments import Moments
 from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
-from ._solver import MAX_MOVE
+from ._steps import MAX_MOVE
 
 _MAX_STEPS = 200
 
