@@ -15,7 +15,7 @@ from ._base.iterative import conjugate_gradients
 from ._base.linalg import adjoint, hermitian
 from ._base.mapping import Resources, map_items
 from ._base.matrix_functions import logarithm, root
-from ._base.status import Status
+from ._base.status import Status, first_of
 from ._base.trees import frozen, is_concrete
 from ._minimize import solve_one
 from ._terms.expansion import Expansion
@@ -97,9 +97,17 @@ class _PlainNewton(Newton):
     _max_steps: ClassVar[int] = 100
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
-        rtol = jnp.clip(linalg.norm(local.gradient) / 100, 1e-5, 1e-2)
-        step = conjugate_gradients(local.hvp, -local.gradient, lambda a: a, rtol, 50).solution
-        return trusting(term, frame, local, step, memory)
+        steepness = linalg.norm(local.gradient)
+        tolerance = Limits().tolerance(local.size)
+        rtol = jnp.minimum(
+            jnp.maximum(steepness / 300, linalg.ratio(tolerance, 4 * steepness)), 1e-2
+        )
+        found = conjugate_gradients(local.hvp, -local.gradient, lambda a: a, rtol, 50)
+        step = trusting(term, frame, local, found.solution, memory)
+        # H changes no faster than the distances allow, which bounds the next G without a visit.
+        drift = (1 + jnp.sqrt(2 * local.value)) * step.size * linalg.norm(found.solution)
+        certain = found.residual * steepness + drift <= tolerance / 2
+        return step._replace(fault=first_of((certain & (local.value <= memory), Status.CONVERGED)))
 
 
 def _start(lowers: Array, shares: Array) -> Array:

@@ -161,6 +161,14 @@ def test_the_mean_of_widely_spread_matrices_of_any_scale():
     assert residual(geometry.mean(stack, weights), stack, weights) < 1e-8
 
 
+def test_the_mean_is_within_tolerance_though_its_last_step_is_not_examined():
+    rng = np.random.default_rng(7)
+    for spread in np.geomspace(1e-3, 2, 25):
+        stack = np.stack([scipy.linalg.expm(spread * random_generator(rng, Q)) for _ in range(100)])
+        weights = rng.uniform(size=100) ** 50
+        assert residual(geometry.mean(stack, weights), stack, weights) < 1e-8
+
+
 def test_a_bad_matrix_gives_nan_unless_it_is_deleted():
     pair = stack_of(7, 2)
     for bad in (-pair[1], np.nan * pair[1]):

@@ -128,7 +128,7 @@ def test_shared_work_equals_the_baseline(penalty):
 @pytest.mark.parametrize(
     ("n", "q", "is_complex", "penalty", "alpha"),
     [
-        (10, 45, False, "pi2", 0.1),
+        (10, 45, False, "pi2", 0.5),
         (12, 8, True, "exp_pi1", 0.5),
         pytest.param(10, 45, True, "pi0", 40.0, marks=slow),
         pytest.param(10, 14, False, "Pi0", 0.1, marks=slow),

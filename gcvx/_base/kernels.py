@@ -2,13 +2,12 @@
 
 Before 0.12, jaxlib hands a batched LAPACK call to XLA's thread pool and blocks one of that pool's
 threads until it is done. As many such calls at once as there are cores then wait for ever. So on a
-CPU a batch is split here instead, into loops that XLA runs side by side and that block nothing.
-That has to happen after every `vmap` has been applied, which takes a primitive.
+CPU a batch is cut here into chunks too small for that. It has to happen after every `vmap` has been
+applied, which takes a primitive.
 """
 
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -23,10 +22,7 @@ from .chunks import in_chunks
 
 BLOCKS_ON_BATCHES = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
 # By its own count of operations, it runs a batch below 200,000 in the calling thread.
-UNTHREADED_OPERATIONS = 190_000
-# Less work than this is over before another thread would have woken.
-_LANE_OPERATIONS = 1e6
-_MAX_LANES = 8
+_UNTHREADED_OPERATIONS = 190_000
 
 
 class Kernel(NamedTuple):
@@ -44,10 +40,6 @@ class Kernel(NamedTuple):
         return self.compute.__name__
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     return kernel.compute(*arrays)
 
@@ -55,19 +47,14 @@ def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
 def _on_cpu(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     *batch, rows, columns = arrays[0].shape
     count, compute = math.prod(batch), kernel.on_cpu or kernel.compute
-    if count <= 1:
+    each = kernel.cost * rows * sum(a.shape[-1] for a in arrays) * min(rows, columns)
+    each *= 3 if jnp.iscomplexobj(arrays[0]) else 1
+    if not BLOCKS_ON_BATCHES or count <= 1 or count * each <= _UNTHREADED_OPERATIONS:
         return compute(*arrays)
-    each = kernel.cost * rows * columns * min(rows, columns) * (1 + 2 * jnp.iscomplexobj(arrays[0]))
-    each *= max(1, arrays[-1].shape[-1] / columns)
-    lanes = max(1, min(int(count * each / _LANE_OPERATIONS), count, core_count(), _MAX_LANES))
-
-    def lane(*part: Array) -> Sequence[Array]:
-        width = max(1, int(UNTHREADED_OPERATIONS / max(each, 1))) if BLOCKS_ON_BATCHES else count
-        return in_chunks(lambda chunk: compute(*chunk), part, width)
-
-    found = map(lane, *(jnp.array_split(a.reshape(count, *a.shape[-2:]), lanes) for a in arrays))
-    joined = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
-    return [a.reshape(*batch, *a.shape[1:]) for a in joined]
+    flat = [a.reshape(count, *a.shape[-2:]) for a in arrays]
+    width = max(1, int(_UNTHREADED_OPERATIONS / each))
+    found = in_chunks(lambda chunk: compute(*chunk), flat, width)
+    return [a.reshape(*batch, *a.shape[1:]) for a in found]
 
 
 def _batched(arrays: Any, axes: Any, *, kernel: Kernel) -> tuple[list[Array], list[int]]:

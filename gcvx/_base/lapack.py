@@ -1,5 +1,7 @@
 """The matrix decompositions, over any leading axes. Use these, not JAX's: `kernels` says why."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -7,6 +9,11 @@ from jax import Array
 
 from .kernels import Kernel
 from .linalg import adjoint, diagonal, hermitian, identity, ratio
+
+# For a triangular solve of more entries OpenBLAS wakes its own threads, which then spin on the
+# cores that XLA needs. So a small one is done a few columns at a time.
+_UNTHREADED = 1023
+_SMALL = 96
 
 
 def _eye(like: Array) -> Array:
@@ -32,16 +39,12 @@ def _invert_lower(lower: Array) -> list[Array]:
 
 
 def _invert_lower_in_strips(lower: Array) -> list[Array]:
-    """The same, a few columns at a time.
-
-    From 1,024 entries OpenBLAS wakes its own threads, which then spin on the cores that XLA needs.
-    """
     size, strips, start = lower.shape[-1], [], 0
-    if size > 96:
+    if size > _SMALL:
         return _invert_lower(lower)
     while start < size:
         corner, height = lower[..., start:, start:], size - start
-        width = height if height < 32 else min(1023 // height, height // 2)
+        width = height if height**2 <= _UNTHREADED else min(_UNTHREADED // height, height // 2)
         strip = jax.scipy.linalg.solve_triangular(corner, _eye(corner)[..., :width], lower=True)
         strips.append(jnp.pad(strip, [(0, 0)] * (lower.ndim - 2) + [(start, 0), (0, 0)]))
         start += width
@@ -56,14 +59,21 @@ def invert_lower(lower: Array) -> Array:
     return Kernel(_invert_lower, 1, _invert_lower_tangent, _invert_lower_in_strips)(lower)[0]
 
 
+def _solve(a: Array, b: Array) -> list[Array]:
+    """A^-1 b and log |det A|. Eliminating b along with A saves a slow loop over the pivots."""
+    size, lu = a.shape[-1], jax.lax.linalg.lu(jnp.concatenate([a, b], axis=-1))[0]
+    upper, rest = lu[..., :size], lu[..., size:]
+    count = math.ceil(b.shape[-1] / (_UNTHREADED // size)) if 0 < size <= _SMALL else 1
+    strips = [
+        jax.lax.linalg.triangular_solve(upper, strip, left_side=True)
+        for strip in jnp.array_split(rest, count if 0 < count <= 4 else 1, axis=-1)
+    ]
+    logdet = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(upper, axis1=-2, axis2=-1))), axis=-1)
+    return [jnp.concatenate(strips, axis=-1), logdet]
+
+
 def _invert(a: Array) -> list[Array]:
-    lu, _, order = jax.lax.linalg.lu(a)
-    inverse = (order[..., None] == jnp.arange(a.shape[-1])).astype(a.dtype)
-    for lower in (True, False):
-        inverse = jax.lax.linalg.triangular_solve(
-            lu, inverse, left_side=True, lower=lower, unit_diagonal=lower
-        )
-    return [inverse, jnp.sum(jnp.log(jnp.abs(jnp.diagonal(lu, axis1=-2, axis2=-1))), axis=-1)]
+    return _solve(a, _eye(a))
 
 
 def _invert_tangent(change: Array, inverse: Array, _: Array) -> list[Array]:
@@ -74,10 +84,6 @@ def _invert_tangent(change: Array, inverse: Array, _: Array) -> list[Array]:
 def invert(a: Array) -> list[Array]:
     """The inverse, and log |det A|."""
     return Kernel(_invert, 3, _invert_tangent)(a)
-
-
-def _solve(a: Array, b: Array) -> list[Array]:
-    return [jnp.linalg.solve(a, b)]
 
 
 def solve(a: Array, b: Array) -> Array:

@@ -5,6 +5,7 @@ XLA runs a loop over small problems on one core, so each core is given a loop of
 
 import functools
 import math
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,7 +14,6 @@ import jax
 import jax.numpy as jnp
 
 from .._base.compilation import outside_traces
-from .._base.kernels import core_count
 from .request import Request, Sample, batch_shape, core_ranks
 
 # Less than this is done before threads would pay.
@@ -22,11 +22,15 @@ _BYTES_PER_CORE = 2**22
 _LARGEST_MATRIX = 64
 
 
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _parts(request: Request, sample: Sample, batch: tuple[int, ...]) -> int:
     arrays = [a for a in jax.tree.leaves((request, sample)) if isinstance(a, jax.Array)]
     if not batch or not outside_traces(request, sample) or request.resources.mesh is not None:
         return 1
-    local = all(len(a.devices()) == 1 and a.device.platform == "cpu" for a in arrays)
+    local = all([device.platform for device in a.devices()] == ["cpu"] for a in arrays)
     size = request.item_bytes(sample.x)
     if not local or request.resources.foreign or request.size(sample.x) >= _LARGEST_MATRIX:
         return 1

@@ -70,7 +70,7 @@ class _Round(NamedTuple):
     move: Array  # the last one, or zero if that was lengthened
     going: Array
     pinned: Array
-    count: Array
+    rounds: Array
 
 
 def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
@@ -121,14 +121,14 @@ def _alternate(
             move=jnp.where(stride > 1, 0, move),
             going=(onto | ~settled) & ~last.pinned & (found.status == Status.CONVERGED),
             pinned=onto,
-            count=last.count + 1,
+            rounds=last.rounds + 1,
         )
 
     blank = jax.eval_shape(lambda: model.search(weights, centre, alpha, start))
     first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
     yes, still = jnp.asarray(True), jnp.zeros_like(centre)
     state = _Round(centre, weights, first, centre, still, yes, ~yes, jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: s.going & (s.count < _MAX_ROUNDS), advance, state)
+    end = jax.lax.while_loop(lambda s: s.going & (s.rounds < _MAX_ROUNDS), advance, state)
     status = choose(end.going, jnp.int32(Status.MAX_STEPS), end.found.status)
     return end.centre, end.shares, end.found._replace(status=status)
 

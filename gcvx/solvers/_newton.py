@@ -13,7 +13,7 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.function import FunctionTerm
 from .._terms.term import Term
-from ._loop import Step
+from ._loop import Limits, Step
 from ._solver import Solver
 from ._steps import MAX_MOVE, not_convex, tangent_part, trusting
 
@@ -61,7 +61,10 @@ class Newton(Solver):
         downhill = -tangent_part(term, frame, local.gradient)
         steepness = linalg.norm(downhill)
         # Solving more exactly as G shrinks keeps the convergence superlinear.
-        rtol = jnp.clip(linalg.ratio(steepness, local.size), 1e-4, 0.05)
+        rtol = linalg.ratio(steepness, local.size)
+        # But the last step need not go far past the tolerance.
+        enough = linalg.ratio(Limits().tolerance(local.size), 4 * steepness)
+        rtol = jnp.clip(jnp.maximum(rtol, enough), 1e-4, 0.05)
         found = conjugate_gradients(
             lambda a: tangent_part(term, frame, local.hvp(a)),
             downhill,
