@@ -13,7 +13,7 @@ from ._base import inputs, linalg
 from ._base.autodiff import precise, shield
 from ._base.iterative import conjugate_gradients
 from ._base.mapping import Resources
-from ._base.status import FitError, Status, first_of, has_value, or_nan
+from ._base.status import FitError, Status, converged, first_of, has_value, or_nan
 from ._base.trees import cast, choose, frozen, is_concrete, when
 from ._estimation.diagnosis import locate
 from ._estimation.request import check_limits
@@ -72,7 +72,7 @@ class Minimum(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "..."]:
-        return self.status == int(Status.CONVERGED)
+        return converged(self.status)
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.status) and is_concrete(self)):

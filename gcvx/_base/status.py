@@ -43,9 +43,13 @@ def first_of(*cases: tuple[ArrayLike, ArrayLike]) -> Array:
     return status
 
 
+def converged(status: Any) -> Array:
+    return status == int(Status.CONVERGED)
+
+
 def has_value(status: Any) -> Array:
     """Whether a result holds numbers: the minimiser, or the last iterate of `MAX_STEPS`."""
-    return (status == int(Status.CONVERGED)) | (status == int(Status.MAX_STEPS))
+    return converged(status) | (status == int(Status.MAX_STEPS))
 
 
 def or_nan(status: Array, value: Array) -> Array:

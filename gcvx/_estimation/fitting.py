@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Inexact
 from .._base import inputs, mapping
 from .._base.autodiff import shield
 from .._base.compilation import entry_point
-from .._base.status import Status, has_value
+from .._base.status import converged, has_value
 from .._base.trees import choose, frozen, is_concrete
 from .._terms.loss import Loss
 from .._terms.targets import is_positive_definite
@@ -38,10 +38,6 @@ from .request import (
 from .result import Fit
 from .sharded import on_shards
 from .workspace import Workspace
-
-
-def converged(status: Array) -> Array:
-    return status == int(Status.CONVERGED)
 
 
 def fit_one(request: Request, sample: Sample) -> Fit:

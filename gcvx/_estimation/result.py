@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs
 from .._base.compilation import entry_point
-from .._base.status import Status, or_nan
+from .._base.status import Status, converged, or_nan
 from .._base.trees import is_concrete
 from ..solvers._loop import History
 from .scatter import Scatter
@@ -59,7 +59,7 @@ class Fit(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "..."]:
-        return self.status == int(Status.CONVERGED)
+        return converged(self.status)
 
     @property
     def scatter(self) -> Inexact[Array, "... q q"]:

@@ -75,7 +75,7 @@ def _method(
             f"Exact leave-one-out is limited to {MAX_EXACT_ROWS:,} rows, but there are {n:,}. Pass "
             "`approximate=True`, which is linear in n and very close at this size, or `folds=5`."
         )
-    fits = (3 * size + 2 * n) * size * jnp.finfo(x.dtype).bits / 8 <= request.resources.memory
+    fits = (3 * size + 4 * n) * size * jnp.finfo(x.dtype).bits / 8 <= request.resources.memory
     return "shared" if suits and default and fits and not _is_few(n, q) and q > 1 else "each"
 
 

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.autodiff import shield, shortcut
-from .._base.status import Status, first_of
+from .._base.status import Status, converged, first_of
 from .._base.trees import cast, choose, frozen
-from .._estimation.fitting import converged
 from .._estimation.joint import estimate, solve_jointly
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base import mapping
 from .._base.autodiff import shield
-from .._estimation.fitting import converged
+from .._base.status import converged
 from .._estimation.joint import estimate
 from .._estimation.model import Model
 from .folds import Folds

@@ -14,11 +14,11 @@ from jaxtyping import ArrayLike, Bool, Inexact, Int
 
 from .._base import inputs, lapack, linalg, matrix_functions
 from .._base.autodiff import precise, shield
-from .._base.status import Status
+from .._base.status import Status, converged
 from .._base.trees import cast
 from .._estimation.centres import typical_length
 from .._estimation.existence import alpha_bound
-from .._estimation.fitting import converged, fit
+from .._estimation.fitting import fit
 from .._estimation.request import check_data
 from .._estimation.result import Fit
 from .._terms.loss import Loss

@@ -16,7 +16,7 @@ from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._validation.api import cross_validate
-from ._options import DEFAULT_LOSS, check_alpha, check_weights, fit_options, rule_alpha
+from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, check_weights, fit_options, rule_alpha
 from ._padding import block_labels, pad, padded_rows
 
 
@@ -89,7 +89,7 @@ class _Robust(EmpiricalCovariance):
         return float(-(mean + logdet + self.n_features_in_ * np.log(2 * np.pi)) / 2)
 
 
-class RobustCovariance(_Robust):
+class RobustCovariance(FixedAlpha, _Robust):
     """A regularised M-estimator of covariance, with alpha given or set by a rule.
 
     Parameters
@@ -122,25 +122,6 @@ class RobustCovariance(_Robust):
     n_iter_ : int
     n_features_in_, feature_names_in_
     """
-
-    def __init__(
-        self,
-        alpha: float | str = "auto",
-        *,
-        loss: str | Loss = DEFAULT_LOSS,
-        penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
-        center: ArrayLike | str = "spatial_median",
-        tol: float | None = None,
-        max_steps: int | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.penalty = penalty
-        self.target = target
-        self.center = center
-        self.tol = tol
-        self.max_steps = max_steps
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
         options = fit_options(self)

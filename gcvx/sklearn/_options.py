@@ -8,14 +8,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from .._names import loss_from_name, penalty_from_name
+from .._terms.loss import Loss
 from .._terms.moments import Moments
 from .._terms.term import Term
 
 # Chosen by `python -m benchmarks.quality --split choose`; see docs/quality.md.
 DEFAULT_LOSS = "t:4"
 _RULE_FACTOR = 1.5
+
+
+class FixedAlpha:
+    """The parameters of the estimators that do not cross-validate."""
+
+    def __init__(
+        self,
+        alpha: float | str = "auto",
+        *,
+        loss: str | Loss = DEFAULT_LOSS,
+        penalty: str | Term = "sphericity",
+        target: ArrayLike | str | None = None,
+        center: ArrayLike | str = "spatial_median",
+        tol: float | None = None,
+        max_steps: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.loss = loss
+        self.penalty = penalty
+        self.target = target
+        self.center = center
+        self.tol = tol
+        self.max_steps = max_steps
 
 
 def fit_options(estimator: Any) -> dict[str, Any]:

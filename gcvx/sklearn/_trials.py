@@ -10,9 +10,7 @@ from sklearn.utils import Tags, check_array
 
 from .._base.status import FitError, Status
 from .._estimation.fitting import fit
-from .._terms.loss import Loss
-from .._terms.term import Term
-from ._options import DEFAULT_LOSS, check_alpha, fit_options
+from ._options import FixedAlpha, check_alpha, fit_options
 from ._padding import bucket, pad, padded_rows
 
 
@@ -26,31 +24,12 @@ def _check_trials(X: ArrayLike) -> np.ndarray:
     return trials
 
 
-class TrialCovariances(TransformerMixin, BaseEstimator):
+class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
     """One robust covariance matrix per trial, from one batched call.
 
     It takes the place of pyRiemann's `Covariances`, and learns nothing in `fit`. The parameters are
     those of `RobustCovariance`, with channels as the features and times as the rows.
     """
-
-    def __init__(
-        self,
-        alpha: float | str = "auto",
-        *,
-        loss: str | Loss = DEFAULT_LOSS,
-        penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
-        center: ArrayLike | str = "spatial_median",
-        tol: float | None = None,
-        max_steps: int | None = None,
-    ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.penalty = penalty
-        self.target = target
-        self.center = center
-        self.tol = tol
-        self.max_steps = max_steps
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
