@@ -21,9 +21,9 @@ from ._minimize import solve_one
 from ._terms.expansion import Expansion
 from ._terms.frame import Frame
 from ._terms.term import Term
-from .solvers._loop import Limits, Step
-from .solvers._newton import Newton
-from .solvers._steps import trusting
+from .solvers._loop import Limits, Step, plain_tolerance
+from .solvers._solver import Solver
+from .solvers._steps import newton_step
 
 
 def _weighted_sum(shares: Array, matrices: Array) -> Array:
@@ -91,23 +91,23 @@ class _Dispersion(Term):
         )
 
 
-class _PlainNewton(Newton):
-    """Here H is near the identity, and a visit costs far more than a product with H."""
+class _PlainNewton(Solver):
+    """Newton's method with as few eigendecompositions as can be.
+
+    Here H is at least the identity and changes slowly, so a short step always descends.
+    """
 
     _max_steps: ClassVar[int] = 100
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
-        steepness = linalg.norm(local.gradient)
-        tolerance = Limits().tolerance(local.size)
-        rtol = jnp.minimum(
-            jnp.maximum(steepness / 300, linalg.ratio(tolerance, 4 * steepness)), 1e-2
-        )
+        steepness, tolerance = linalg.norm(local.gradient), plain_tolerance(local.size)
+        rtol = jnp.minimum(jnp.maximum(steepness / 300, tolerance / (4 * steepness)), 1e-2)
         found = conjugate_gradients(local.hvp, -local.gradient, lambda a: a, rtol, 50)
-        step = trusting(term, frame, local, found.solution, memory)
+        moved, size = newton_step(term, frame, local, found.solution, short_descends=True)
         # H changes no faster than the distances allow, which bounds the next G without a visit.
-        drift = (1 + jnp.sqrt(2 * local.value)) * step.size * linalg.norm(found.solution)
+        drift = (1 + jnp.sqrt(2 * local.value)) * size * linalg.norm(found.solution)
         certain = found.residual * steepness + drift <= tolerance / 2
-        return step._replace(fault=first_of((certain & (local.value <= memory), Status.CONVERGED)))
+        return Step(moved, None, size, first_of((certain, Status.CONVERGED)))
 
 
 def _start(lowers: Array, shares: Array) -> Array:

@@ -169,6 +169,13 @@ def test_the_mean_is_within_tolerance_though_its_last_step_is_not_examined():
         assert residual(geometry.mean(stack, weights), stack, weights) < 1e-8
 
 
+def test_one_ill_conditioned_matrix_does_not_stop_a_float32_mean_early():
+    for seed in range(10):
+        stack = np.append(stack_of(seed, 5), [np.diag([1e-7] + [1] * (Q - 1))], axis=0)
+        stack = stack.astype(np.float32)
+        assert residual(geometry.mean(stack), stack.astype(float), np.ones(6)) < 2e-4
+
+
 def test_a_bad_matrix_gives_nan_unless_it_is_deleted():
     pair = stack_of(7, 2)
     for bad in (-pair[1], np.nan * pair[1]):

@@ -60,6 +60,20 @@ def test_a_batch_that_is_split_unevenly_keeps_its_order():
     np.testing.assert_allclose(lapack.eigh(x @ x.mT)[0], np.linalg.eigvalsh(x @ x.mT), atol=1e-10)
 
 
+def test_a_symbolic_batch_exports():
+    stack = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 3, 3"), float)
+    exported = jax.export.export(jax.jit(gcvx.geometry.logm))(stack)
+    found = exported.call(np.stack([np.eye(3), np.e * np.eye(3)]))
+    np.testing.assert_allclose(found, [np.zeros((3, 3)), np.eye(3)], atol=1e-14)
+
+
+def test_an_explicitly_sharded_batch():
+    mesh = jax.make_mesh((1,), ("items",), axis_types=(jax.sharding.AxisType.Explicit,))
+    stack = np.arange(1.0, 17)[:, None, None] * np.eye(40)
+    sharded = jax.device_put(stack, jax.NamedSharding(mesh, jax.P("items")))
+    np.testing.assert_allclose(jax.jit(gcvx.geometry.shape)(sharded), stack / stack[:, :1, :1])
+
+
 def threaded_calls(function, shape):
     """The shapes of the batched calls that are large enough for jaxlib to thread."""
     text = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, float)).as_text()

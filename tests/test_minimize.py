@@ -240,3 +240,12 @@ def test_the_other_solvers_in_fit(name):
     found = gcvx.fit(X, alpha=2.0, center=0.0, solver=solver)
     b = reference.fit(X, reference.tyler(), "exp_pi1", 2.0, tol=1e-11)[0]
     assert distance(np.asarray(found.scatter), b @ b.T) < 1e-7
+
+
+def test_a_short_step_does_not_cross_a_barrier():
+    def f(s):
+        return -jnp.linalg.slogdet(s)[1] + jnp.trace(s) / 4 - 0.01 * jnp.log(7 - jnp.trace(s))
+
+    found = gcvx.minimize(f, np.array([1, 2, 3, 3.2])[:, None, None] * np.eye(2)).value
+    c = np.asarray(found)[:, 0, 0]
+    np.testing.assert_allclose(1 / c, 1 / 4 + 0.01 / (7 - 2 * c), rtol=1e-7, equal_nan=False)

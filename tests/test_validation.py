@@ -160,6 +160,16 @@ def test_folds_of_few_rows_equal_the_baseline(n, q, penalty):
     np.testing.assert_allclose(cv.scores, expected, rtol=1e-6)
 
 
+def test_folds_at_a_huge_alpha_leave_the_scale_to_the_loss_in_float32():
+    x, alphas = sample(0, 10, 6) * np.linspace(1, 3, 6), [1e6, 1e7, 1e8]
+    call = (losses.Gaussian(), penalties.GeodesicShape(), alphas)
+    cv = gcvx.cross_validate(x.astype(np.float32), *call, center=0.0)
+    squares = np.sum(x**2, axis=1)
+    variances = (squares.sum() - squares) / (9 * 6)
+    expected = squares / variances + 6 * np.log(variances)
+    np.testing.assert_allclose(cv.row_scores, np.tile(expected, (3, 1)), rtol=1e-3)
+
+
 def test_blocks_labels_medians_and_another_score():
     x, ones = sample(3, 11, 3), np.ones(11)
     blocks = np.repeat([0, 1, 2], [4, 4, 3])

@@ -47,9 +47,13 @@ def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
 def _on_cpu(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     *batch, rows, columns = arrays[0].shape
     count, compute = math.prod(batch), kernel.on_cpu or kernel.compute
+    # JAX cannot loop over a symbolic size in chunks, nor over an explicitly sharded axis.
+    if any(jax.export.is_symbolic_dim(size) for a in arrays for size in a.shape):
+        return kernel.compute(*arrays)
+    sharded = any(any(jax.typeof(a).sharding.spec) for a in arrays)
     each = kernel.cost * rows * sum(a.shape[-1] for a in arrays) * min(rows, columns)
     each *= 3 if jnp.iscomplexobj(arrays[0]) else 1
-    if not BLOCKS_ON_BATCHES or count <= 1 or count * each <= _UNTHREADED_OPERATIONS:
+    if not BLOCKS_ON_BATCHES or sharded or count <= 1 or count * each <= _UNTHREADED_OPERATIONS:
         return compute(*arrays)
     flat = [a.reshape(count, *a.shape[-2:]) for a in arrays]
     width = max(1, int(_UNTHREADED_OPERATIONS / each))

@@ -18,6 +18,11 @@ ROUNDING_MULTIPLE = 8
 _PATIENCE = 25
 
 
+def plain_tolerance(like: Array) -> float:
+    """The default bound on |G| where rounding does not raise it."""
+    return by_precision(like, 1e-8, 1e-4)
+
+
 class Limits(eqx.Module):
     """When to stop. None stands for the default."""
 
@@ -29,7 +34,7 @@ class Limits(eqx.Module):
         """The bound on |G|, given the size of the terms that G sums."""
         if self.tol is not None:
             return jnp.asarray(self.tol, size.dtype)
-        return jnp.maximum(by_precision(size, 1e-8, 1e-4), ROUNDING_MULTIPLE * eps(size) * size)
+        return jnp.maximum(plain_tolerance(size), ROUNDING_MULTIPLE * eps(size) * size)
 
 
 class History(NamedTuple):

@@ -13,9 +13,9 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.function import FunctionTerm
 from .._terms.term import Term
-from ._loop import Limits, Step
+from ._loop import Step, plain_tolerance
 from ._solver import Solver
-from ._steps import MAX_MOVE, not_convex, tangent_part, trusting
+from ._steps import MAX_MOVE, newton_step, not_convex, tangent_part
 
 
 def preconditioner(
@@ -54,16 +54,13 @@ def preconditioner(
 class Newton(Solver):
     """The full Newton method, by preconditioned conjugate gradients. It applies to any term."""
 
-    def _memory(self, frame: Frame) -> Array:
-        return jnp.full_like(frame.logdet, jnp.inf)
-
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         downhill = -tangent_part(term, frame, local.gradient)
         steepness = linalg.norm(downhill)
         # Solving more exactly as G shrinks keeps the convergence superlinear.
         rtol = linalg.ratio(steepness, local.size)
         # But the last step need not go far past the tolerance.
-        enough = linalg.ratio(Limits().tolerance(local.size), 4 * steepness)
+        enough = plain_tolerance(steepness) / (4 * steepness)
         rtol = jnp.clip(jnp.maximum(rtol, enough), 1e-4, 0.05)
         found = conjugate_gradients(
             lambda a: tangent_part(term, frame, local.hvp(a)),
@@ -75,5 +72,5 @@ class Newton(Solver):
         # With no curvature to go by, the slope alone says which way to go.
         blind = jnp.all(found.solution == 0) | ~jnp.all(jnp.isfinite(found.solution))
         step = jnp.where(blind, MAX_MOVE * linalg.ratio(downhill, steepness), found.solution)
-        taken = trusting(term, frame, local, step, memory)
-        return taken._replace(fault=not_convex(found.curvature, local, frame))
+        moved, size = newton_step(term, frame, local, step)
+        return Step(moved, None, size, not_convex(found.curvature, local, frame))

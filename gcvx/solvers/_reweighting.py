@@ -19,7 +19,7 @@ from .._base.trees import choose, when
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments
-from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
+from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate, plain_tolerance
 from ._newton import Newton
 from ._solver import Solver
 from ._steps import MAX_MOVE
@@ -139,14 +139,19 @@ class Reweighting(Solver):
             norm = linalg.norm(at.weigh(jnp.diag(1 + pulls / at.counts)) - scatter)
             size = at.unit_norm + linalg.norm(linalg.diagonal(hessian) / jnp.sqrt(at.counts))
             condition = at.condition()
-            lost = ~((norm < 2 * last_norm) & (condition <= condition_limit(norm)))
+            # At a huge alpha the penalty's rounding swamps the curvature along scaling.
+            rounding = linalg.eps(norm) * jnp.max(linalg.diagonal(hessian) / at.counts)
+            sound = (rounding <= plain_tolerance(norm)) & (condition <= condition_limit(norm))
+            lost = ~(sound & (norm < 2 * last_norm))
             fault = first_of((lost, Status.ILL_CONDITIONED))
 
             def take() -> Step:
                 step = _newton_step(term, point, z, lengths, logs)
                 length = jnp.max(jnp.abs(step))
                 moved = point.log_weights + step * jnp.minimum(1, MAX_MOVE / length)
-                return Step(_suited(term, moved, at), norm, length)
+                following = _suited(term, moved, at)
+                stretch = jnp.max(jnp.abs(following.spectrum.logs - point.spectrum.logs))
+                return Step(following, norm, jnp.maximum(length, stretch))
 
             return Report(point, jnp.nan * norm, norm, size * jnp.sqrt(condition), fault), take
 

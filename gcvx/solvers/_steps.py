@@ -10,7 +10,6 @@ from .._base.trees import when
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
-from ._loop import Step
 
 # No step changes a log-eigenvalue by more than this.
 MAX_MOVE = 4.0
@@ -74,36 +73,26 @@ def moved(frame: Frame, change: Array) -> Frame:
     return Frame.from_factor(frame.factor @ change, frame.rest)
 
 
-def _search_along(term: Term, frame: Frame, local: Expansion, a: Array) -> tuple[Array, Array]:
-    logs, basis = frame.eigh(frame.weigh(a, -0.5))
-    return line_search(term, frame, local, basis, logs)
-
-
 def along(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Frame, Array]:
     """The frame after a line search along a generator, and the size of the full step."""
-    change, size = _search_along(term, frame, local, generator)
+    logs, basis = frame.eigh(frame.weigh(generator, -0.5))
+    change, size = line_search(term, frame, local, basis, logs)
     return moved(frame, change), size
 
 
-def trusting(term: Term, frame: Frame, local: Expansion, generator: Array, ceiling: Array) -> Step:
-    """`along` for a Newton step. A short one needs no eigenvalues, and the next visit checks it.
-
-    The memory is the value that f had to fall to, at first infinite. Once a step has missed it, all
-    later ones are searched.
-    """
+def newton_step(
+    term: Term, frame: Frame, local: Expansion, generator: Array, short_descends: bool = False
+) -> tuple[Frame, Array]:
+    """`along` for a step that is usually right as it is. If it is short it needs no eigenvalues."""
     a = frame.weigh(generator, -0.5)
     square = a @ a
     size = jnp.sqrt(linalg.norm(square))
-    kept = local.value <= ceiling
-    short = kept & (size <= _SHORT)
     # exp(A / 2) to second order, which keeps the convergence quadratic.
-    series = linalg.identity(a) + a / 2 + square / 8
-    change, size = when(
-        ~short, lambda: _search_along(term, frame, local, generator), (series, size)
-    )
-    following = moved(frame, change)
+    whole = moved(frame, linalg.identity(a) + a / 2 + square / 8)
     if term.scale_invariant:
-        following = following.scaled((frame.logdet - following.logdet) / frame.q)
-    promised = jnp.where(short, 1e-4 * linalg.dot(generator, local.gradient), 0)
-    ceiling = jnp.where(kept, local.value + promised + _value_noise(frame, local), -jnp.inf)
-    return Step(following, ceiling, size)
+        whole = whole.scaled((frame.logdet - whole.logdet) / frame.q)
+    good = size <= _SHORT
+    if not short_descends:
+        promised, noise = linalg.dot(generator, local.gradient), _value_noise(frame, local)
+        good &= term._value(whole) - local.value <= 1e-4 * promised + noise
+    return when(~good, lambda: along(term, frame, local, generator), (whole, size))
