@@ -51,7 +51,7 @@ def approximate_folds(trial: Trial, resources: mapping.Resources) -> tuple[Score
 
     held = held_shares(trial.folds.labels, objective.rows.shares)
     width = resources.width(4 * curvature.sums[0].nbytes, cached=False)
-    width = min(width, 2048) if jax.default_backend() == "cpu" else width
+    width = min(width, 512) if jax.default_backend() == "cpu" else width
     items = (z, curvature.directions, curvature.psi, curvature.bends, held)
     along, trace = mapping.map_chunks(chunk, items, width, resources.mesh)
     along = linalg.ratio(along, distances)

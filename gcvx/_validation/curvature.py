@@ -13,7 +13,7 @@ from .._terms.frame import Frame
 from ..solvers._implicit import gradient_change
 from ..solvers._packing import as_matrix, pack, pack_outer
 
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE = 1024
 
 
 def _times(rows: Array, matrix: Array) -> Array:
@@ -82,7 +82,9 @@ def _fourth_moments(directions: Array, weights: Array) -> Array:
     weights = jnp.pad(weights, (0, spare)).reshape(blocks, size)
 
     def part(rows: Array, counts: Array) -> Array:
-        return linalg.outer_sum(pack_outer(rows), counts)
+        # XLA's fast CPU products need the left factor to be transposed beforehand.
+        packed = jax.lax.optimization_barrier(pack_outer(rows))
+        return jax.lax.optimization_barrier(packed.T * counts) @ packed
 
     zero = jnp.zeros_like(jax.eval_shape(part, directions[0], weights[0]))
     return jax.lax.scan(lambda total, b: (total + part(*b), None), zero, (directions, weights))[0]
