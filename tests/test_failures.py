@@ -98,8 +98,9 @@ def test_a_failure_names_its_cause(arguments, message):
     assert np.isnan(fit.location).all()
 
 
-def test_rows_crowded_into_any_subspace_are_detected():
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", range(20))
+def test_rows_crowded_into_any_subspace_are_detected(seed):
+    rng = np.random.default_rng(seed)
     turn = np.linalg.qr(rng.standard_normal((4, 4)))[0]
     # A hyperplane may hold fewer than 3 / 4 of the rows, and not exactly that many.
     for inside, exists in [(17, True), (18, False), (19, False), (22, False)]:

@@ -13,7 +13,7 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.function import FunctionTerm
 from .._terms.term import Term
-from ._loop import Step, plain_tolerance
+from ._loop import Step
 from ._solver import Solver
 from ._steps import MAX_MOVE, newton_step, not_convex, tangent_part
 
@@ -57,11 +57,9 @@ class Newton(Solver):
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         downhill = -tangent_part(term, frame, local.gradient)
         steepness = linalg.norm(downhill)
-        # Solving more exactly as G shrinks keeps the convergence superlinear.
-        rtol = linalg.ratio(steepness, local.size)
-        # But the last step need not go far past the tolerance.
-        enough = plain_tolerance(steepness) / (4 * steepness)
-        rtol = jnp.clip(jnp.maximum(rtol, enough), 1e-4, 0.05)
+        # Solving more exactly as G shrinks keeps the convergence superlinear. It must go on below
+        # the tolerance, where a rough step would miss a flat direction and look small.
+        rtol = jnp.clip(linalg.ratio(steepness, local.size), 1e-4, 0.05)
         found = conjugate_gradients(
             lambda a: tangent_part(term, frame, local.hvp(a)),
             downhill,
