@@ -3,13 +3,13 @@
 from . import geometry, losses, nn, optim, penalties, solvers
 from ._base.status import FitError, FitWarning, Status
 from ._checks import ConvexityCheck, DerivativeCheck, check_convexity, check_derivatives
-from ._estimation.fitting import fit, path
+from ._drivers.fit import fit, path
 from ._estimation.quantities import min_alpha, objective
 from ._estimation.result import Fit
 from ._minimize import Minimum, minimize
 from ._storage import load, save
 from ._terms.term import Term
-from ._validation.api import cross_validate
+from ._validation.api import cross_validate, explain
 from ._validation.result import CrossValidation
 from ._validation.select import select
 from ._validation.tune import tune
@@ -27,6 +27,7 @@ __all__ = [
     "check_convexity",
     "check_derivatives",
     "cross_validate",
+    "explain",
     "fit",
     "geometry",
     "load",

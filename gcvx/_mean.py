@@ -2,20 +2,19 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
 from ._base import inputs, lapack, linalg
-from ._base.autodiff import precise, shield, shortcut
+from ._base.autodiff import shield, shortcut
 from ._base.iterative import conjugate_gradients
 from ._base.linalg import adjoint, hermitian
 from ._base.mapping import Resources, map_items
 from ._base.matrix_functions import logarithm, root
-from ._base.status import Status, first_of
+from ._base.stages import compiled
+from ._base.status import Status, converged, first_of
 from ._base.trees import frozen, is_concrete
 from ._minimize import solve_one
 from ._terms.expansion import Expansion
@@ -76,14 +75,10 @@ class _Dispersion(Term):
         def hvp(generator: Array) -> Array:
             return hermitian(_stacked_product(turn, (bends * (turn @ generator @ vectors)) @ turn))
 
-        def restricted(u: Array) -> Array:
-            return jax.lax.map(lambda v: linalg.quadratic(u.T, hvp(jnp.outer(v, v.conj()))), u.T)
-
         return Expansion(
             value=shares @ jnp.sum(logs**2, axis=1) / 2,
             gradient=hermitian(gradient),
             hvp=hvp,
-            restricted=restricted,
             stretch=frame.q * jnp.sum(shares),
             # Small eigenvalues carry the rounding error of the largest.
             size=shares @ linalg.norm(values[:, -1:] / values, axis=1),
@@ -136,12 +131,11 @@ def _one(args: tuple[Array, Array]) -> tuple[Array, Array]:
     start = jnp.where(valid, _start(lowers, frozen(shares)), jnp.nan)
     term = _Dispersion(hermitian(matrices), shares)
     frame, found = solve_one(term, start, _PlainNewton(), Limits())
-    converged = found.status == int(Status.CONVERGED)
-    return jnp.where(converged, hermitian(frame.factor @ adjoint(frame.factor)), jnp.nan), converged
+    good = converged(found.status)
+    return jnp.where(good, hermitian(frame.factor @ adjoint(frame.factor)), jnp.nan), good
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _compiled(matrices: Array, weights: Array) -> Array:
     n, q, _ = matrices.shape[-3:]
     batch = jnp.broadcast_shapes(matrices.shape[:-3], weights.shape[:-1])

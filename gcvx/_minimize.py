@@ -1,5 +1,6 @@
 """`minimize`: the solvers and implicit derivatives, for any geodesically convex function."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -10,20 +11,22 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from ._base import inputs, linalg
-from ._base.autodiff import precise, shield
+from ._base.autodiff import shield
 from ._base.iterative import conjugate_gradients
-from ._base.mapping import Resources
+from ._base.mapping import Resources, map_items
+from ._base.stages import compiled
 from ._base.status import FitError, Status, converged, first_of, has_value, or_nan
 from ._base.trees import cast, choose, frozen, is_concrete, when
+from ._drivers.plan import general_solver
 from ._estimation.diagnosis import locate
 from ._estimation.request import check_limits
 from ._estimation.result import describe_statuses
+from ._terms.data import Objective
 from ._terms.expansion import Expansion, without_scale
 from ._terms.frame import Frame
 from ._terms.targets import is_positive_definite
 from ._terms.term import Term, Wrapper
-from .solvers import Solver
-from .solvers._fixed_point import Automatic
+from .solvers import Newton, Solver
 from .solvers._implicit import minimiser
 from .solvers._loop import History, Limits, Outcome
 from .solvers._steps import not_convex, tangent_part
@@ -124,30 +127,28 @@ def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
     term = args[0]
     frame, found = solve_one(*args)
     objective = term._value(frame)
-    stillborn = (found.steps == 0) & ~jnp.isfinite(found.gradient_norm)
-    stillborn |= has_value(found.status) & ~jnp.isfinite(objective)
+    failed_at_start = (found.steps == 0) & ~jnp.isfinite(found.gradient_norm)
+    failed_at_start |= has_value(found.status) & ~jnp.isfinite(objective)
     # Where G vanishes from the start, the solver has looked at no curvature.
     unexamined = (found.status == Status.CONVERGED) & (found.steps <= 1)
     saddle = when(unexamined, lambda: _is_saddle(*frozen((term, frame))), jnp.asarray(False))
     status = first_of(
-        (stillborn, Status.INVALID_INPUT), (saddle, Status.NOT_CONVEX), (True, found.status)
+        (failed_at_start, Status.INVALID_INPUT), (saddle, Status.NOT_CONVEX), (True, found.status)
     )
     value = linalg.hermitian(frame.factor @ linalg.adjoint(frame.factor))
     return Minimum(or_nan(status, value), or_nan(status, objective), status, *found[2:])
 
 
-@eqx.filter_jit
-@precise
+@functools.partial(compiled, work=lambda _, init, *__: 16 * init.size)
 def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimum:
-    solver = cast(solver, init.dtype)
+    solver, starts = cast(solver, init.dtype), init.reshape(-1, *init.shape[-2:])
 
-    def each(start: Array) -> Minimum:
-        if start.ndim > 2:
-            together = Resources(foreign=term._reads() is None).may_batch
-            return jax.vmap(each)(start) if together else jax.lax.map(each, start)
+    def one(start: Array) -> Minimum:
         return shield(_one, (term, start, solver, limits), lambda found: found.converged)
 
-    return each(init)
+    width = len(starts) if Resources(foreign=term._reads() is None).may_batch else 1
+    found = map_items(one, starts, width, None)
+    return jax.tree.map(lambda a: a.reshape(*init.shape[:-2], *a.shape[1:]), found)
 
 
 def prepare(f: Term | Callable[[Array], Array], like: Array) -> tuple[Term, Array]:
@@ -189,7 +190,9 @@ def minimize(
     if scale_invariant and not term.scale_invariant:
         term = _OnShapes(term)
     limits = check_limits(tol, max_steps, solver, history)
-    found = _compiled(term, start, Automatic() if solver is None else solver, limits)
+    if solver is None and isinstance(term, Objective):
+        solver = general_solver(term.is_ridge, term.profile.loss)
+    found = _compiled(term, start, solver or Newton(), limits)
     if throw and is_concrete(found) and (failed := ~np.asarray(found.converged)).any():
         index = tuple(int(i) for i in np.argwhere(failed)[0])
         status = Status(int(found.status[index]))

@@ -11,10 +11,11 @@ import equinox as eqx
 import numpy as np
 
 from . import losses, penalties
+from ._base.trees import replaced
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
 from ._terms.frame import Root
-from ._terms.term import Scaled, Sum, replaced
+from ._terms.term import Scaled, Sum
 from ._validation.result import CrossValidation
 from .nn import ScatterPool, Whiten
 from .solvers._loop import History

@@ -10,12 +10,11 @@ from jax import Array
 from jax.scipy.special import betaln, gammainc, gammaln
 from jaxtyping import ArrayLike
 
-from ._base import inputs, linalg
+from ._base import inputs
 from ._base.closures import capture
 from ._base.iterative import increasing_root
-from ._base.trees import hold
+from ._base.trees import hold, replaced
 from ._terms.loss import Loss
-from ._terms.term import replaced
 
 __all__ = ["Custom", "Gaussian", "GeneralizedGaussian", "Huber", "Loss", "StudentT", "Tyler"]
 
@@ -32,7 +31,7 @@ class Tyler(Loss):
         return True
 
     @property
-    def _concave(self) -> bool:
+    def concave(self) -> bool:
         return True
 
     def _constants(self, q: Array, is_complex: bool) -> tuple[Array, ...]:
@@ -58,7 +57,7 @@ class StudentT(Loss):
         inputs.require("df", self.df, lambda df: df > 0, "positive and finite")
 
     @property
-    def _concave(self) -> bool:
+    def concave(self) -> bool:
         return True
 
     def _constants(self, q: Array, is_complex: bool) -> tuple[Array, ...]:
@@ -113,7 +112,7 @@ class Huber(Loss):
         return loss
 
     @property
-    def _concave(self) -> bool:
+    def concave(self) -> bool:
         return True
 
     def _constants(self, q: Array, is_complex: bool) -> tuple[Array, ...]:
@@ -166,7 +165,7 @@ class Gaussian(_Power):
     """s. Unpenalised it gives the sample covariance, and is not robust."""
 
     @property
-    def _concave(self) -> bool:
+    def concave(self) -> bool:
         return True
 
     @property
@@ -221,16 +220,10 @@ class Custom(Loss):
     def scale_invariant(self) -> bool:
         return self.invariant
 
-    def _constants(self, q: Array, is_complex: bool) -> tuple[Array, ...]:
-        return (q,)
-
-    def _rho(self, t: Array, q: Array) -> Array:
-        # Second derivatives square s, so beyond this range rho continues along its tangent in t.
-        far = linalg.by_precision(t, 300.0, 40.0)
-        inside = jnp.where(jnp.abs(t) < far, t, jnp.sign(jax.lax.stop_gradient(t)) * far)
-        each = jnp.vectorize(lambda u: jnp.asarray(self.function(jnp.exp(u), q), t.dtype))
-        value, slope = jax.jvp(each, (inside,), (jnp.ones_like(t),))
-        return value + slope * jnp.where(jnp.abs(t) < far, 0, t - inside)
+    def rho(self, s: ArrayLike, q: int, *, is_complex: bool = False) -> Array:
+        """rho(s) for data of dimension q."""
+        s = inputs.as_floats(s, "s")
+        return jnp.vectorize(lambda one: self.function(one, jnp.asarray(q, one.dtype)))(s)
 
     def _checked(self, dtype: Any) -> Loss:
         scalar = jax.ShapeDtypeStruct((), jnp.finfo(dtype).dtype)

@@ -12,6 +12,8 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
+from gcvx._base import stages  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -19,6 +21,7 @@ jax.config.update("jax_enable_x64", True)
 def _release_programs():
     # Thousands of compiled kernels would otherwise exhaust the process's memory maps.
     yield
+    stages.clear()
     jax.clear_caches()
 
 

@@ -195,7 +195,10 @@ def record(folder):
     arrays |= {f"estimator/{name}": use(name, estimator) for name, estimator in fitted.items()}
     eqx.tree_serialise_leaves(folder / "results.eqx", results())
     others = {"solver": solvers.PartialNewton(), "loss": losses.Custom(operator.mul)}
-    others |= {"term": gcvx.Term.from_function(operator.methodcaller("trace")) + MIXED, "status": gcvx.Status.MAX_STEPS}
+    others |= {
+        "term": gcvx.Term.from_function(operator.methodcaller("trace")) + MIXED,
+        "status": gcvx.Status.MAX_STEPS,
+    }
     others |= {"objective": gcvx.objective(TALL, T, KL, 1.0)}
     others |= {"ranking": gcvx.select(TALL, TYLER, SPHERICITY)}
     objects = {"estimators": fitted, "layers": trained, "results": results(), "others": others}

@@ -10,7 +10,7 @@ import pytest
 
 import gcvx
 from gcvx import penalties
-from gcvx._base import kernels, lapack
+from gcvx._base import _compat, lapack
 
 from .helpers import normal
 
@@ -92,7 +92,7 @@ OWN = gcvx.Term.from_function(lambda s: jnp.linalg.slogdet(s)[1] + jnp.trace(jnp
 POOL = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), penalties.Sphericity(), 9.0)
 
 
-@pytest.mark.skipif(not kernels.BLOCKS_ON_BATCHES, reason="this jaxlib cannot deadlock on batches")
+@pytest.mark.skipif(not _compat.BLOCKS_ON_BATCHES, reason="this jaxlib cannot deadlock on batches")
 @pytest.mark.parametrize(
     ("function", "shape"),
     [

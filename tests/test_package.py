@@ -18,6 +18,9 @@ LAYERS = [
     {"_terms", "losses", "penalties"},
     {"solvers"},
     {"_estimation"},
+    {"_routes"},
+    {"_folds"},
+    {"_drivers"},
     {"_validation", "_minimize"},
 ]
 

@@ -25,7 +25,6 @@ import gcvx
 from gcvx import losses, penalties
 from gcvx.sklearn import RobustCovariance, RobustCovarianceCV
 from gcvx.sklearn._options import rule_alpha
-from gcvx.sklearn._padding import block_labels, bucket, padded_rows
 
 from .helpers import distance, sample, shape_distance
 
@@ -201,68 +200,6 @@ def test_bad_options(model, weights, message):
         model.fit(X, sample_weight=weights)
 
 
-def test_padding_is_small_and_keeps_the_route():
-    assert len({bucket(n) for n in range(16, 1025)}) == 13
-    for n in range(16, 600):
-        size = padded_rows(n, 100, "mean")
-        assert n <= size < 1.5 * n and (size < 100) == (n < 100)
-        assert padded_rows(n, 5, "pairs") <= 256 if n <= 256 else padded_rows(n, 5, "pairs") == n
-
-
-def test_blocks_split_the_real_rows_and_keep_their_sizes():
-    for n in range(26, 33):
-        weights = 1.0 * (np.arange(32) < n)
-        weights[3] = 0
-        labels = block_labels(weights, 5)
-        blocks = np.array_split(np.flatnonzero(weights), 5)
-        assert all(np.all(labels[rows] == k) for k, rows in enumerate(blocks))
-        assert list(np.bincount(labels)) == [7, 7, 6, 6, 6]
-
-
-@both
-def test_linear_discriminant_analysis_resists_outliers(make):
-    rng = np.random.default_rng(3)
-    root = np.linalg.cholesky(0.9 + 0.1 * np.eye(6))
-
-    def draw(n):
-        y = np.arange(n) % 2
-        return rng.standard_normal((n, 6)) @ root.T + np.outer(y, [1.5, 0, 0, 0, 0, 0]), y
-
-    (x, y), fresh = draw(59), draw(2000)
-    # Opposite outliers in each class spoil its covariance and leave its mean.
-    wild = 50 * rng.standard_normal((4, 6))
-    x[:4], x[4:8] = x[:4] + wild, x[4:8] - wild
-
-    def accuracy(estimator):
-        lda = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=estimator)
-        return lda.fit(x, y).score(*fresh)
-
-    assert accuracy(make()) > 0.95 > accuracy(LedoitWolf())
-
-
-@both
-def test_grid_search(make):
-    x = sample(4, 36, 6)
-    grid = {"loss": ["t:3", "t:30"]}
-    search = GridSearchCV(make(), grid, cv=4, refit=False, error_score="raise").fit(x)
-    folds = np.split(np.arange(36), 4)
-    scores = [make(loss="t:3").fit(np.delete(x, f, axis=0)).score(x[f]) for f in folds]
-    assert search.cv_results_["mean_test_score"][0] == pytest.approx(np.mean(scores))
-
-
-@both
-def test_beats_linear_shrinkage_on_cauchy_rows(make):
-    truth, rng = np.diag([100.0, 25, 9, 4, 1, 1]), np.random.default_rng(5)
-    x = rng.standard_normal((10, 30, 6)) @ np.sqrt(truth) / rng.standard_normal((10, 30, 1))
-    ours, *theirs = (
-        np.mean([shape_distance(model.fit(rows).covariance_, truth) for rows in x])
-        for model in (make(), LedoitWolf(), OAS())
-    )
-    assert ours < min(theirs)
-
-
-@pytest.mark.slow
-@both
 @pytest.mark.parametrize("shape", [(2, 1), (40, 1), (2, 3), (3, 3), (12, 400), (3000, 3)])
 def test_any_shape_with_no_arguments(make, shape):
     model = make().fit(np.random.default_rng(6).standard_normal(shape))

@@ -10,7 +10,7 @@ import scipy.stats
 import gcvx
 from benchmarks import reference
 from gcvx import losses, penalties, solvers
-from gcvx._estimation import cores
+from gcvx._drivers import batches
 
 from .helpers import PENALTIES, distance, sample, shape_distance
 
@@ -137,10 +137,10 @@ def test_low_rank_members_match_their_dense_formulas(penalty):
 
 
 def test_a_batch_spread_over_threads_keeps_its_order_and_precision(monkeypatch):
-    monkeypatch.setattr(cores, "core_count", lambda: 3)
-    monkeypatch.setattr(cores, "_BYTES_PER_CORE", 1)
+    monkeypatch.setattr(batches, "core_count", lambda: 3)
+    monkeypatch.setattr(batches, "_BYTES_PER_CORE", 1)
     calls = []
-    monkeypatch.setattr(cores, "_joined", lambda *a, f=cores._joined: calls.append(a) or f(*a))
+    monkeypatch.setattr(batches, "_joined", lambda *a, f=batches._joined: calls.append(a) or f(*a))
     x, alphas = np.stack([sample(seed, 25, 4) for seed in range(7)]), np.array([0.5, 2.0])
     fits = gcvx.fit(x[:, None], alpha=alphas, center=np.zeros((1, 1, 4)))
     assert len(calls[0][0]) == 3

@@ -1,7 +1,7 @@
 """Derivative rules that the solvers need know nothing about.
 
-A solver runs on frozen arguments. `attach` then hands its answer back with the derivative that the
-implicit function theorem gives. `shield` keeps a failed problem out of everyone else's gradient.
+A solver runs on frozen arguments. `attach` then gives its answer the derivative of the implicit
+function theorem. `shield` sets a failed problem's derivative to zero.
 """
 
 import functools
@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .trees import choose, frozen
+from . import modes
+from ._compat.scans import keeping_rules
+from .trees import batched_together, choose, frozen
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -49,6 +51,7 @@ def _with_rule(primal: Callable[[Any], T], rule: Callable[..., Any], args: Any) 
         return primal(rebuild(leaves))
 
     @precise
+    @modes.using(modes.Mode.TRANSFORMED)
     def jvp(leaves: tuple[Array, ...], tangents: tuple[Any, ...]) -> Any:
         moving = [
             i
@@ -65,31 +68,6 @@ def _with_rule(primal: Callable[[Any], T], rule: Callable[..., Any], args: Any) 
 
     call.defjvp(jvp, symbolic_zeros=True)
     return call(*arrays)
-
-
-def _tied(tree: T) -> T:
-    """`tree`, with each leaf feigning a dependence on all, which compilation removes again."""
-    tie: Any = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(tree))
-    return jax.tree.map(lambda a: jnp.where(False, tie.astype(a.dtype), a), tree)
-
-
-def _sealed(compute: Callable[[], T], value: T) -> T:
-    """`value`, which is frozen and equals `compute()`, with the derivatives of `compute`.
-
-    JAX 0.10 drops custom rules when it linearises a `scan`, which silently zeroes second
-    derivatives. It leaves a linear solve's operator alone, so the rule hides in one: with d the
-    change in `compute()`, the system (1 - d) y = 1 gives back d = 1 - 1 / y, whose value is 0.
-    """
-    floats, rest = eqx.partition(value, eqx.is_inexact_array)
-
-    def operator(ys: Any) -> Any:
-        # The solve can be transposed only if all leaves move or none.
-        found = _tied(eqx.filter(compute(), eqx.is_inexact_array))
-        return jax.tree.map(lambda y, a, b: y * (1 - (a - b)), ys, found, floats)
-
-    ones = jax.tree.map(jnp.ones_like, floats)
-    ys = jax.lax.custom_linear_solve(operator, ones, lambda _, b: b, symmetric=True)
-    return eqx.combine(jax.tree.map(lambda a, y: a + (1 - 1 / y), floats, ys), rest)
 
 
 def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
@@ -109,8 +87,18 @@ def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
         return value, tangent(value, arguments, push)
 
     # Under vmap a leaf must be batched whenever its derivative is.
-    solution = _tied(frozen(solution))
-    return _sealed(lambda: _with_rule(lambda both: both[0], rule, (solution, args)), solution)
+    solution = batched_together(frozen(solution))
+    return keeping_rules(lambda: _with_rule(lambda both: both[0], rule, (solution, args)), solution)
+
+
+def wants_derivatives() -> bool:
+    """Whether a solution may be differentiated. Outside the user's transformations it never is."""
+    return modes.current() is modes.Mode.TRANSFORMED
+
+
+def implicit(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
+    """`attach` for a solution, which no solver differentiates in turn."""
+    return attach(solution, args, tangent) if wants_derivatives() else solution
 
 
 def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Array]) -> T:
@@ -118,6 +106,8 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
 
     The mask sits on the inputs, so that it also stops NaN on the way back to shared arguments.
     """
+    if not wants_derivatives():
+        return function(args)
 
     def tied(arguments: Any) -> T:
         # Under vmap a value must be batched whenever its masked derivative is.
@@ -140,4 +130,8 @@ def shield(function: Callable[[Any], T], args: Any, succeeded: Callable[[T], Arr
 
 def shortcut(fast: Callable[[Any], T], smooth: Callable[[Any], T], args: Any) -> T:
     """`fast(args)`, with the derivatives of `smooth`, which gives the same values."""
-    return attach(fast(frozen(args)), args, lambda _, __, push: push(smooth))
+    if not wants_derivatives():
+        return fast(args)
+    with modes.using(modes.Mode.COMPLETE):
+        values = fast(frozen(args))
+    return attach(values, args, lambda _, __, push: push(smooth))

@@ -40,14 +40,14 @@ def as_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def as_floats(value: Any, name: str) -> Array:
-    """A JAX array in the precision that the work is done in."""
+def floating(value: Any, name: str) -> Any:
+    """A JAX or NumPy array in the precision that the work is done in."""
     global _warned_of_x64
     array = as_numbers(value, name)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return jnp.asarray(array, float)
+        return array.astype(jnp.result_type(float))
     if jnp.finfo(array.dtype).bits < 32:
-        return jnp.asarray(array, jnp.float32)
+        return array.astype(np.float32)
     wanted = (
         array.dtype if jnp.finfo(array.dtype).bits == 32 else np.result_type(array.dtype, float)
     )
@@ -62,7 +62,12 @@ def as_floats(value: Any, name: str) -> Array:
             FitWarning,
             stacklevel=4,
         )
-    return jnp.asarray(array, dtype)
+    with np.errstate(over="ignore"):
+        return array if array.dtype == dtype else array.astype(dtype)
+
+
+def as_floats(value: Any, name: str) -> Array:
+    return jnp.asarray(floating(value, name))
 
 
 def as_square(value: Any, name: str) -> Array:

@@ -1,4 +1,4 @@
-"""Conjugate gradients and a scalar root finder, both capped and both honest about failure."""
+"""Conjugate gradients and a scalar root finder, both with a cap on their steps."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .autodiff import Push, attach
+from .autodiff import Push, implicit
 from .linalg import by_precision, dot, eps, ratio
 from .trees import frozen
 
@@ -84,7 +84,7 @@ def increasing_root(
         value, slope = with_slope(x, fixed)
         below, above = jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)
         newton = x - value / slope
-        # Newton's method crawls down an exponential, so it must also be gaining speed.
+        # On an exponential, Newton's steps keep their length, and bisection is faster.
         gaining = (jnp.abs(newton - x) <= 0.7 * moved) | (jnp.abs(newton - x) < 1e-3)
         trusted = (newton >= below) & (newton <= above) & gaining
         following = jnp.where(value == 0, x, jnp.where(trusted, newton, (below + above) / 2))
@@ -99,4 +99,4 @@ def increasing_root(
         found = jnp.abs(value) < 1e-2 * slope
         return -push(lambda a: function(x, a)) * ratio(found.astype(x.dtype), slope)
 
-    return attach(root, args, tangent)
+    return implicit(root, args, tangent)

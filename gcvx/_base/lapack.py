@@ -1,19 +1,15 @@
-"""The matrix decompositions, over any leading axes. Use these, not JAX's: `kernels` says why."""
+"""The matrix decompositions, over any leading axes. Use these, not JAX's: `_compat` says why."""
 
-import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import Array
 
-from .kernels import Kernel
+from ._compat.kernels import Kernel
+from ._compat.openblas import strip_width
 from .linalg import adjoint, diagonal, hermitian, identity, ratio
-
-# For a triangular solve of more entries OpenBLAS wakes its own threads, which then spin on the
-# cores that XLA needs. So a small one is done a few columns at a time.
-_UNTHREADED = 1023
-_SMALL = 96
 
 
 def _eye(like: Array) -> Array:
@@ -40,11 +36,8 @@ def _invert_lower(lower: Array) -> list[Array]:
 
 def _invert_lower_in_strips(lower: Array) -> list[Array]:
     size, strips, start = lower.shape[-1], [], 0
-    if size > _SMALL:
-        return _invert_lower(lower)
     while start < size:
-        corner, height = lower[..., start:, start:], size - start
-        width = height if height**2 <= _UNTHREADED else min(_UNTHREADED // height, height // 2)
+        corner, width = lower[..., start:, start:], strip_width(size - start, size - start)
         strip = jax.scipy.linalg.solve_triangular(corner, _eye(corner)[..., :width], lower=True)
         strips.append(jnp.pad(strip, [(0, 0)] * (lower.ndim - 2) + [(start, 0), (0, 0)]))
         start += width
@@ -59,31 +52,35 @@ def invert_lower(lower: Array) -> Array:
     return Kernel(_invert_lower, 1, _invert_lower_tangent, _invert_lower_in_strips)(lower)[0]
 
 
+def _log_abs_det(upper: Array) -> Array:
+    return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(upper, axis1=-2, axis2=-1))), axis=-1)
+
+
 def _solve(a: Array, b: Array) -> list[Array]:
-    """A^-1 b and log |det A|. Eliminating b along with A saves a slow loop over the pivots."""
-    size, lu = a.shape[-1], jax.lax.linalg.lu(jnp.concatenate([a, b], axis=-1))[0]
-    upper, rest = lu[..., :size], lu[..., size:]
-    count = math.ceil(b.shape[-1] / (_UNTHREADED // size)) if 0 < size <= _SMALL else 1
-    strips = [
-        jax.lax.linalg.triangular_solve(upper, strip, left_side=True)
-        for strip in jnp.array_split(rest, count if 0 < count <= 4 else 1, axis=-1)
-    ]
-    logdet = jnp.sum(jnp.log(jnp.abs(jnp.diagonal(upper, axis1=-2, axis2=-1))), axis=-1)
-    return [jnp.concatenate(strips, axis=-1), logdet]
+    """A^-1 b and log |det A|. A GPU batches the factorisation only of square matrices."""
+    lu, _, order = jax.lax.linalg.lu(a)
+    b = jnp.take_along_axis(b, order[..., None], axis=-2)
+    b = jax.lax.linalg.triangular_solve(lu, b, left_side=True, lower=True, unit_diagonal=True)
+    return [jax.lax.linalg.triangular_solve(lu, b, left_side=True), _log_abs_det(lu)]
 
 
-def _invert(a: Array) -> list[Array]:
-    return _solve(a, _eye(a))
+def _solve_augmented(a: Array, b: Array) -> list[Array]:
+    """The same by factorising [A b], which on a CPU saves a slow loop over the pivots."""
+    (size, columns), lu = b.shape[-2:], jax.lax.linalg.lu(jnp.concatenate([a, b], axis=-1))[0]
+    upper, count = lu[..., :size], -(-columns // strip_width(size, columns))
+    strips = jnp.array_split(lu[..., size:], count if 0 < count <= 4 else 1, axis=-1)
+    strips = [jax.lax.linalg.triangular_solve(upper, strip, left_side=True) for strip in strips]
+    return [jnp.concatenate(strips, axis=-1), _log_abs_det(upper)]
 
 
-def _invert_tangent(change: Array, inverse: Array, _: Array) -> list[Array]:
+def _invert_tangent(change: Array, _: Any, inverse: Array, __: Array) -> list[Array]:
     relative = inverse @ change
     return [-relative @ inverse, jnp.sum(diagonal(relative), axis=-1)]
 
 
 def invert(a: Array) -> list[Array]:
     """The inverse, and log |det A|."""
-    return Kernel(_invert, 3, _invert_tangent)(a)
+    return Kernel(_solve, 1.5, _invert_tangent, _solve_augmented)(a, _eye(a))
 
 
 def solve(a: Array, b: Array) -> Array:
@@ -92,7 +89,7 @@ def solve(a: Array, b: Array) -> Array:
         return solve(a, b[:, None])[..., 0]
     batch, dtype = jnp.broadcast_shapes(a.shape[:-2], b.shape[:-2]), jnp.result_type(a, b)
     a, b = (jnp.broadcast_to(m, (*batch, *m.shape[-2:])).astype(dtype) for m in (a, b))
-    kernel, fixed = Kernel(_solve, 1), jax.lax.stop_gradient(a)
+    kernel, fixed = Kernel(_solve, 1, None, _solve_augmented), jax.lax.stop_gradient(a)
     return jax.lax.custom_linear_solve(
         lambda x: jnp.matmul(a, x, precision="highest"),
         b,

@@ -105,3 +105,30 @@ def scrambled(size: int, like: Array) -> Array:
         index = index * jnp.uint32(multiplier)
         index = index ^ (index >> 15)
     return (index.astype(jnp.finfo(like.dtype).dtype) + 0.5) / 2.0**31 - 1
+
+
+def typical_length(x: Array, weights: Array) -> Array:
+    """A power of two near the size of the rows that are not zero. Dividing by it is exact."""
+    peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
+    counts = jnp.where(peaks > 0, jax.lax.stop_gradient(weights), 0)
+    logs = jnp.log2(jnp.where(peaks > 0, peaks, 1))
+    power = jnp.round(ratio(counts @ logs, jnp.sum(counts))).astype(jnp.int32)
+    return jnp.ldexp(jnp.ones((), peaks.dtype), power)
+
+
+def offsets_from(x: Array, centre: Array) -> Array:
+    """x - centre, exactly zero where the two are equal.
+
+    A compiler may fuse the product that whitened x into the subtraction, and leave its rounding.
+    """
+    offsets = x - centre
+    return jnp.where(x == centre, offsets - jax.lax.stop_gradient(offsets), offsets)
+
+
+def realified(rows: Array) -> Array:
+    """Complex rows as real ones of twice the length, with the same real inner products."""
+    return jnp.concatenate([rows.real, rows.imag], axis=-1) if jnp.iscomplexobj(rows) else rows
+
+
+def complexified(rows: Array, like: Array) -> Array:
+    return jax.lax.complex(*jnp.split(rows, 2, axis=-1)) if jnp.iscomplexobj(like) else rows

@@ -9,8 +9,9 @@ import equinox as eqx
 import jax
 from jax.sharding import Mesh, PartitionSpec
 
+from . import modes
+from ._compat import BLOCKS_ON_BATCHES
 from .chunks import in_chunks, padded
-from .kernels import BLOCKS_ON_BATCHES
 
 DEFAULT_MEMORY = 2**30
 # A CPU is fastest while a chunk stays in cache; a GPU wants the widest chunk that fits.
@@ -29,12 +30,16 @@ class Resources(NamedTuple):
         """A user's function decomposes matrices by JAX's own calls, and so can deadlock."""
         return not (self.foreign and BLOCKS_ON_BATCHES and jax.default_backend() == "cpu")
 
-    def width(self, item_bytes: float, *, cached: bool = True) -> int:
-        """How many items to work on at once."""
-        if not self.may_batch:
-            return 1
-        in_cache = cached and jax.default_backend() == "cpu"
-        return max(1, int(min(self.memory, _CACHE if in_cache else math.inf) // item_bytes))
+    def width(self, item_bytes: float, on_cpu: int | None = None) -> int:
+        """How many items to work on at once: on a CPU `on_cpu`, or as many as its cache holds."""
+        most = self.memory // item_bytes
+        if jax.default_backend() == "cpu":
+            most = min(most, on_cpu or _CACHE // item_bytes)
+        return max(1, int(most))
+
+    def lanes(self, item_bytes: float) -> int:
+        """The same for items that each evaluate the penalty."""
+        return self.width(item_bytes) if self.may_batch else 1
 
 
 def resources(memory: float | None, mesh: Mesh | None) -> Resources:
@@ -72,13 +77,15 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh | None, *args: Any) 
     if mesh is None:
         return function(*args)
     arrays, rest = eqx.partition(args, eqx.is_array)
-    return jax.shard_map(
-        lambda own: function(*eqx.combine(own, rest)),
-        mesh=mesh,
-        in_specs=PartitionSpec(),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )(arrays)
+    # Devices would disagree on whether to defer.
+    with modes.using(modes.Mode.COMPLETE if modes.is_lean() else modes.current()):
+        return jax.shard_map(
+            lambda own: function(*eqx.combine(own, rest)),
+            mesh=mesh,
+            in_specs=PartitionSpec(),
+            out_specs=PartitionSpec(),
+            check_vma=False,
+        )(arrays)
 
 
 def map_chunks(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:
@@ -87,7 +94,15 @@ def map_chunks(function: Callable[[Any], Any], items: Any, width: int, mesh: Mes
     With a mesh, which needs `on_each_device`, each device takes a share and gets the whole result.
     """
     if mesh is None:
-        return in_chunks(function, items, width)
+
+        def with_flags(part: Any) -> Any:
+            results, deferred = modes.deferring(function)(part)
+            count = len(jax.tree.leaves(part)[0])
+            return results, None if deferred is None else jax.numpy.full(count, deferred)
+
+        results, deferred = in_chunks(with_flags, items, width)
+        modes.defer(deferred)
+        return results
     count = len(jax.tree.leaves(items)[0])
     share, axes = math.ceil(count / mesh.size), mesh.axis_names
     start = share * jax.lax.axis_index(axes)
@@ -103,7 +118,9 @@ def map_items(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh
 
     def chunk(part: Any) -> Any:
         if len(jax.tree.leaves(part)[0]) > 1:
-            return jax.vmap(function)(part)
+            results, deferred = jax.vmap(modes.deferring(function))(part)
+            modes.defer(deferred)
+            return results
         # Without vmap, loops and branches need no masks.
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], part)))
 

@@ -1,8 +1,8 @@
 """Functions of Hermitian matrices, with two derivatives that are right at repeated eigenvalues.
 
 The first derivative is V (F * V^H dS V) V^H, where F holds the divided differences of the function.
-To differentiate that again, the eigenvectors turn only between well separated eigenvalues. What
-they leave undone stays in V^H S V, off the diagonal, and enters through second divided differences.
+For the second, dV rotates only between well separated eigenvalues. Between tied ones V^H S V gains
+off-diagonal entries instead, which enter through second divided differences.
 """
 
 import functools
@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import lapack
@@ -50,21 +51,25 @@ _ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
 _INVERSE_ROOT = _Scalar(jax.lax.rsqrt, _inverse_root_difference, True)
 
 
-def _decompose(
-    relative: bool, s: Array, values: Array, vectors: Array
-) -> tuple[Array, Array, Array]:
-    """The given spectrum of S, and the off-diagonal part of V^H S V, whose value is zero."""
+def decompose(relative: bool, s: Array, values: Array, vectors: Array) -> tuple[Array, ...]:
+    """The given spectrum of S with its derivatives.
+
+    Then the part of V^H S V between tied eigenvalues, whose value is zero, and where the ties are.
+    """
+
+    def close(values: Array) -> Array:
+        a, b = values[..., :, None], values[..., None, :]
+        return jnp.abs(b - a) <= eps(values) ** 0.5 * (jnp.abs(a) + jnp.abs(b) if relative else 1)
 
     def tangent(known: tuple[Array, Array, Array], _: Array, push: Push) -> tuple:
         values, vectors = known[:2]
         change = adjoint(vectors) @ push(hermitian) @ vectors
-        a, b = values[..., :, None], values[..., None, :]
-        close = jnp.abs(b - a) <= eps(values) ** 0.5 * (jnp.abs(a) + jnp.abs(b) if relative else 1)
-        turn = jnp.where(close, 0, 1 / jnp.where(close, 1, b - a)) * change
-        stays = close & ~jnp.eye(values.shape[-1], dtype=bool)
-        return diagonal(change), vectors @ turn, jnp.where(stays, change, 0)
+        near, gaps = close(values), values[..., None, :] - values[..., :, None]
+        turn = jnp.where(near, 0, 1 / jnp.where(near, 1, gaps)) * change
+        return diagonal(change), vectors @ turn, jnp.where(near & apart, change, 0)
 
-    return attach((values, vectors, jnp.zeros_like(vectors)), s, tangent)
+    apart = ~np.eye(values.shape[-1], dtype=bool)
+    return *attach((values, vectors, jnp.zeros_like(vectors)), s, tangent), close(values) & apart
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -73,7 +78,7 @@ def _apply(f: _Scalar, s: Array) -> tuple[Array, Array, Array]:
     """f(S), and without derivatives the eigenvalues and eigenvectors of S."""
 
     def tangent(_: Array, at: tuple[Array, Array, Array], push: Push) -> Array:
-        values, vectors, left = _decompose(f.relative, *at)
+        values, vectors, left, _ = decompose(f.relative, *at)
         a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
         # The relative step keeps 1 / a^2 from overflowing at extreme scales.
         unit = a if f.relative else jnp.ones_like(a)

@@ -1,5 +1,6 @@
 """Small operations on pytrees whose leaves are not all arrays."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -41,8 +42,22 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 
 def frozen(tree: T) -> T:
-    """`stop_gradient` on the array leaves."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+    """`stop_gradient` on the traced leaves."""
+    return jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), tree)
+
+
+def replaced(module: Any, **changes: Any) -> Any:
+    """A copy of a module with some fields changed, bypassing its constructor's checks."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
+    return copy
+
+
+def batched_together(tree: T) -> T:
+    """Add a zero dependence between the leaves, so that `vmap` batches all or none."""
+    link: Any = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(tree))
+    return jax.tree.map(lambda a: jnp.where(False, link.astype(a.dtype), a), tree)
 
 
 def choose(condition: ArrayLike, yes: T, no: T) -> T:
@@ -51,17 +66,17 @@ def choose(condition: ArrayLike, yes: T, no: T) -> T:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    return jnp.any(condition)
+def lanes(condition: Array) -> tuple[Array, Array]:
+    """Whether `condition` holds in any lane of a `vmap`; and given that, whether in this one."""
+    return jnp.any(condition), condition if condition.ndim else jnp.asarray(True)
 
 
-@_in_any_lane.def_vmap
-def _over_lanes(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(condition), False
+@lanes.def_vmap
+def _over_lanes(size: int, batched: Any, condition: Array) -> tuple[Any, Any]:
+    return (lanes(condition)[0], condition), (False, True)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """A `cond` that `vmap` still skips if no lane needs it."""
-    return jax.lax.cond(
-        _in_any_lane(condition), lambda: choose(condition, compute(), otherwise), lambda: otherwise
-    )
+    anywhere, here = lanes(condition)
+    return jax.lax.cond(anywhere, lambda: choose(here, compute(), otherwise), lambda: otherwise)

@@ -1,1 +1,1 @@
-"""From data to estimates: centring, the choice of route, fits and cross-validation."""
+"""What is fitted: the rows, their centring, existence, calibration and the result."""

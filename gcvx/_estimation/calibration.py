@@ -6,10 +6,8 @@ would be, very nearly, with its row held out.
 """
 
 import functools
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,9 +15,22 @@ from scipy.special import gammaincinv
 
 from .._base import linalg
 from .._base.iterative import increasing_root
-from .joint import location_shares
-from .model import Estimate, Model
-from .routes import Restoring
+from .model import Estimate
+
+
+class Response(NamedTuple):
+    """Coefficients of the equation for d, the change in log s_i when row i is held out:
+
+        up (e^d - 1) + down (1 - e^-d) + even d = m e^d,  where m = p_i psi(s_i).
+
+    It is G = 0 along that row at fixed weights. For a ridge penalty `down` and `even` vanish, and
+    it is Sherman and Morrison's formula.
+    """
+
+    up: Array
+    floor: Array | float  # up - m is at least this times the distance of the row's direction
+    down: Array | None = None
+    even: Array | None = None
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -39,60 +50,35 @@ def _gaussian_level(q: int, is_complex: bool) -> float:
     return float(low)
 
 
-def _released(force: Restoring, mass: Array) -> Array:
-    """By how much a log distance grows when a row's pull of this `mass` is taken away."""
-    least = jnp.maximum(force.floor, 8 * linalg.eps(mass) * jnp.abs(force.up))
-    spare = jnp.maximum(force.up - mass, least)
-    if force.down is None:
-        return jnp.log(jnp.maximum(force.up, spare) / spare)
+def _growth(response: Response, mass: Array) -> Array:
+    """The d of `Response`."""
+    least = jnp.maximum(response.floor, 8 * linalg.eps(mass) * jnp.abs(response.up))
+    spare = jnp.maximum(response.up - mass, least)
+    if response.down is None:
+        return jnp.log(jnp.maximum(response.up, spare) / spare)
 
     def balance(d: Array, args: tuple[Any, Array]) -> Array:
         (up, _, down, even), spare = args
         return spare * jnp.exp(d) - jnp.maximum(up, spare) - down * jnp.expm1(-d) + even * d
 
-    return increasing_root(balance, (force, spare), jnp.zeros_like(spare), 0.0, 30.0)
+    return increasing_root(balance, (response, spare), jnp.zeros_like(spare), 0.0, 30.0)
 
 
-def _held_out(model: Model, weights: Array, estimate: Estimate) -> Array:
+def _held_out(estimate: Estimate) -> Array:
     """What holding out one copy of each row adds to its log distance."""
-    objective, logs = estimate.objective, estimate.solved.logs
-    rows, force = objective.rows, estimate.solved.restoring()
+    rows, logs, response = estimate.objective.rows, estimate.solved.logs, estimate.solved.response()
     lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
     # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
-    force = force._replace(floor=0.999 * force.floor * jnp.exp((logs - lengths) * (rows.live > 0)))
-    if model.centring == "pairs":
-        # Holding out both rows of a pair frees the pull of all their other pairs too.
-        others = jnp.maximum(jnp.sum(jnp.maximum(weights, weights > 0)) - 1, 1)
-        return _released(force, objective.profile.psi(jnp.where(rows.shares > 0, logs, 0)) / others)
-    copy = 1 / jnp.maximum(weights, 1)
-    mass = objective.weighted(objective.profile.psi, logs)
-    if model.centring == "known":
-        return _released(force, copy * mass)
-    # The centre moves away too, and the remaining rows stop standing in for the one held out.
-    live = rows.live > 0
-    if model.centring == "joint":
-        parts = location_shares(estimate)
-    else:
-        parts = rows.live * (1 if model.centring == "mean" else jnp.exp(-lengths * live / 2))
-    parts = linalg.ratio(parts, jnp.sum(parts))
-    spread = 2 * jnp.log(jnp.where(live & (parts > 0), parts, 1)) + logs
-    spread -= jnp.log(jnp.where(live, mass, 1))
-    stand_in = jax.nn.softmax(jnp.where(live, spread, -jnp.inf))
-    if model.centring == "spatial_median":
-        # A median that sits on a row stays there.
-        copy_moves = copy * ~jnp.any(rows.at_centre & (weights > 0))
-    else:
-        copy_moves = copy
-    kept = [jnp.maximum(1 - copy_moves * part, linalg.eps(mass)) for part in (stand_in, parts)]
-    return _released(force, copy * mass / kept[0]) - 2 * jnp.log(kept[1])
+    floor = 0.999 * response.floor * jnp.exp((logs - lengths) * (rows.live > 0))
+    mass, shift = estimate.model.centring.held_out(estimate, lengths)
+    return _growth(response._replace(floor=floor), mass) + shift
 
 
-def log_calibration(model: Model, weights: Array, estimate: Estimate) -> Array:
-    """The log of the factor from the estimate's scatter to its covariance."""
-    objective, logs = estimate.objective, estimate.solved.logs
-    doubled = math.log(2) * (model.centring == "pairs")
+def log_calibration(estimate: Estimate) -> Array:
+    """The log of the factor from the estimate's scatter to the covariance of its centred rows."""
+    model, objective, logs = estimate.model, estimate.objective, estimate.solved.logs
     if model.penalty is not None:
-        logs = logs + jnp.where(objective.alpha > 0, _held_out(model, weights, estimate), 0)
+        logs = logs + jnp.where(objective.alpha > 0, _held_out(estimate), 0)
     live = objective.rows.live
     logs = jnp.where(live > 0, logs, 0)
 
@@ -101,6 +87,4 @@ def log_calibration(model: Model, weights: Array, estimate: Estimate) -> Array:
 
     level = increasing_root(excess, (logs, live), live @ logs, jnp.min(logs), jnp.max(logs))
     factor = level - _gaussian_level(model.q, jnp.iscomplexobj(model.x))
-    if model.profile.loss._is_gaussian:
-        factor = jnp.where(objective.alpha == 0, 0, factor)
-    return factor - doubled
+    return jnp.where(model.profile.loss._is_gaussian & (objective.alpha == 0), 0, factor)

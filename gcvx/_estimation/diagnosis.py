@@ -126,12 +126,12 @@ def _no_solution(request: Request, one: Sample, names: list[str] | None, held_ou
         return (
             f"No minimiser exists: the {q} columns are linearly dependent, of rank {rank}. {shrink}"
         )
-    if request.centring == "joint" and not profile.scale_invariant:
+    if request.centring.alternates and not profile.scale_invariant:
         return (
             'The likelihood with center="joint" is unbounded: it needs n > 1 + q / df, and rows '
             'that do not crowd into a subspace. Raise df, or use center="spatial_median".'
         )
-    if request.centring == "spatial_median" and equal * n / (n - held_out) >= room:
+    if request.centring.name == "spatial_median" and equal * n / (n - held_out) >= room:
         return f"No minimiser exists if the spatial median sits on a row, as {crowd}"
     return (
         "No unique minimiser exists: too many rows lie in a subspace, as far as "

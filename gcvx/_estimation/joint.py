@@ -1,4 +1,4 @@
-"""Location and scatter together."""
+"""`center="joint"`: location and scatter together."""
 
 from typing import Any, NamedTuple
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, attach
-from .._base.status import RUNNING, Status
-from .._base.trees import choose, frozen
+from .._base.autodiff import Push, attach, wants_derivatives
+from .._base.status import RUNNING, converged
+from .._base.trees import frozen, replaced
 from .._terms.data import Objective, Rows
 from .._terms.function import FunctionTerm
 from .._terms.loss import Profile
@@ -17,11 +17,9 @@ from .._terms.term import Sum
 from ..losses import Tyler
 from ..solvers import Newton
 from ..solvers._loop import Limits, Outcome
-from .centres import typical_length
-from .model import Estimate, Model
-from .routes import FactorRoute
-
-_MAX_ROUNDS = 1000
+from .alternation import alternate
+from .model import Estimate, Model, Solution
+from .spatial_median import SpatialMedian
 
 
 class _Embedded(Sum):
@@ -32,22 +30,23 @@ class _Embedded(Sum):
         return True
 
 
-def _embedded_centre(model: Model, weights: Array, centre: Array, nu: Array) -> Array:
+def _embedded_centre(model: Model, nu: Array) -> Array:
     """The t location by Kent and Tyler's embedding: one convex problem in q + 1 dimensions."""
+    centre, weights = model.centre, model.weights
     offsets = model.x - centre
-    unit = typical_length(offsets, weights)
+    unit = linalg.typical_length(offsets, weights)
     rows = Rows.of(jnp.pad(offsets / unit, ((0, 0), (0, 1)), constant_values=1), weights, True)
     loss = Objective(rows, Profile(Tyler(), (nu + model.q,)), None, 0.0)
     corner = FunctionTerm(lambda s: (nu - 1) * jnp.log(jnp.real(s[-1, -1])), False)
-    start = FactorRoute(Newton()).start(loss)
+    start = model.route.start(loss, model.q + 1)
     found = Newton()._solve(_Embedded((loss, corner)), start, Limits(), RUNNING)
     column = found.point.factor @ jnp.conj(found.point.factor[-1])
     shift = unit * column[:-1] / jnp.real(column[-1])
     # For nu < 1 the embedded problem is not convex, and alternation must do all the work.
-    return jnp.where(found.status == Status.CONVERGED, centre + shift, centre)
+    return jnp.where(converged(found.status), centre + shift, centre)
 
 
-def location_shares(estimate: Estimate) -> Array:
+def _location_shares(estimate: Estimate) -> Array:
     """The weights of the rows in the location's equation, summing to 1."""
     objective, logs = estimate.objective, estimate.solved.logs
     if objective.profile.scale_invariant:
@@ -63,14 +62,10 @@ def location_shares(estimate: Estimate) -> Array:
 class _Round(NamedTuple):
     """The state of the alternation."""
 
-    centre: Array  # at which `found` and `shares` hold
-    shares: Array
-    found: Outcome
-    following: Array
+    solved_at: Array
+    centre: Array  # the next
     move: Array  # the last one, or zero if that was lengthened
-    going: Array
     pinned: Array
-    rounds: Array
 
 
 def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
@@ -85,52 +80,27 @@ def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
     return jnp.where(lined_up, jnp.maximum(stride, 1), 1)
 
 
-def _alternate(
-    model: Model, weights: Array, centre: Array, alpha: Array, start: Any
-) -> tuple[Array, Array, Outcome]:
-    nu = model.profile.loss._embedding(*model.profile.constants)
-    if start is None:
-        if nu is not None and model.penalty is None:
-            centre = _embedded_centre(model, weights, centre, nu)
-        start = model.route.start(model.objective(weights, centre, alpha))
+def _update(model: Model, alpha: Array, last: _Round, found: Outcome) -> tuple[_Round, Array]:
+    """Move the location to the rows' mean under `_location_shares`."""
     tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
-
-    def advance(last: _Round) -> _Round:
-        centre = last.following
-        found = model.search(weights, centre, alpha, last.found.point)
-        estimate = model.finish(weights, centre, alpha, found)
-        shares = location_shares(estimate)
-        move, row = shares @ (model.x - centre), model.x[jnp.argmax(shares)]
-        noise = linalg.eps(move) * jnp.abs(centre)
-        probes = jnp.stack([move, last.move, move - last.move, row - centre, noise])
-        size, before, gap, room, rounding = estimate.solved.scatter.distances(
-            probes / jnp.exp(model.log_unit / 2)
-        )
-        typical = jnp.exp(estimate.objective.rows.live @ estimate.solved.logs)
-        settled = size <= tol**2 * typical + 16 * rounding
-        # Under Tyler's loss the location can run onto a row, whose direction is then noise. It is
-        # put there, which leaves that row out, and one more round ends the search.
-        onto = shares @ jnp.all(model.x == row, axis=1) > 1 - linalg.by_precision(tol, 1e-6, 1e-3)
-        onto &= model.profile.scale_invariant
-        stride = _stride(size, before, gap, room)
-        return _Round(
-            centre,
-            shares,
-            found._replace(steps=found.steps + last.found.steps),
-            following=jnp.where(onto, row, centre + stride * move),
-            move=jnp.where(stride > 1, 0, move),
-            going=(onto | ~settled) & ~last.pinned & (found.status == Status.CONVERGED),
-            pinned=onto,
-            rounds=last.rounds + 1,
-        )
-
-    blank = jax.eval_shape(lambda: model.search(weights, centre, alpha, start))
-    first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
-    yes, still = jnp.asarray(True), jnp.zeros_like(centre)
-    state = _Round(centre, weights, first, centre, still, yes, ~yes, jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: s.going & (s.rounds < _MAX_ROUNDS), advance, state)
-    status = choose(end.going, jnp.int32(Status.MAX_STEPS), end.found.status)
-    return end.centre, end.shares, end.found._replace(status=status)
+    centre, estimate = last.centre, model.about(last.centre, alpha, found)
+    shares = _location_shares(estimate)
+    move, row = shares @ (model.x - centre), model.x[jnp.argmax(shares)]
+    noise = linalg.eps(move) * jnp.abs(centre)
+    probes = jnp.stack([move, last.move, move - last.move, row - centre, noise])
+    size, before, gap, room, rounding = estimate.solved.scatter.distances(
+        probes / jnp.exp(model.log_unit / 2)
+    )
+    typical = jnp.exp(estimate.objective.rows.live @ estimate.solved.logs)
+    settled = size <= tol**2 * typical + 16 * rounding
+    # Under Tyler's loss the location can run onto a row, whose direction is then noise. It is
+    # put there, which leaves that row out, and one more round ends the search.
+    onto = shares @ jnp.all(model.x == row, axis=1) > 1 - linalg.by_precision(tol, 1e-6, 1e-3)
+    onto &= model.profile.scale_invariant
+    stride = _stride(size, before, gap, room)
+    following = jnp.where(onto, row, centre + stride * move)
+    state = _Round(centre, following, jnp.where(stride > 1, 0, move), onto)
+    return state, (onto | ~settled) & ~last.pinned
 
 
 def _moving(value: Array, like: Array) -> Array:
@@ -138,45 +108,58 @@ def _moving(value: Array, like: Array) -> Array:
     return value + (like - jax.lax.stop_gradient(like))
 
 
-def solve_jointly(
-    model: Model, weights: Array, centre: Array, alpha: Array, start: Any
-) -> tuple[Array, Outcome]:
-    """Alternate from `centre`, and return the location with its derivatives."""
-    centre, shares, found = _alternate(*frozen((model, weights, centre, alpha, start)))
-    # The location is a mean of the rows, so the shorter of the two descriptions is differentiated.
-    by_rows = len(weights) < len(centre)
-    on_row = frozen(weights * jnp.all(model.x == centre, axis=1) * model.profile.scale_invariant)
-    on_row = linalg.ratio(on_row, jnp.sum(on_row))
-    shares = jnp.where(jnp.any(on_row > 0), on_row, shares)
+class Joint(SpatialMedian):
+    """The spatial median is the start."""
 
-    def encode(v: Array) -> Array:
-        return jnp.concatenate([jnp.real(v), jnp.imag(v)]) if jnp.iscomplexobj(v) else v
+    name, alternates = "joint", True
 
-    def decode(unknowns: Array, x: Array) -> Array:
-        if by_rows:
-            return unknowns @ x
-        return jax.lax.complex(*jnp.split(unknowns, 2)) if jnp.iscomplexobj(x) else unknowns
+    def rules_out(self, model: Model, objective: Objective) -> Array:
+        none = super().rules_out(model, objective)
+        if objective.scale_invariant or not objective.equivariant:
+            return none
+        # S can collapse onto the heaviest row, at a gain that the others do not offset.
+        others = 1 - jnp.max(model.weights) / jnp.sum(model.weights)
+        return none | (others * model.profile.psi_limit <= model.q)
 
-    def residual(unknowns: Array, args: tuple[Any, ...]) -> Array:
-        model, weights, alpha, found, centre, on_row = args
-        estimate = model.finish(weights, _moving(centre, decode(unknowns, model.x)), alpha, found)
-        shares = jnp.where(jnp.any(on_row > 0), on_row, location_shares(estimate))
-        return unknowns - (shares if by_rows else encode(shares @ model.x))
+    def solve(self, model: Model, alpha: Array, start: Any) -> Solution:
+        centre, nu = model.centre, model.profile.loss._embedding(*model.profile.constants)
+        if nu is not None and model.penalty is None:
+            centre = _embedded_centre(model, nu)
+        end, found = alternate(
+            lambda state, point: replaced(model, centre=state.centre).search(alpha, point),
+            lambda state, outcome: _update(model, alpha, state, outcome),
+            _Round(centre, centre, jnp.zeros_like(centre), jnp.asarray(False)),
+            start,
+        )
+        return Solution(end.solved_at, found)
 
-    def tangent(unknowns: Array, args: tuple[Any, ...], push: Push) -> Array:
-        jacobian = jax.jacfwd(residual)(unknowns, args)
-        return -lapack.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+    def final(self, model: Model, alpha: Array, solution: Solution) -> Array:
+        centre = solution.centre
+        if not wants_derivatives():
+            return centre
+        # The location is a mean of the rows, so the shorter description is differentiated.
+        by_rows = len(model.x) < len(centre)
 
-    args = (model, weights, alpha, found, centre, on_row)
-    unknowns = attach(shares if by_rows else encode(centre), args, tangent)
-    return _moving(centre, decode(unknowns, model.x)), found
+        def decode(unknowns: Array, x: Array) -> Array:
+            return unknowns @ x if by_rows else linalg.complexified(unknowns, x)
 
+        def implied(moving: Array, model: Model, alpha: Array, solution: Solution) -> Array:
+            on_row = jnp.all(model.x == solution.centre, axis=1) * model.profile.scale_invariant
+            on_row = frozen(linalg.ratio(model.weights * on_row, model.weights @ on_row))
+            shares = _location_shares(model.about(moving, alpha, solution.outcome))
+            shares = jnp.where(jnp.any(on_row > 0), on_row, shares)
+            return shares if by_rows else linalg.realified(shares @ model.x)
 
-def estimate(model: Model, weights: Array, centre: Array, alpha: Array, start: Any) -> Estimate:
-    """Solve one problem, with any kind of centre, and give the solution its derivatives."""
-    if model.centring == "joint":
-        centre, found = solve_jointly(model, weights, centre, alpha, start)
-    else:
-        fixed, *args = frozen((model, weights, centre, alpha, start))
-        found = fixed.search(*args)
-    return model.finish(weights, centre, alpha, found)
+        def residual(unknowns: Array, args: tuple[Model, Array, Solution]) -> Array:
+            return unknowns - implied(_moving(args[2].centre, decode(unknowns, args[0].x)), *args)
+
+        def tangent(unknowns: Array, args: Any, push: Push) -> Array:
+            jacobian = jax.jacfwd(residual)(unknowns, args)
+            return -lapack.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+
+        args = (model, alpha, solution)
+        known = implied(centre, *frozen(args)) if by_rows else linalg.realified(centre)
+        return _moving(centre, decode(attach(known, args, tangent), model.x))
+
+    def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, bool]:
+        return _location_shares(estimate), True

@@ -1,119 +1,236 @@
-"""One problem in working coordinates: its objective, its verdict and its solution."""
+"""One problem in working coordinates, and what a route and a centring must do with it."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
-from .._base.status import RUNNING, Status, first_of, has_value
-from .._base.trees import choose, frozen, when
+from .._base.status import RUNNING, Status, converged, first_of, has_value
+from .._base.trees import choose, frozen, replaced, when
 from .._terms.data import Objective, Rows
 from .._terms.loss import Profile
-from .._terms.term import Term, replaced
+from .._terms.term import Term
+from ..solvers import Solver
 from ..solvers._loop import Limits, Outcome
-from . import centres, existence, pairs
-from .routes import Route, Solved
+from . import existence
+from .scatter import Scatter
+
+
+class Solved(NamedTuple):
+    """A minimiser, differentiable in the objective."""
+
+    scatter: Scatter
+    logs: Array  # log s_i
+    response: Callable[[], Any]  # computes `calibration.Response`
+
+
+class Solution(NamedTuple):
+    """Where a search ended. It carries no derivatives."""
+
+    centre: Array
+    outcome: Outcome
+
+
+class Estimate(NamedTuple):
+    """A solution with its derivatives, in the solver's unit."""
+
+    model: "Model"
+    objective: Objective
+    solved: Solved
+    outcome: Outcome
+
+
+class Route(eqx.Module):
+    """The unknowns that a fit is solved for, and the method. A `point` is a value of them."""
+
+    name: ClassVar[str]
+    fits_in_span: ClassVar[bool] = False  # whether the rows are given in a basis of their span
+    folds_in_span: ClassVar[bool] = False  # the same in cross-validation
+
+    def start(self, objective: Objective, q: int) -> Any:
+        raise NotImplementedError
+
+    def solve(
+        self, objective: Objective, q: int, start: Any, limits: Limits, status: Any
+    ) -> Outcome:
+        raise NotImplementedError
+
+    def finish(self, objective: Objective, q: int, point: Any) -> Solved:
+        raise NotImplementedError
+
+    def operations(self, n: int, q: int) -> float:
+        """Floating-point operations in one step, roughly."""
+        raise NotImplementedError
+
+    def size(self, n: int, q: int) -> int:
+        """Of the matrices that the solver works with."""
+        return n if self.folds_in_span else q
+
+    def with_solver(self, solver: Solver) -> "Route":
+        """The same unknowns by another method, if the route has a choice."""
+        return self
+
+    def has_many_minimisers(self, objective: Objective, point: Any) -> Array:
+        """Asked of an unpenalised scale-invariant loss, which needs n > q."""
+        return jnp.asarray(False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Centring:
+    """How the rows are centred. The defaults are those of a centre estimated before the scatter."""
+
+    name: ClassVar[str]
+    estimated: ClassVar[bool] = True  # from the rows, which lose one dimension to it
+    subtracted: ClassVar[bool] = True  # from each row, so that a fold needs a centre of its own
+    alternates: ClassVar[bool] = False  # with the scatter, on which it depends
+    variance_ratio: ClassVar[int] = 1  # of the centred rows to the data
+
+    def locate(self, x: Array, weights: Array, known: Array | None = None) -> Array:
+        """The centre. `known` is its value, where only the derivatives are lacking."""
+        raise NotImplementedError
+
+    def centred(self, x: Array, weights: Array, centre: Array) -> tuple[Array, Array]:
+        """The rows that the loss sees, and their weights."""
+        return linalg.offsets_from(x, centre), weights
+
+    def count(self, n: int) -> int:
+        """How many those are."""
+        return n
+
+    def most_rows(self, n: int) -> float:
+        """The length to which n rows may be padded."""
+        return jnp.inf
+
+    def by_row(self, values: Array, shares: Array, n: int) -> Array:
+        """From a value for each centred row, one for each row of the data."""
+        return values
+
+    def score(self, score: Callable[[Array], Any], model: "Model", rows: Array) -> Any:
+        """Apply `score`, a function of centred rows, to held-out ones."""
+        return score(linalg.offsets_from(rows, model.centre))
+
+    def rules_out(self, model: "Model", objective: Objective) -> Array:
+        """Whether the centring alone leaves no useful minimiser."""
+        if not (model.may_be_unpenalised and self.estimated and self.subtracted):
+            return jnp.asarray(False)
+        offsets = linalg.offsets_from(model.x, model.centre)
+        crowded = existence.crowded_columns(offsets, model.weights, model.profile)
+        return (objective.alpha == 0) & jnp.any(crowded)
+
+    def solve(self, model: "Model", alpha: Array, start: Any) -> Solution:
+        """Search from `start`. All arguments are frozen."""
+        return Solution(model.centre, model.search(alpha, start))
+
+    def final(self, model: "Model", alpha: Array, solution: Solution) -> Array:
+        """The solution's centre, with its derivatives."""
+        return model.centre
+
+    def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, Array | bool]:
+        """The rows' relative weights in the centre, and whether it moves when one is held out."""
+        raise NotImplementedError
+
+    def held_out(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, Array | float]:
+        """For one copy of each row held out: the term m of `calibration.Response`, and what the
+        centre's move adds to log s_i.
+
+        With the share c_i in the centre, the row's offset grows by 1 / (1 - c_i). The offsets sum
+        to zero, so the others also span the row's direction, by the share `spanned`.
+        """
+        objective, logs = estimate.objective, estimate.solved.logs
+        copy = 1 / jnp.maximum(estimate.model.weights, 1)
+        mass = objective.weighted(objective.profile.psi, logs)
+        if not self.estimated:
+            return copy * mass, 0.0
+        live, (parts, moves) = objective.rows.live > 0, self.influence(estimate, log_lengths)
+        parts = linalg.ratio(parts, jnp.sum(parts))
+        spanned = jnp.log(jnp.where(live & (parts > 0), parts, 1)) * 2 + logs
+        spanned = jnp.where(live, spanned - jnp.log(jnp.where(live, mass, 1)), -jnp.inf)
+        spanned = jnp.exp(spanned - jnp.max(frozen(spanned)))
+        shares = (spanned / jnp.sum(spanned), parts)
+        kept = [jnp.maximum(1 - copy * moves * share, linalg.eps(mass)) for share in shares]
+        return copy * mass / kept[0], -2 * jnp.log(kept[1])
+
+    def nearby(self, offsets: Array, weights: Array) -> Any:
+        """For real rows about the centre, a `spatial_median.Nearby`."""
+        raise NotImplementedError
 
 
 class Model(eqx.Module):
-    """What the fits of one call share. A fold is a vector of weights."""
+    """A problem but for its alpha. A fold is the same model with other weights and centre."""
 
     x: Array  # whitened by the target, and moved so that a known centre is the origin
+    weights: Array
+    centre: Array
     profile: Profile
     penalty: Term | None
     route: Route
     limits: Limits
     valid: Array
     log_unit: Array  # the solver works on x / exp(log_unit / 2)
-    centring: str = eqx.field(static=True)
+    centring: Centring = eqx.field(static=True)
     q: int = eqx.field(static=True)
+    may_be_unpenalised: bool = eqx.field(static=True)  # whether alpha can be 0
 
-    def centre(self, weights: Array, known: Array | None = None) -> Array:
-        """The centre that is estimated first. `known` is its value, if only derivatives lack."""
-        if self.centring == "known":
-            return jnp.zeros_like(self.x[0])
-        if self.centring == "mean":
-            return centres.mean(self.x, weights)
-        return centres.spatial_median(self.x, weights, known)
-
-    def objective(self, weights: Array, centre: Array, alpha: Array) -> Objective:
-        if self.centring == "pairs":
-            centred, weights = pairs.differences(self.x, weights)
-        else:
-            known = self.centring == "known"
-            centred = self.x if known else centres.offsets_from(self.x, centre)
-        rows = Rows.of(centred, weights, self.profile.scale_invariant)
+    def objective(self, alpha: Array) -> Objective:
+        centred = self.centring.centred(self.x, self.weights, self.centre)
+        rows = Rows.of(*centred, self.profile.scale_invariant)
         rows = replaced(rows, log_lengths=rows.log_lengths - self.log_unit)
         return Objective(rows, self.profile, self.penalty, alpha)
 
-    def rank(self, weights: Array, objective: Objective) -> Array:
+    def rank(self, objective: Objective) -> Array:
         """The rank that the centred rows have if they are in general position."""
         off_centre = jnp.sum((objective.rows.shares > 0) & ~objective.rows.at_centre)
-        rows = jnp.sum(weights > 0) - (self.centring != "known")
-        return jnp.minimum(jnp.minimum(rows, off_centre), self.q).astype(weights.dtype)
+        rows = jnp.sum(self.weights > 0) - self.centring.estimated
+        return jnp.minimum(jnp.minimum(rows, off_centre), self.q).astype(self.weights.dtype)
 
-    def verdict(self, weights: Array, centre: Array, objective: Objective) -> Array:
+    def _verdict(self, objective: Objective) -> Array:
         """A failure that is plain before any step, or `RUNNING`."""
-        alpha, rank = objective.alpha, self.rank(weights, objective)
-        off_centre = 1 - jnp.sum(objective.rows.shares * objective.rows.at_centre)
+        alpha, rank, off_centre = objective.alpha, self.rank(objective), 1.0
+        if not self.profile.scale_invariant:
+            off_centre -= jnp.sum(objective.rows.shares * objective.rows.at_centre)
         bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)
         none = (rank < 1) | (alpha <= bound * (1 + 4 * linalg.eps(bound)))
-        if self.centring == "joint" and objective.equivariant and not objective.scale_invariant:
-            # S can collapse onto the heaviest row, at a gain that the others do not offset.
-            others = 1 - jnp.max(weights) / jnp.sum(weights)
-            none |= others * self.profile.psi_limit <= self.q
-        if self.centring not in ("known", "pairs"):
-
-            def crowded() -> Array:
-                offsets = centres.offsets_from(self.x, centre)
-                return jnp.any(existence.crowded_columns(offsets, weights, self.profile))
-
-            none |= when(alpha == 0, crowded, jnp.asarray(False))
+        none |= self.centring.rules_out(self, objective)
         invalid = ~(self.valid & (alpha >= 0) & jnp.isfinite(alpha))
         return first_of((invalid, Status.INVALID_INPUT), (none, Status.NO_SOLUTION))
 
-    def search(self, weights: Array, centre: Array, alpha: Array, start: Any = None) -> Outcome:
-        """Solve for the scatter about a centre. Call it on frozen values."""
-        objective = self.objective(weights, centre, alpha)
-        verdict = self.verdict(weights, centre, objective)
-        start = self.route.start(objective) if start is None else start
-        found = self.route.solve(objective, start, self.limits, verdict)
+    def start(self, alpha: Array) -> Any:
+        model, alpha = frozen((self, alpha))
+        return model.route.start(model.objective(alpha), self.q)
+
+    def search(self, alpha: Array, start: Any) -> Outcome:
+        """Solve for the scatter about the present centre. Call it on frozen values."""
+        objective = self.objective(alpha)
+        verdict = self._verdict(objective)
+        found = self.route.solve(objective, self.q, start, self.limits, verdict)
         # Divergence and a minimiser beyond the dtype look alike, so theory tells them apart.
-        sure = alpha > existence.alpha_bound(
-            self.profile, self.penalty, jnp.ones_like(alpha), self.q
-        )
+        rank_one = existence.alpha_bound(self.profile, self.penalty, jnp.ones_like(alpha), self.q)
         escaped = (found.status == Status.NO_SOLUTION) | (found.status == Status.ILL_CONDITIONED)
         escaped &= verdict == RUNNING
         many = jnp.asarray(False)
-        whitener = self.route.whitener(found.point)
-        if self.profile.scale_invariant and whitener is not None:
-            free = (alpha == 0) & (found.status == Status.CONVERGED)
-            many = when(free, lambda: existence.splits(objective, whitener), many)
+        if self.profile.scale_invariant and self.may_be_unpenalised:
+            free = (alpha == 0) & converged(found.status)
+            many = when(free, lambda: self.route.has_many_minimisers(objective, found.point), many)
         status = first_of(
-            (escaped & sure, Status.ILL_CONDITIONED),
+            (escaped & (alpha > rank_one), Status.ILL_CONDITIONED),
             (escaped | many, Status.NO_SOLUTION),
             (True, found.status),
         )
         return found._replace(status=status, point=choose(has_value(status), found.point, start))
 
-    def finish(self, weights: Array, centre: Array, alpha: Array, found: Outcome) -> "Estimate":
-        """Give a solution its derivatives, and undo the solver's unit."""
-        objective = self.objective(weights, centre, alpha)
-        solved = self.route.finish(objective, frozen(found.point))
-        return Estimate(objective, solved, centre, found)
+    def solve(self, alpha: Array, start: Any) -> Solution:
+        return self.centring.solve(*frozen((self, alpha, start)))
 
-    def is_shape(self, objective: Objective) -> Array:
-        """Whether only the shape is determined."""
-        free = objective.equivariant | (objective.alpha == 0)
-        return self.profile.scale_invariant & jnp.asarray(free)
+    def about(self, centre: Array, alpha: Array, outcome: Outcome) -> Estimate:
+        """Give the scatter about a centre its derivatives."""
+        model = replaced(self, centre=centre)
+        objective = model.objective(alpha)
+        solved = self.route.finish(objective, self.q, frozen(outcome.point))
+        return Estimate(model, objective, solved, outcome)
 
-
-class Estimate(NamedTuple):
-    """A solution in the solver's unit."""
-
-    objective: Objective
-    solved: Solved
-    centre: Array
-    outcome: Outcome
+    def finish(self, alpha: Array, solution: Solution) -> Estimate:
+        return self.about(self.centring.final(self, alpha, solution), alpha, solution.outcome)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
 from .._base import inputs, lapack, linalg
+from .._base.stages import compiled
 from .._base.trees import cast, hold, is_concrete
 from .._terms.data import Objective, Rows
 from .._terms.loss import Loss
@@ -70,7 +70,7 @@ def balanced(x: Array) -> tuple[Array, Array]:
     return linalg.ratio(x, jnp.sqrt(jnp.sum(linalg.abs2(x), axis=-1, keepdims=True))), scales
 
 
-@eqx.filter_jit
+@compiled
 def _rank(x: Array, weights: Array, center: Array | None) -> Array:
     x, weights = jnp.broadcast_arrays(x, weights[..., None])
     if center is None:

@@ -1,28 +1,21 @@
-"""Checking a call's arguments, choosing its route, and mapping it over a batch."""
+"""A call's arguments: checking them, and telling what a batch shares from what differs."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._base import inputs, mapping
-from .._base.trees import cast, hold
+from .._base.padding import resized
+from .._base.trees import hold
 from .._terms.loss import Loss
-from .._terms.moments import RIDGE
-from .._terms.term import Term, replaced
-from .._terms.whitening import split_target
-from ..solvers import FewRows, Newton, Solver
-from ..solvers._fixed_point import Automatic
+from .._terms.term import Term
+from ..solvers import Solver
 from ..solvers._loop import Limits
-from . import pairs
-from .routes import FactorRoute, Route, WeightRoute
-
-CENTRES = ("spatial_median", "mean", "joint", "pairs")
+from .centres import centring_of
+from .model import Centring, Route
 
 
 class Sample(NamedTuple):
@@ -33,6 +26,20 @@ class Sample(NamedTuple):
     center: Any
     alpha: Any
     init: Any = None
+    labels: Any = None  # of the folds
+
+    def padded(self, rows: int) -> "Sample":
+        """With rows of weight 0 appended."""
+        n, real = self.x.shape[-2], jnp.finfo(self.x.dtype).dtype
+        weights = resized(np.ones(n, real) if self.weights is None else self.weights, rows)
+        x, labels = resized(self.x, rows, -2), resized(self.labels, rows)
+        return self._replace(x=x, weights=weights, labels=labels)
+
+
+def fit_bytes(route: Route, centring: Centring, n: int, q: int, dtype: Any) -> float:
+    """The working memory of one fit."""
+    size = route.size(n, q)
+    return dtype.itemsize * (4.0 * centring.count(n) * size + 12.0 * size**2)
 
 
 class Request(eqx.Module):
@@ -43,22 +50,18 @@ class Request(eqx.Module):
     target: Any
     route: Route
     limits: Limits
-    centring: str = eqx.field(static=True)
+    centring: Centring = eqx.field(static=True)
     resources: mapping.Resources = eqx.field(static=True)
-
-    def size(self, x: Array) -> int:
-        """Of the matrices that the solver works with."""
-        return x.shape[-1 if isinstance(self.route, FactorRoute) and not self.route.rest else -2]
+    may_be_unpenalised: bool = eqx.field(static=True)
+    validation: Any = None
+    fits_at_once: int = eqx.field(static=True, default=4)  # one problem's memory, in fits
 
     def item_bytes(self, x: Array) -> float:
-        """The working memory of one problem."""
-        n, size = x.shape[-2], self.size(x)
-        rows = pairs.count(n) if self.centring == "pairs" else n
-        return x.dtype.itemsize * (4.0 * rows * size + 12.0 * size**2)
+        return self.fits_at_once * fit_bytes(self.route, self.centring, *x.shape[-2:], x.dtype)
 
 
 def check_data(x: Any) -> Array:
-    x = inputs.as_floats(x, "x")
+    x = inputs.floating(x, "x")
     if x.size == 0:
         raise ValueError(f"`x` is empty: it has shape {x.shape}. Pass at least two rows.")
     if x.ndim < 2:
@@ -100,7 +103,7 @@ def real_array(value: Any, name: str, x: Array) -> Any:
     return array.astype(jnp.finfo(x.dtype).dtype)
 
 
-def check_sample(x: Array, weights: Any, center: Any, alpha: Any) -> tuple[Sample, str]:
+def check_sample(x: Array, weights: Any, center: Any, alpha: Any) -> tuple[Sample, Centring]:
     """The sample, and the kind of centre."""
     n, q = x.shape[-2:]
     if weights is not None:
@@ -109,12 +112,8 @@ def check_sample(x: Array, weights: Any, center: Any, alpha: Any) -> tuple[Sampl
             raise ValueError(
                 f"`weights` needs one entry per row ({n}), but has shape {weights.shape}."
             )
-    if isinstance(center, str) or center is None:
-        if center not in CENTRES:
-            raise ValueError(
-                f"`center` must be a number, a vector or one of {CENTRES}, not {center!r}."
-            )
-        return Sample(x, weights, None, alpha), center
+    if (centring := centring_of(center)).estimated:
+        return Sample(x, weights, None, alpha), centring
     center = inputs.as_numbers(center, "center")
     if jnp.iscomplexobj(center) and not jnp.iscomplexobj(x):
         raise TypeError("`center` is complex but `x` is real. Pass its real part.")
@@ -123,56 +122,11 @@ def check_sample(x: Array, weights: Any, center: Any, alpha: Any) -> tuple[Sampl
             f"`center` needs one entry per column ({q}), but has shape {center.shape}."
         )
     center = center.astype(x.dtype)
-    return Sample(x, weights, center.reshape(center.shape or (1,)), alpha), "known"
-
-
-def _route(
-    x: Array, penalty: Term | None, centring: str, solver: Solver | None, dense: bool
-) -> Route:
-    n, q = x.shape[-2:]
-    reads = penalty._reads() if penalty is not None and penalty._has_one_target() else None
-    if isinstance(solver, FewRows) and (dense or reads is None or n >= q):
-        raise ValueError(
-            "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
-            "`init`. Leave `solver` at None to use the fastest method that applies."
-        )
-    if (
-        reads is not None
-        and n < q
-        and not dense
-        and (solver is None or isinstance(solver, FewRows))
-    ):
-        if reads <= RIDGE and centring != "pairs":
-            return WeightRoute(q)
-        # Up to this size the full space costs little more, and is differentiable at any rank.
-        if solver is not None or q > 1.25 * max(n, 32):
-            return FactorRoute(Newton(), q - n)
-    mapping.check_room(
-        12.0 * q * q * x.dtype.itemsize,
-        f"A dense fit at q = {q:,}",
-        "With n < q, a built-in penalty and the default solver need no q x q array.",
-    )
-    return FactorRoute(Automatic() if solver is None else solver)
-
-
-def make_request(
-    sample: Sample,
-    centring: str,
-    loss: Any,
-    penalty: Any,
-    solver: Solver | None,
-    limits: Limits,
-    resources: mapping.Resources,
-) -> Request:
-    loss, penalty = check_terms(loss, penalty, sample.x)
-    route = _route(sample.x, penalty, centring, solver, sample.init is not None)
-    target, penalty = (None, None) if penalty is None else split_target(penalty)
-    resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
-    return Request(loss, penalty, target, route, limits, centring, resources)
+    return Sample(x, weights, center.reshape(center.shape or (1,)), alpha), centring
 
 
 def core_ranks(alpha_axes: int) -> Sample:
-    return Sample(x=2, weights=1, center=1, alpha=alpha_axes, init=2)
+    return Sample(x=2, weights=1, center=1, alpha=alpha_axes, init=2, labels=1)
 
 
 def batch_shape(sample: Sample, alpha_axes: int) -> tuple[int, ...]:
@@ -196,28 +150,3 @@ def item(sample: Sample, index: tuple[int, ...], alpha_axes: int) -> Sample:
             for a, rank in zip(sample, core_ranks(alpha_axes), strict=True)
         )
     )
-
-
-def over_batch(
-    one: Callable[[Request, Sample], Any],
-    request: Request,
-    sample: Sample,
-    alpha_axes: int,
-    width: int,
-) -> Any:
-    """Apply `one` to each problem. The mesh goes to the batch if there is one."""
-    request, batch = cast(request, sample.x.dtype), batch_shape(sample, alpha_axes)
-    if not batch:
-        return one(request, sample)
-    varying = {
-        name: jnp.broadcast_to(a, batch + core).reshape(math.prod(batch), *core)
-        for name, a, rank in zip(Sample._fields, sample, core_ranks(alpha_axes), strict=True)
-        if a is not None and a.ndim > rank
-        for core in [a.shape[a.ndim - rank :]]
-    }
-    memory, mesh, foreign = request.resources
-    inner = replaced(request, resources=mapping.Resources(max(1, memory // width), None, foreign))
-    results = mapping.map_items(
-        lambda own: one(inner, sample._replace(**own)), varying, width, mesh
-    )
-    return jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), results)

@@ -9,22 +9,37 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs
-from .._base.compilation import entry_point
+from .._base.padding import bucket, may_pad, resized
+from .._base.stages import compiled
 from .._base.status import Status, converged, or_nan
-from .._base.trees import is_concrete
+from .._base.trees import is_concrete, replaced
 from ..solvers._loop import History
 from .scatter import Scatter
 
+_or_nan = compiled(or_nan)
 
-@entry_point
-def _member(fit: "Fit", name: str, calibrated: bool, rows: Array | None = None) -> Array:
+
+@compiled
+def _evaluate(fit: "Fit", name: str, calibrated: bool, rows: Array | None) -> Array:
     scatter = fit._scatter.scaled(fit._log_calibration) if calibrated else fit._scatter
     if rows is None:
-        return or_nan(fit.status, getattr(scatter, name)())
-    value = getattr(scatter, name)(jnp.atleast_2d(rows) - fit._location[..., None, :])
+        member = getattr(scatter, name)
+        return or_nan(fit.status, member() if callable(member) else member)
+    value = getattr(scatter, name)(rows - fit._location[..., None, :])
     leading = value.shape[: value.ndim - (2 if name == "whiten" else 1)]
-    value = or_nan(jnp.broadcast_to(fit.status, leading), value)
-    return jnp.squeeze(value, len(leading)) if rows.ndim == 1 else value
+    return or_nan(jnp.broadcast_to(fit.status, leading), value)
+
+
+def _member(fit: "Fit", name: str, calibrated: bool, rows: Any = None) -> Array:
+    """A member of `Scatter`, by a program that does not depend on the exact number of rows."""
+    length = bucket if may_pad(fit, rows) else int
+    fit = replaced(fit, _scatter=fit._scatter.for_rows(length), _robust_weights=None, history=None)
+    if rows is None:
+        return _evaluate(fit, name, calibrated, None)
+    table, axis = rows if rows.ndim > 1 else rows[None], -2 if name == "whiten" else -1
+    count = table.shape[-2]
+    value = _evaluate(fit, name, calibrated, resized(table, length(count), -2))
+    return resized(value, count, axis) if rows.ndim > 1 else jnp.take(value, 0, axis)
 
 
 def describe_statuses(status: Any) -> str:
@@ -79,17 +94,18 @@ class Fit(eqx.Module):
     @property
     def logdet(self) -> Float[Array, "..."]:
         """The log determinant of `covariance`."""
-        q = self._location.shape[-1]
-        return or_nan(self.status, self._scatter.logdet + q * self._log_calibration)
+        return _member(self, "logdet", True)
 
     @property
     def location(self) -> Inexact[Array, "... q"]:
-        return or_nan(self.status, self._location)
+        return _or_nan(self.status, self._location)
 
     @property
     def robust_weights(self) -> Float[Array, "... n"]:
         """rho'(s_i): how much each row counted; 0 for a row that was left out."""
-        return or_nan(self.status, self._robust_weights)
+        n = self._robust_weights.shape[-1]
+        padded = resized(self._robust_weights, bucket(n) if may_pad(self) else n)
+        return resized(_or_nan(self.status, padded), n)
 
     def mahalanobis(self, y: Inexact[ArrayLike, "... m q"]) -> Float[Array, "... m"]:
         """Squared distances of the rows `y` from `location`, under `covariance`."""
@@ -99,13 +115,18 @@ class Fit(eqx.Module):
         """The rows `y`, centred and whitened by the symmetric root of `covariance`."""
         return _member(self, "whiten", True, self._rows(y))
 
-    def _rows(self, y: ArrayLike) -> Array:
-        rows, q = inputs.as_floats(y, "y"), self._location.shape[-1]
+    def _rows(self, y: ArrayLike) -> Any:
+        rows, q = inputs.floating(y, "y"), self._location.shape[-1]
         if rows.shape[-1:] != (q,):
             raise ValueError(
                 f"`y` must have {q} columns, as the fit does, but has shape {rows.shape}."
             )
         return rows
+
+    def _cut(self, n: int) -> "Fit":
+        """Without the rows of padding."""
+        weights = resized(self._robust_weights, n)
+        return replaced(self, _scatter=self._scatter.for_rows(lambda _: n), _robust_weights=weights)
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.status) and is_concrete(self)):

@@ -1,5 +1,7 @@
 """Two ways to hold a scatter matrix. All methods broadcast over leading axes."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -7,8 +9,9 @@ from jax import Array
 from .._base import lapack, linalg, matrix_functions
 from .._base.linalg import adjoint
 from .._base.mapping import check_room
+from .._base.padding import resized
+from .._base.trees import replaced
 from .._terms.frame import Frame, Root
-from .._terms.term import replaced
 
 
 def _mirror(a: Array) -> Array:
@@ -40,6 +43,10 @@ class Scatter(eqx.Module):
     def lifted(self, basis: Array) -> "Scatter":
         """From coordinates in an orthonormal `basis`, and one for the rest, to the full space."""
         raise NotImplementedError
+
+    def for_rows(self, length: Callable[[int], int]) -> "Scatter":
+        """The same, with any axis that runs over the rows padded or cut to `length(rows)`."""
+        return self
 
     def whiten(self, rows: Array) -> Array:
         """S^(-1/2) x for every row."""
@@ -133,7 +140,9 @@ class LowRank(Scatter):
         # The minimum over b of |x - V b|^2 + b^H A^-1 b, which an error in b hardly changes.
         inside = rows @ jnp.conj(self.columns)
         best = -inside @ _mirror(self.inverse_core)
-        is_identity = jnp.all(self.core == linalg.identity(self.core), (-2, -1), keepdims=True)
+        padding = jnp.all(self.columns == 0, axis=-2, keepdims=True)
+        is_identity = (self.core == linalg.identity(self.core)) | padding
+        is_identity = jnp.all(is_identity, (-2, -1), keepdims=True)
         cost = jnp.real(jnp.conj(best) * jnp.where(is_identity, best, inside - best))
         return jnp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + jnp.sum(cost, -1)
 
@@ -148,6 +157,11 @@ class LowRank(Scatter):
     def scaled(self, log_scale: Array) -> "LowRank":
         logdet, log_floor = self.logdet + self.q * log_scale, self.log_floor + log_scale
         return replaced(self, logdet=logdet, log_floor=log_floor)
+
+    def for_rows(self, length: Callable[[int], int]) -> "LowRank":
+        n = length(self.columns.shape[-1])
+        core, inverse = (resized(resized(a, n), n, -2) for a in (self.core, self.inverse_core))
+        return replaced(self, columns=resized(self.columns, n), core=core, inverse_core=inverse)
 
     def coloured(self, root: Root) -> "LowRank":
         return replaced(self, logdet=self.logdet + root.logdet, root=root)

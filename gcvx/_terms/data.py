@@ -1,7 +1,7 @@
 """The data's part of the objective, and the whole penalised objective."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
+from .._base.trees import replaced
 from .expansion import Expansion, linear
 from .frame import Frame
 from .loss import Profile
-from .moments import RIDGE, Moments
-from .term import Term, replaced
+from .moments import Moments
+from .term import Term
 
 
 class Rows(eqx.Module):
@@ -39,7 +40,7 @@ class Rows(eqx.Module):
             at_centre,
             linalg.ratio(weights, jnp.sum(weights)),
         )
-        # A row at the centre has no length of its own; any typical one keeps it negligible.
+        # A row at the centre is given a typical length, which `floored` multiplies by eps.
         unit = jnp.where(at_centre, jnp.exp(-rows.log_typical / 2), 1)
         logs = jnp.where(at_centre, rows.log_typical, rows.log_lengths)
         if drop_centre:
@@ -62,6 +63,16 @@ class Rows(eqx.Module):
         return distances + self.at_centre * jnp.asarray(linalg.eps(distances) ** 2, distances.dtype)
 
 
+class Ridge(NamedTuple):
+    """The ridge equation. For a penalty of det S and tr S^-1, G = 0 reads
+
+    level S = sum of p_i rho'(s_i) x_i x_i^H + (slope / tr S^-1) I.
+    """
+
+    level: Array  # 1 + alpha (d penalty / d log det S)
+    slope: Array  # alpha (d penalty / d log tr S^-1)
+
+
 class Objective(Term):
     """The mean of rho(x^H S^-1 x), plus log det S, plus alpha times the penalty."""
 
@@ -80,25 +91,20 @@ class Objective(Term):
         return self.penalty is None or self.penalty.scale_invariant
 
     @property
-    def spectral(self) -> frozenset[str] | None:
-        """The moments that the penalty reads, if they are moments of S itself."""
-        if self.penalty is None:
-            return frozenset()
-        return (
-            None if any(t is not None for t in self.penalty._targets()) else self.penalty._reads()
-        )
-
-    @property
     def is_ridge(self) -> bool:
         """Whether the minimiser is a weighted scatter of the rows plus a multiple of I."""
-        return self.spectral is not None and self.spectral <= RIDGE
+        return self.penalty is None or self.penalty._is_ridge
 
-    def pulls(self, moments: Moments, q: int) -> Moments:
-        """The derivatives of alpha times the penalty with respect to the moments."""
-        penalty = self.penalty
+    def penalty_slopes(self, moments: Moments, q: int) -> Moments:
+        """The derivatives of alpha times a spectral penalty with respect to the moments."""
+        penalty, moments = self.penalty, Moments(*(m + 0 * self.alpha for m in moments))
         if penalty is None:
             return jax.tree.map(jnp.zeros_like, moments)
         return jax.grad(lambda m: self.alpha * penalty._of_moments(m, q))(moments)
+
+    def ridge(self, moments: Moments, q: int) -> Ridge:
+        slopes = self.penalty_slopes(moments, q)
+        return Ridge(1 + slopes.mean_log / q, slopes.log_mean_inverse)
 
     def whitened(self, frame: Frame) -> tuple[Array, Array, Array]:
         """The whitened directions, their squared lengths, and log s_i."""
@@ -132,7 +138,7 @@ class Objective(Term):
             value=jnp.sum(self.weighted(self.profile.rho, logs)) + frame.logdet,
             gradient=frame.unit - scatter,
             hvp=hvp,
-            restricted=restricted,
+            closed_form=restricted,
             stretch=jnp.sum(bends),
             size=frame.unit_norm + linalg.norm(scatter),
             bend=scatter,

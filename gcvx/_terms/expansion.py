@@ -17,12 +17,18 @@ class Expansion(NamedTuple):
     value: Array
     gradient: Array  # G(B)
     hvp: Callable[[Array], Array]  # the operator of the quadratic form H(A, B)
-    restricted: Callable[[Array], Array]  # U -> the matrix of a -> H(U D(a) U^H, B)
     stretch: Array  # H(I, B), the curvature along scaling
     size: Array  # of the terms that G sums, which sets its rounding error
     # For preconditioning, H is about <A^2, bend> plus forms sum(C * |V^H A V|^2) for each (V, C).
     bend: Array
     entrywise: tuple[tuple[Array, Array], ...] = ()
+    closed_form: Callable[[Array], Array] | None = None  # of `restricted`
+
+    def restricted(self, u: Array) -> Array:
+        """The matrix of the form a -> H(U D(a) U^H, B), which partial Newton steps need."""
+        if self.closed_form is not None:
+            return self.closed_form(u)
+        return jax.lax.map(lambda v: linalg.quadratic(u.T, self.hvp(jnp.outer(v, v.conj()))), u.T)
 
 
 def linear(parts: Sequence[Expansion], weights: Sequence[Array | float]) -> Expansion:
@@ -37,9 +43,9 @@ def linear(parts: Sequence[Expansion], weights: Sequence[Array | float]) -> Expa
         value=total(lambda part: part.value),
         gradient=total(lambda part: part.gradient),
         hvp=lambda a: total(lambda part: part.hvp(a)),
-        restricted=lambda u: total(lambda part: part.restricted(u)),
+        closed_form=lambda u: total(lambda part: part.restricted(u)),
         stretch=total(lambda part: part.stretch),
-        size=jnp.sum(jnp.stack([jnp.abs(w) * part.size for w, part in pairs])),
+        size=sum(abs(w) * part.size for w, part in pairs),  # type: ignore[arg-type]
         bend=total(lambda part: part.bend),
         entrywise=tuple((v, w * c) for w, part in pairs for v, c in part.entrywise),
     )
@@ -65,11 +71,11 @@ def chain(outer: Callable[[Array], Array], parts: Sequence[Expansion], frame: Fr
 
     traces = along(frame.unit)
     stretch = first.stretch + traces @ second @ traces
-    return first._replace(value=value, hvp=hvp, restricted=restricted, stretch=stretch)
+    return first._replace(value=value, hvp=hvp, closed_form=restricted, stretch=stretch)
 
 
 def without_scale(part: Expansion, frame: Frame) -> Expansion:
-    """Make a scale-invariant term exactly blind to scale.
+    """Project the direction of scaling, I, out of G and H of a scale-invariant term.
 
     Otherwise a large alpha multiplies its rounding errors into the one direction that only the
     loss determines.

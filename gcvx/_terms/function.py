@@ -22,6 +22,7 @@ class FunctionTerm(Term):
     function: Callable[[Array], Array]
     invariant: bool = eqx.field(static=True)
     fingerprint: bytes | None = eqx.field(static=True, default=None, repr=False)
+    _is_opaque = True
 
     def __check_init__(self) -> None:
         if not callable(self.function):
@@ -53,12 +54,6 @@ class FunctionTerm(Term):
         def hvp(a: Array) -> Array:
             return hermitian(a @ gradient) + flat_hvp(hermitian(b @ a @ adjoint(b)))
 
-        def restricted(u: Array) -> Array:
-            def column(v: Array) -> Array:
-                return linalg.quadratic(u.T, hvp(jnp.outer(v, jnp.conj(v))))
-
-            return jax.lax.map(column, u.T)
-
         # Nothing is known of the structure, so one probe sets the scale of the curvature.
         q = frame.size
         probe = hermitian(linalg.scrambled(q * q, b).reshape(q, q)).astype(b.dtype)
@@ -67,7 +62,6 @@ class FunctionTerm(Term):
             value=value,
             gradient=gradient,
             hvp=hvp,
-            restricted=restricted,
             stretch=linalg.dot(frame.unit, hvp(frame.unit)),
             size=linalg.norm(gradient) + typical * frame.unit_norm,
             bend=typical * frame.unit,
@@ -78,3 +72,20 @@ class FunctionTerm(Term):
         example = jax.ShapeDtypeStruct((q, q), dtype)
         function, fingerprint = capture(self.function, example)
         return FunctionTerm(function, self.invariant, fingerprint)
+
+
+def from_function(f: Callable[[Array], Array], scale_invariant: bool = False) -> Term:
+    """Make a term from any JAX function of S; G and H come from autodiff.
+
+    Parameters
+    ----------
+    f : callable
+        Maps a q x q matrix to a real scalar. Arrays that it closes over or holds can be
+        differentiated through a fit.
+    scale_invariant : bool
+        Whether f(c S) = f(S) for every c > 0.
+    """
+    return FunctionTerm(f, scale_invariant)
+
+
+Term.from_function = staticmethod(from_function)

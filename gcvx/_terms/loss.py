@@ -1,15 +1,16 @@
 """The `Loss` interface, and a loss fixed to a dimension."""
 
-import abc
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
-from .._base import inputs, linalg
+from .._base import inputs, linalg, modes
 from .._base.trees import cast
 
 
@@ -17,12 +18,28 @@ def _derivative(function: Any, x: Array) -> Array:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
+def _overridden(cls: type) -> list[str]:
+    names = ("log_normaliser", "rho", "psi")
+    return [name for name in names if getattr(cls, name) is not getattr(Loss, name)]
+
+
 class Loss(eqx.Module):
     """A function rho of the squared distance s, such that psi(s) = s rho'(s) does not decrease.
 
-    A subclass works in t = log s, where psi is the derivative of rho and nothing overflows. It must
-    give `_constants` and `_rho`; the rest have defaults. Make your own with `Custom`.
+    To make your own, subclass it and define `rho` in JAX; psi comes from autodiff. The subclass may
+    also set `concave` and `scale_invariant`, and define `log_normaliser`. It is an Equinox module,
+    so its fields can be differentiated through a fit.
     """
+
+    def __check_init__(self) -> None:
+        own, private = _overridden(type(self)), type(self)._rho is not Loss._rho
+        if "psi" in own or (private and "rho" in own):
+            raise TypeError(
+                f"{type(self).__name__} overrides `{own[-1]}`, which a fit would ignore. Subclass "
+                "`gcvx.losses.Loss` itself and define `rho`; psi is derived from it."
+            )
+        if not (private or "rho" in own):
+            raise TypeError(f"{type(self).__name__} must define `rho(s, q, *, is_complex=False)`.")
 
     def rho(self, s: ArrayLike, q: int, *, is_complex: bool = False) -> Array:
         """rho(s) for data of dimension q."""
@@ -39,17 +56,44 @@ class Loss(eqx.Module):
         """Whether rho(s) is q log s plus a constant, so that only the shape of S is determined."""
         return False
 
+    @property
+    def concave(self) -> bool:
+        """Whether rho is known to be concave in s, which opens the fastest routes."""
+        return False
+
+    def log_normaliser(self, q: ArrayLike, *, is_complex: bool = False) -> Array | None:
+        """log c in the density c det(S)^-k exp(-k rho(s)), or None if none is known.
+
+        k is 1/2 for real data and 1 for complex. It gives `cross_validate` its `log_likelihood`.
+        """
+        profile, power = self._profile(q, is_complex, jnp.result_type(q, 1.0)), (1 + is_complex) / 2
+        half = power * jnp.asarray(q)
+        volume = profile.loss._log_volume(half, power, *profile.constants)
+        return None if volume is None else gammaln(half) - half * math.log(math.pi) - volume
+
     def _profile(self, q: Any, is_complex: bool, dtype: Any) -> "Profile":
         loss = cast(self, dtype)
-        dimension = jnp.asarray(q, jnp.finfo(dtype).dtype)
-        return Profile(loss, loss._constants(dimension, is_complex))
+        # The constants depend on parameters that any caller may differentiate.
+        with modes.using(modes.Mode.TRANSFORMED):
+            return Profile(
+                loss, loss._constants(jnp.asarray(q, jnp.finfo(dtype).dtype), is_complex)
+            )
 
-    @abc.abstractmethod
-    def _constants(self, q: Array, is_complex: bool) -> tuple[Array, ...]:
-        """What the methods below need to know of the parameters, the dimension and the field."""
+    # The solvers work in t = log s, where psi is the derivative of rho. The built-in losses replace
+    # the methods below by closed forms, in which nothing overflows.
 
-    @abc.abstractmethod
-    def _rho(self, t: Array, *constants: Any) -> Array: ...
+    def _constants(self, q: Array, is_complex: bool) -> tuple[Any, ...]:
+        """What the other methods need to know of the parameters, the dimension and the field."""
+        return q, is_complex
+
+    def _rho(self, t: Array, *constants: Any) -> Array:
+        (q, is_complex), far = constants, linalg.by_precision(t, 300.0, 40.0)
+        field = {"is_complex": True} if is_complex else {}
+        # Second derivatives square s, so beyond this range rho continues along its tangent in t.
+        inside = jnp.where(jnp.abs(t) < far, t, jnp.sign(jax.lax.stop_gradient(t)) * far)
+        each = jnp.vectorize(lambda u: jnp.asarray(self.rho(jnp.exp(u), q, **field), t.dtype))
+        value, slope = jax.jvp(each, (inside,), (jnp.ones_like(t),))
+        return value + slope * jnp.where(jnp.abs(t) < far, 0, t - inside)
 
     def _psi(self, t: Array, *constants: Any) -> Array:
         return _derivative(lambda u: self._rho(u, *constants), t)
@@ -75,11 +119,6 @@ class Loss(eqx.Module):
         return None
 
     @property
-    def _concave(self) -> bool:
-        """Whether rho is known to be concave, so that fixed-point steps descend."""
-        return False
-
-    @property
     def _is_gaussian(self) -> bool:
         """Whether the unpenalised minimiser is the sample covariance."""
         return False
@@ -96,7 +135,7 @@ class Profile(eqx.Module):
     """A loss for one dimension and field, as functions of t = log s."""
 
     loss: Loss
-    constants: tuple[Array, ...]
+    constants: tuple[Any, ...]
 
     @property
     def scale_invariant(self) -> bool:

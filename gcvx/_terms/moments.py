@@ -1,6 +1,7 @@
 """The four spectral means that every built-in penalty is a function of, and their expansions."""
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,13 +22,16 @@ class Moments(NamedTuple):
     log_mean: Any = 0.0  # log(tr(S) / q)
     log_mean_inverse: Any = 0.0  # log(tr(S^-1) / q)
     spread: Any = 0.0  # |log(S) - mean_log|^2
+    logs: Any = 0.0  # the log-eigenvalues; if fewer than q, the last stands for the rest
 
     def inverted(self) -> "Moments":
-        return Moments(-self.mean_log, self.log_mean_inverse, self.log_mean, self.spread)
+        mean_log, log_mean, inverse, spread, logs = self
+        return Moments(-mean_log, inverse, log_mean, spread, -logs)
 
-    def scaled(self, log_scale: Array) -> "Moments":
-        mean_log, log_mean, inverse, spread = self
-        return Moments(mean_log + log_scale, log_mean + log_scale, inverse - log_scale, spread)
+    def scaled(self, by: Array) -> "Moments":
+        """Those of exp(by) S."""
+        mean_log, log_mean, inverse, spread, logs = self
+        return Moments(mean_log + by, log_mean + by, inverse - by, spread, logs + by)
 
     @staticmethod
     def of_spectrum(logs: Array, counts: Array) -> "Moments":
@@ -35,7 +39,7 @@ class Moments(NamedTuple):
         shares = counts / jnp.sum(counts)
         mean = jnp.sum(shares * logs)
         up, down = (jax.nn.logsumexp(sign * logs, b=shares) for sign in (1, -1))
-        return Moments(mean, up, down, jnp.sum(counts * (logs - mean) ** 2))
+        return Moments(mean, up, down, jnp.sum(counts * (logs - mean) ** 2), logs)
 
 
 # A penalty that reads no more than these is minimised by a ridge: weighted scatter plus c I.
@@ -48,7 +52,7 @@ def _mean_log(frame: Frame) -> Expansion:
         value=frame.logdet / frame.q,
         gradient=frame.unit / frame.q,
         hvp=jnp.zeros_like,
-        restricted=lambda u: jnp.zeros(u.shape, zero.dtype),
+        closed_form=lambda u: jnp.zeros(u.shape, zero.dtype),
         stretch=zero,
         size=zero + 1 / frame.unit_norm,
         bend=jnp.zeros_like(frame.factor),
@@ -68,7 +72,7 @@ def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
         value=jnp.log(trace) - math.log(frame.q),
         gradient=gradient,
         hvp=lambda a: linalg.hermitian(a @ share) - linalg.dot(gradient, a) * gradient,
-        restricted=restricted,
+        closed_form=restricted,
         stretch=jnp.zeros_like(trace),
         size=linalg.norm(gradient),
         bend=share,
@@ -87,19 +91,10 @@ def _spread(frame: Frame) -> Expansion:
         turned = adjoint(basis) @ frame.traceless(a) @ basis
         return basis @ (weights * turned) @ adjoint(basis)
 
-    def restricted(u: Array) -> Array:
-        turned = adjoint(basis) @ u
-
-        def column(v: Array) -> Array:
-            return linalg.quadratic(turned.T, weights * jnp.outer(v, jnp.conj(v)))
-
-        return jax.lax.map(column, turned.T, batch_size=min(frame.size, 64)) - 2 / frame.q
-
     return Expansion(
         value=jnp.sum(linalg.abs2(logs)),
         gradient=2 * logs,
         hvp=hvp,
-        restricted=restricted,
         stretch=jnp.zeros_like(frame.logdet),
         # Small eigenvalues carry the rounding error of the largest.
         size=2 * jnp.sqrt(frame.q + jnp.sum(ratios) + frame.rest * jnp.max(ratios)),
@@ -116,8 +111,5 @@ def expand_moment(name: str, frame: Frame) -> Expansion:
     return _mean_log(frame) if name == "mean_log" else _spread(frame)
 
 
-def moments_at(frame: Frame, names: frozenset[str]) -> Moments:
-    zero = jnp.zeros_like(frame.logdet)
-    return Moments(
-        *(expand_moment(n, frame).value if n in names else zero for n in Moments._fields)
-    )
+def moments_at(frame: Frame, names: Iterable[str]) -> Moments:
+    return Moments(**{name: expand_moment(name, frame).value for name in sorted(names)})

@@ -7,11 +7,12 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from .._base import inputs
+from .._base.trees import replaced
 from .expansion import Expansion, chain, without_scale
 from .frame import Frame
 from .moments import Moments, expand_moment, moments_at
 from .targets import as_target, is_positive_definite, robust_variances
-from .term import Term, replaced
+from .term import Term
 
 
 class Spectral(Term):
@@ -61,9 +62,6 @@ class Spectral(Term):
 
     def _reads(self) -> frozenset[str]:
         return frozenset(self._moments)
-
-    def _minimum(self, q: int) -> Any:
-        return self._of_moments(Moments(), q)
 
     def _targets(self) -> list[Any]:
         return [self.target]

@@ -1,9 +1,8 @@
 """The `Term` interface, with the sums and multiples that its operators build."""
 
 import abc
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,10 +14,10 @@ from jaxtyping import ArrayLike, Inexact
 from .._base import inputs, lapack, linalg
 from .._base.autodiff import precise
 from .._base.matrix_functions import exponential
-from .._base.trees import cast, hold, is_concrete
+from .._base.trees import cast, hold, is_concrete, replaced
 from .expansion import Expansion, linear
 from .frame import Frame
-from .moments import Moments
+from .moments import RIDGE, Moments
 
 Matrix = Inexact[ArrayLike, "... q q"]
 
@@ -36,24 +35,12 @@ class Term(eqx.Module):
 
     In the coordinates S = B exp(A) B^H it is f(B B^H) + <A, G(B)> + H(A, B) / 2 + o(|A|^2). The
     factor B is always passed by keyword. Terms add, and scale by positive numbers. Make your own
-    with `Term.from_function`.
+    with `Term.from_spectrum` or `Term.from_function`.
     """
 
-    @staticmethod
-    def from_function(f: Callable[[Array], Array], scale_invariant: bool = False) -> "Term":
-        """Make a term from any JAX function of S; G and H come from autodiff.
-
-        Parameters
-        ----------
-        f : callable
-            Maps a q x q matrix to a real scalar. Arrays that it closes over or holds can be
-            differentiated through a fit.
-        scale_invariant : bool
-            Whether f(c S) = f(S) for every c > 0.
-        """
-        from .function import FunctionTerm
-
-        return FunctionTerm(f, scale_invariant)
+    # Defined beside the subclasses that they build, in `function.py` and `spectrum.py`.
+    from_function: ClassVar[Callable[..., "Term"]]
+    from_spectrum: ClassVar[Callable[..., "Term"]]
 
     def __call__(self, s: Matrix) -> Array:
         """f(S)."""
@@ -150,12 +137,20 @@ class Term(eqx.Module):
         """The moments, after whitening by the targets, that f depends on; None if it needs more."""
         return None
 
+    _is_opaque: ClassVar[bool] = False  # whether nothing is known of the structure of H
+
+    @property
+    def _is_spectral(self) -> bool:
+        """Whether f is a function of the eigenvalues of S itself."""
+        return self._reads() is not None and all(target is None for target in self._targets())
+
+    @property
+    def _is_ridge(self) -> bool:
+        """Whether f depends on det S and tr S^-1 alone."""
+        return self._is_spectral and RIDGE.issuperset(self._reads() or ())
+
     def _of_moments(self, moments: Moments, q: int) -> Array:
         raise NotImplementedError
-
-    def _minimum(self, q: int) -> Any:
-        """The smallest value, or None if that is not known."""
-        return None
 
     def _growth(self, ray: Ray, q: int) -> Any:
         """The asymptotic slope, where the direction's eigenvalues settle it."""
@@ -197,14 +192,6 @@ class Term(eqx.Module):
         return jnp.all(jnp.array([True, *(part._valid() for part in self._parts())]))
 
 
-def replaced(module: Any, **changes: Any) -> Any:
-    """A copy of a module with some fields changed, bypassing its constructor's checks."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
-    return copy
-
-
 class Sum(Term):
     """The sum of terms."""
 
@@ -226,12 +213,6 @@ class Sum(Term):
 
     def _of_moments(self, moments: Moments, q: int) -> Any:
         return sum(term._of_moments(moments, q) for term in self.terms)
-
-    def _minimum(self, q: int) -> Any:
-        # Minima add only if they lie at the same matrix.
-        minima = [term._minimum(q) for term in self.terms]
-        known = self._has_one_target() and not any(minimum is None for minimum in minima)
-        return sum(minima) if known else None
 
     def _growth(self, ray: Ray, q: int) -> Any:
         return sum(term._growth(ray, q) for term in self.terms)
@@ -280,10 +261,6 @@ class Scaled(Wrapper):
 
     def _of_moments(self, moments: Moments, q: int) -> Array:
         return self.weight * self.penalty._of_moments(moments, q)
-
-    def _minimum(self, q: int) -> Any:
-        minimum = self.penalty._minimum(q)
-        return None if minimum is None else self.weight * minimum
 
     def _growth(self, ray: Ray, q: int) -> Any:
         return self.weight * self.penalty._growth(ray, q)

@@ -15,6 +15,13 @@ from .moments import Moments
 from .term import Ray, Term, Wrapper
 
 
+def _least_at_target(penalty: Term) -> bool:
+    """Built-in penalties are, and so is any scale-invariant function of the eigenvalues."""
+    if parts := penalty._parts():
+        return all(map(_least_at_target, parts))
+    return penalty.scale_invariant or "logs" not in (penalty._reads() or ())
+
+
 class _OfExcess(Wrapper):
     """An increasing convex function of a penalty's excess over its minimum."""
 
@@ -23,7 +30,7 @@ class _OfExcess(Wrapper):
     def __check_init__(self) -> None:
         if self.minimum is not None:
             inputs.require("minimum", self.minimum, lambda _: True, "finite")
-        elif not self.penalty._has_one_target():
+        elif not self.penalty._has_one_target() or not _least_at_target(self.penalty):
             raise ValueError(
                 f"{type(self).__name__} needs the penalty's smallest value, which is known only "
                 "for built-in penalties with one target. Pass `minimum=`."
@@ -33,8 +40,7 @@ class _OfExcess(Wrapper):
     def _outer(self, excess: Any) -> Array: ...
 
     def _of_inner(self, value: Array, q: int) -> Array:
-        # Tracing hides that the targets are equal, but the constructor has seen it.
-        known = self.penalty._retargeted(None)._minimum(q) if self.minimum is None else self.minimum
+        known = self.penalty._of_moments(Moments(), q) if self.minimum is None else self.minimum
         return self._outer(value - jnp.asarray(known, value.dtype))
 
     def _value(self, frame: Frame) -> Array:
@@ -47,9 +53,6 @@ class _OfExcess(Wrapper):
 
     def _of_moments(self, moments: Moments, q: int) -> Array:
         return self._of_inner(jnp.asarray(self.penalty._of_moments(moments, q)), q)
-
-    def _minimum(self, q: int) -> Any:
-        return self._of_moments(Moments(), q) if self._has_one_target() else None
 
 
 class Exp(_OfExcess):
@@ -131,9 +134,6 @@ class Inverse(Wrapper):
 
     def _of_moments(self, moments: Moments, q: int) -> Array:
         return self.penalty._of_moments(moments.inverted(), q)
-
-    def _minimum(self, q: int) -> Any:
-        return self.penalty._minimum(q)
 
     def _growth(self, ray: Ray, q: int) -> Any:
         return self.penalty._growth(Ray(-ray.high, -ray.low, -ray.mean), q)

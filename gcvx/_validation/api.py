@@ -1,22 +1,25 @@
-"""`cross_validate`: its arguments, its choice of route, and what it tells the user."""
+"""`cross_validate` and `explain`: their arguments, and what they tell the user."""
 
-import functools
+import dataclasses
+import inspect
 import math
+import sys
 import warnings
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import mapping
-from .._base.compilation import entry_point, outside_traces
+from .._base.padding import may_pad, resized
+from .._base.progress import bar
 from .._base.status import FitError, FitWarning, Status
-from .._base.trees import is_concrete
+from .._base.trees import is_concrete, replaced
+from .._drivers import batches
+from .._drivers.fit import check_alphas
+from .._drivers.plan import make_request
 from .._estimation import diagnosis
-from .._estimation.fitting import check_alphas
 from .._estimation.request import (
     Request,
     Sample,
@@ -25,85 +28,101 @@ from .._estimation.request import (
     check_limits,
     check_sample,
     check_terms,
+    fit_bytes,
     item,
-    make_request,
-    over_batch,
 )
-from .._estimation.routes import FactorRoute, Route
-from .._estimation.sharded import on_shards
+from .._folds.approximate import OneStep
+from .._folds.folds import check_folds
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
-from ..solvers import FewRows, Solver
-from ..solvers._packing import packed_size
-from ..solvers._reweighting import Reweighting
-from . import progress as bars
+from ..solvers import Solver
 from . import search
-from .engine import Plan, validate_one
-from .folds import Folds, make_folds
+from .engine import Validation, validate_one
 from .result import CrossValidation
 
-# Exact leave-one-out costs n^2, and beyond this would take hours.
-MAX_EXACT_ROWS = 50_000
+# What two CPU cores reach on these routes, within a factor of about three.
+_OPERATIONS_PER_SECOND = 1e10
 
 
-def _is_few(n: int, q: int) -> bool:
-    """Whether one row has so much leverage that its fold's fit lies far from the full sample's."""
-    return n < 2 * q + 8
+@dataclasses.dataclass(frozen=True)
+class Explanation:
+    """What `explain` returns. `operations`, `seconds` and `bytes` are rough, for the whole call."""
 
+    problem: str
+    route: str
+    fold_route: str
+    operations: float
+    bytes: float
 
-def _method(
-    request: Request, x: Any, folds: Folds, score: Loss | None, approximate: bool, default: bool
-) -> str:
-    n, q = x.shape[-2:]
-    size = packed_size(q, jnp.iscomplexobj(x))
-    rescales = request.loss.scale_invariant and score is not None and not score.scale_invariant
-    suits = folds.leave_one_out and request.centring not in ("joint", "pairs") and not rescales
-    if approximate:
-        if not (suits and n > q + 1):
-            raise ValueError(
-                '`approximate=True` needs n > q + 1, folds="loo", a centre other than "joint" or '
-                '"pairs", and for a scale-invariant loss a scale-invariant score. Leave it off, '
-                "and pass a number of `folds` if that is too slow."
-            )
-        needed = 5.0 * size**2 * x.dtype.itemsize
-        mapping.check_room(needed, f"Approximate leave-one-out at q = {q:,}", "Pass `folds=5`.")
-        return "approximate"
-    if folds.leave_one_out and n > MAX_EXACT_ROWS:
-        raise ValueError(
-            f"Exact leave-one-out is limited to {MAX_EXACT_ROWS:,} rows, but there are {n:,}. Pass "
-            "`approximate=True`, which is linear in n and very close at this size, or `folds=5`."
+    @property
+    def seconds(self) -> float:
+        return self.operations / _OPERATIONS_PER_SECOND
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.problem}\n  full sample: {self.route}\n  folds: {self.fold_route}\n"
+            f"  time: about {float(f'{self.seconds:.1g}'):g} s on two CPU cores "
+            f"({self.operations:.1g} operations), after compiling\n"
+            f"  memory: about {max(self.bytes / 1e6, 1):,.0f} MB"
         )
-    fits = (3 * size + 4 * n) * size * jnp.finfo(x.dtype).bits / 8 <= request.resources.memory
-    return "shared" if suits and default and fits and not _is_few(n, q) and q > 1 else "each"
 
 
-def _fold_route(request: Request, x: Any, solver: Solver | None) -> Route:
-    (n, q), route, penalty = x.shape[-2:], request.route, request.penalty
-    assert penalty is not None
-    spectral = penalty._reads() is not None and all(t is None for t in penalty._targets())
-    suits = spectral and request.loss._concave and request.centring not in ("joint", "pairs")
-    chosen = solver is None or isinstance(solver, FewRows)
-    if isinstance(route, FactorRoute) and chosen and suits and _is_few(n, q) and q > 1:
-        return FactorRoute(Reweighting(), route.rest)
-    return route
+def _explanation(request: Request, sample: Sample) -> Explanation:
+    (n, q), dtype, (split, folds, *_) = sample.x.shape[-2:], sample.x.dtype, request.validation
+    items, count, is_complex = (
+        math.prod(batch_shape(sample, 1)),
+        split.count or n,
+        dtype.kind == "c",
+    )
+    alphas = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
+    rows = request.centring.count(n)
+    each = 4 * request.route.operations(n, q) + folds.operations(n, q, count, is_complex)
+    each *= rows / n * (4 if is_complex else 1) * (10 if request.centring.alternates else 1)
+    one = fit_bytes(request.route, request.centring, n, q, dtype)
+    memory = one * min(items * count, request.resources.width(one / 3))
+    memory += dtype.itemsize * (folds.numbers(n, q, is_complex) + items * n * (4 * q + 3 * alphas))
+    scheme = "leave-one-out" if split.leave_one_out else f"{count} folds"
+    return Explanation(
+        f"{f'{items:,} problems of ' * (items > 1)}{n:,} rows x {q:,} columns, {dtype}, centre "
+        f"{request.centring.name}: {scheme} at {alphas} alphas",
+        request.route.name,
+        folds.name + f", by {folds.route.name}" * (folds.route != request.route),
+        items * alphas * each,
+        memory,
+    )
 
 
-@entry_point
-def _compiled(request: Request, sample: Sample, plan: Plan) -> CrossValidation:
-    width = request.resources.width(len(plan.folds.members) * request.item_bytes(sample.x))
+def _request(
+    *, x: Any, penalty: Any, alphas: Any, score: Any, criterion: str, solver: Any, **options: Any
+) -> tuple[Request, Sample, int]:
+    """From the arguments of `cross_validate`; with the padded number of rows."""
+    rows = check_data(x)
+    if penalty is None:
+        raise ValueError(
+            "`cross_validate` needs a penalty. For an unpenalised estimate call `fit`."
+        )
+    if criterion not in ("sum", "median"):
+        raise ValueError(f'`criterion` must be "sum" or "median", not {criterion!r}.')
+    given = None if alphas is None else check_alphas(alphas, rows)
+    sample, centring = check_sample(rows, options["weights"], options["center"], given)
+    split, labels = check_folds(options["folds"], options["n_folds"], rows.shape[-2])
+    sample, score = sample._replace(labels=labels), score and check_terms(score, None, rows)[0]
+    limits = check_limits(options["tol"], options["max_steps"], solver)
+    resources = mapping.resources(options["memory"], options["mesh"])
+    more = {"split": split, "score": score, "approximate": options["approximate"]}
+    request, plan = make_request(
+        sample, centring, options["loss"], penalty, solver, limits, resources, **more
+    )
+    assert plan.folds is not None
+    validation = Validation(split, plan.folds, score, criterion)
+    request = replaced(request, validation=validation, fits_at_once=split.count or plan.rows)
+    return request, sample, plan.rows
 
-    def run(request: Request, sample: Sample, plan: Plan) -> CrossValidation:
-        return over_batch(functools.partial(validate_one, plan), request, sample, 1, width)
 
-    return mapping.on_each_device(run, request.resources.mesh, request, sample, plan)
-
-
-def _raise_on_failure(
-    request: Request, sample: Sample, plan: Plan, cv: CrossValidation, names: Any
-) -> None:
-    status = np.asarray(cv.status)
+def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
+    status, (split, folds, *_) = np.asarray(cv.status), request.validation
     failed = np.all(status != Status.CONVERGED, axis=-1)
     if not failed.any():
         return
@@ -111,16 +130,18 @@ def _raise_on_failure(
     alphas = np.asarray(cv.alphas)[index]
     code = Status(int(status[index][np.argmax(alphas)]))
     cause = f"The status is {code.name}."
-    if plan.method == "approximate" and code == Status.MAX_STEPS:
+    if isinstance(folds, OneStep) and code == Status.MAX_STEPS:
         cause = "A row has too much leverage for one Newton step. Pass `approximate=False`."
     elif diagnosis.is_local(sample):
         one = item(sample, index, 1)._replace(alpha=alphas[np.argmax(alphas)])
-        cause = diagnosis.explain(request, one, code, names, plan.folds.members.shape[1])
+        held_out = -(-len(one.x) // (split.count or len(one.x)))
+        held_out = held_out if one.labels is None else int(np.bincount(one.labels).max())
+        cause = diagnosis.explain(request, one, code, names, held_out)
     lead = "" if code == Status.INVALID_INPUT else "Every alpha failed in some fold. "
     raise FitError(diagnosis.locate(index, failed) + lead + cause, code)
 
 
-def _warn(sample: Sample, plan: Plan, cv: CrossValidation, names: Any) -> None:
+def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
     def say(message: str) -> None:
         warnings.warn(message, FitWarning, stacklevel=4)
 
@@ -149,7 +170,7 @@ def _warn(sample: Sample, plan: Plan, cv: CrossValidation, names: Any) -> None:
             f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact "
             f"linear dependence among {which}. The fit still covers all columns."
         )
-    if sample.alpha is not None and plan.folds.leave_one_out:
+    if sample.alpha is not None and request.validation.split.leave_one_out:
         advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
         diagnosis.warn_of_repeats(sample, 2 if n <= q + 1 else 3, advice)
     else:
@@ -163,6 +184,7 @@ def cross_validate(
     alphas: ArrayLike | None = None,
     *,
     folds: str | int | ArrayLike = "loo",
+    n_folds: int | None = None,
     score: Loss | None = None,
     criterion: str = "sum",
     approximate: bool = False,
@@ -176,7 +198,7 @@ def cross_validate(
     memory: float | None = None,
     progress: bool | None = None,
 ) -> CrossValidation:
-    """Choose alpha by held-out scores, in one compiled computation.
+    """Choose alpha by held-out scores. Under `jit` or `vmap` it is one computation.
 
     An estimated centre is estimated again inside every fold. Parameters not listed here are those
     of `fit`.
@@ -187,8 +209,10 @@ def cross_validate(
         With these and the default score, `scores` is the paper's CV(alpha). By default 18 alphas
         are found from the data, closing in on the minimum; equal rows are then held out together,
         and degenerate columns are left out of the scores.
-    folds : "loo", int or integer array of shape (n,)
-        Leave-one-out, a number of contiguous blocks, or one concrete label per row.
+    folds : "loo", int or integer array of shape (..., n)
+        Leave-one-out, a number of contiguous blocks of the rows of positive weight, or labels.
+    n_folds : int, optional
+        For traced labels, which must lie in `range(n_folds)`.
     score : Loss, optional
         The loss that scores held-out rows; by default the fitted one. If it looks at scale and the
         fitted loss does not, it scores each fold's `covariance`.
@@ -201,33 +225,33 @@ def cross_validate(
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
     """
-    rows = check_data(x)
-    if penalty is None:
-        raise ValueError(
-            "`cross_validate` needs a penalty. For an unpenalised estimate call `fit`."
-        )
-    if criterion not in ("sum", "median"):
-        raise ValueError(f'`criterion` must be "sum" or "median", not {criterion!r}.')
-    given = None if alphas is None else check_alphas(alphas, rows)
-    sample, centring = check_sample(rows, weights, center, given)
-    limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
-    request = make_request(sample, centring, loss, penalty, solver, limits, resources)
-    score = score and check_terms(score, None, rows)[0]
-    (n, q), split = rows.shape[-2:], make_folds(folds, rows.shape[-2])
-    method = _method(request, rows, split, score, approximate, solver is None)
-
-    total = math.prod(batch_shape(sample, 1)) * (search.COUNT if given is None else given.shape[-1])
-    work = total * 30.0 * n * min(n, q) ** 2 * (q * q / 30 if approximate else len(split.members))
-    show = outside_traces(request, sample) and mesh is None
-    show = show and (bars.is_long(work) if progress is None else progress)
-    plan = Plan(split, _fold_route(request, rows, solver), score, method, criterion, bool(show))
-    with bars.bar(total, plan.progress):
-        cv = on_shards(_compiled, request, sample, plan)
-        if is_concrete(cv):
-            jax.block_until_ready(cv)
+    request, sample, rows = _request(**locals())
+    if progress is None:
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        progress = watched and _explanation(request, sample).seconds > 10
+    count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
+    show = progress and mesh is None and may_pad(request, sample)
+    with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):
+        cv = batches.run(validate_one, request, sample.padded(rows), 1)
+    n = sample.x.shape[-2]
+    cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
     if is_concrete(cv) and diagnosis.is_local(cv):
         names = diagnosis.column_names(x)
         if throw:
-            _raise_on_failure(request, sample, plan, cv, names)
-        _warn(sample, plan, cv, names)
+            _raise_on_failure(request, sample, cv, names)
+        _warn(request, sample, cv, names)
     return cv
+
+
+def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Explanation:
+    """The plan of `cross_validate` for the same arguments. Nothing is computed or compiled.
+
+    Returns
+    -------
+    Explanation
+        It prints the routes, with rough time and memory. Its members are `route`, `fold_route`,
+        `operations`, `seconds` and `bytes`.
+    """
+    bound = inspect.signature(cross_validate).bind(x, *args, **options)
+    bound.apply_defaults()
+    return _explanation(*_request(**bound.arguments)[:2])

@@ -5,14 +5,16 @@ until the score rises, then closes in by parabolas. The lattice keeps rounding, 
 unit, from changing the choice.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg
+from .._base.trees import replaced
 from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
 from .._terms.data import Objective
@@ -20,78 +22,108 @@ from .._terms.moments import Moments
 
 COUNT = 18
 _COARSE = 8
+_SPACING = 0.125
 
 
-class Range(NamedTuple):
-    alpha_at: Callable[[Array], Array]  # of a lattice position, from 0 at the strong end
-    stride: Array  # of the first walk, in lattice steps
-
-
-def _by_ridge(model: Model, objective: Objective, rank: Array) -> Range:
+class _ByRidge(NamedTuple):
     """For a penalty on the shape: the alpha at which I + e^u (sign covariance) would be stationary.
 
     The useful alphas can be a fraction of a percent apart when q is far above n; in u they are not.
     """
-    rows, q, penalty = objective.rows, model.q, objective.penalty
-    assert penalty is not None
-    values = lapack.eigh(linalg.outer_sum(rows.directions, rows.live))[0][::-1]
-    size = len(values)
-    counts = jnp.ones_like(values).at[-1].add(q - size)
-    floor = linalg.by_precision(values, 1e-9, 1e-4)
-    # A slight tilt keeps the formula defined for exactly spherical rows.
-    values = jnp.maximum(values / values[0], floor) * jnp.linspace(1, 0.9, size, dtype=values.dtype)
-    values = jnp.where(jnp.arange(size) < rank, values, 0)
-    span = jnp.log(1e4 / jnp.min(jnp.where(values > 0, values, 1)))
-    spacing = 0.125
 
-    def alpha_at(position: Array) -> Array:
-        ridge = 0.1 * jnp.exp(spacing * position) * values
+    penalty: Any
+    values: Array  # the sign covariance's eigenvalues, relative to the largest
+    q: int
+
+    @staticmethod
+    def of(model: Model, objective: Objective, rank: Array, size: Array) -> tuple[Any, Array]:
+        rows = objective.rows
+        values = lapack.eigh(linalg.outer_sum(rows.directions, rows.live))[0][::-1]
+        places, floor = (
+            jnp.arange(len(values), dtype=values.dtype),
+            linalg.by_precision(rank, 1e-9, 1e-4),
+        )
+        # A slight tilt keeps the formula defined for exactly spherical rows.
+        values = jnp.maximum(values / values[0], floor) * (1 - 0.1 * places / (size - 1))
+        values = jnp.where(places < rank, values, 0)
+        span = jnp.log(1e4 / jnp.min(jnp.where(values > 0, values, 1)))
+        return _ByRidge(objective.penalty, values, model.q), span / _SPACING
+
+    def alpha_at(self, position: Array) -> Array:
+        ridge, q = 0.1 * jnp.exp(_SPACING * position) * self.values, self.q
+        counts = np.append(np.ones(len(ridge) - 1), q + 1 - len(ridge)).astype(ridge.dtype)
         logs, leverages = jnp.log1p(ridge), ridge / (1 + ridge)
         logs -= jnp.sum(counts * logs) / q
         gain = q * jnp.sum(leverages * logs) / jnp.sum(leverages)
 
         def value(at: Array) -> Array:
-            return penalty._of_moments(Moments.of_spectrum(at, counts), q)
+            return self.penalty._of_moments(Moments.of_spectrum(at, counts), q)
 
         return gain / jax.jvp(value, (logs,), (logs,))[1]
 
-    return Range(alpha_at, jnp.round(span / spacing / _COARSE))
 
-
-def _by_logarithm(model: Model, objective: Objective, rank: Array) -> Range:
+class _ByLogarithm(NamedTuple):
     """For any penalty: alpha's excess over the rank's bound, on a logarithmic scale."""
-    bound = jnp.maximum(alpha_bound(model.profile, model.penalty, rank, model.q), 0)
-    top = jnp.log(300 * jnp.maximum(bound, model.q / jnp.maximum(rank, 1)))
-    # A penalty that pulls on the scale must be the weaker the further the data are from its target.
-    mismatch = jnp.abs(objective.rows.log_typical - jnp.log(1.0 * model.q))
-    span = (
-        top
-        + jnp.log(1e3)
-        + (0 if objective.equivariant or model.profile.scale_invariant else mismatch)
-    )
-    spacing = min(0.125, model.q**-0.5)
-    return Range(
-        lambda at: bound + jnp.exp(top - spacing * at), jnp.round(span / spacing / _COARSE)
-    )
+
+    bound: Array
+    top: Array
+    spacing: float
+
+    @staticmethod
+    def of(model: Model, objective: Objective, rank: Array, size: Array) -> tuple[Any, Array]:
+        bound = jnp.maximum(alpha_bound(model.profile, model.penalty, rank, model.q), 0)
+        top = jnp.log(300 * jnp.maximum(bound, model.q / jnp.maximum(rank, 1)))
+        span, spacing = top + jnp.log(1e3), min(_SPACING, model.q**-0.5)
+        if not (objective.equivariant or model.profile.scale_invariant):
+            # A penalty on the scale must be the weaker the further the data are from its target.
+            span += jnp.abs(objective.rows.log_typical - jnp.log(1.0 * model.q))
+        return _ByLogarithm(bound, top, spacing), span / spacing
+
+    def alpha_at(self, position: Array) -> Array:
+        return self.bound + jnp.exp(self.top - self.spacing * position)
 
 
-def find_range(model: Model, training: Array, centre: Array) -> Range:
-    """The range that suits a fold with these training weights."""
-    objective = model.objective(training, centre, jnp.ones_like(model.log_unit))
-    by_ridge = objective.equivariant and objective.spectral is not None and model.q > 1
-    found = (_by_ridge if by_ridge else _by_logarithm)(
-        model, objective, model.rank(training, objective)
-    )
+class Search(eqx.Module):
+    """The `Schedule` that closes in on the lowest score."""
 
-    def alpha_at(position: Array) -> Array:
+    alpha: Array
+    lattice: Any  # its arrays
+    fixed: Any = eqx.field(static=True)  # and the rest of it
+    stride: Array  # of the first walk, in lattice steps
+    positions: Array
+    scores: Array
+    done: Array
+    length = COUNT
+
+    @staticmethod
+    def of(fold: Model, size: Array) -> "Search":
+        """The range that suits this fold, whose rows have `size` coordinates without padding."""
+        objective, penalty = fold.objective(jnp.ones_like(fold.log_unit)), fold.penalty
+        by_ridge = penalty is not None and penalty.scale_invariant and penalty._is_spectral
+        kind = _ByRidge if by_ridge and fold.q > 1 else _ByLogarithm
+        lattice, span = kind.of(fold, objective, fold.rank(objective), size)
+        blank = jnp.zeros(COUNT, fold.weights.dtype)
+        stride = jnp.round(span / _COARSE).astype(blank.dtype)
+        parts = eqx.partition(lattice, eqx.is_array)
+        return Search(blank[0], *parts, stride, blank, blank, jnp.int32(0))._at(blank[0])
+
+    def _at(self, position: Array) -> "Search":
+        alpha = eqx.combine(self.lattice, self.fixed).alpha_at(position).astype(position.dtype)
         # Rows with no scatter must fail for that reason, not for their alpha.
-        alpha = found.alpha_at(position).astype(training.dtype)
-        return jnp.where(jnp.isfinite(alpha) & (alpha > 0), alpha, 1)
+        alpha = jnp.where(jnp.isfinite(alpha) & (alpha > 0), alpha, 1)
+        positions = jnp.where(jnp.arange(COUNT) == self.done, position, self.positions)
+        return replaced(self, alpha=alpha, positions=positions)
 
-    return Range(alpha_at, found.stride.astype(training.dtype))
+    def after(self, score: Any) -> "Search":
+        scores, done = jnp.where(jnp.arange(COUNT) == self.done, score, self.scores), self.done + 1
+        position = _next_position(self.positions, scores, done, self.stride)
+        return replaced(self, scores=scores, done=done)._at(position)
+
+    def ranks(self, visited: Array) -> Array:
+        return jnp.argsort(visited)
 
 
-def next_position(positions: Array, scores: Array, done: Array, stride: Array) -> Array:
+def _next_position(positions: Array, scores: Array, done: Array, stride: Array) -> Array:
     """Where to look next, given the first `done` positions and their scores per row."""
     seen = jnp.arange(COUNT) < done
     order = jnp.argsort(jnp.where(seen, positions, jnp.inf))
@@ -121,12 +153,11 @@ def next_position(positions: Array, scores: Array, done: Array, stride: Array) -
     walking = (done < _COARSE) & (last - best < 2) & jnp.isfinite(f[last])
     return jnp.select(
         [
-            done == 0,
             nothing,
             walking | ((best == last) & (rise_left > 1e-3)),
             (best == 0) & (rise_right > 1e-3),
             jnp.maximum(above, below) > 1,
         ],
-        [0 * stride, u[0] - stride, u[last] + stride, u[0] - stride, refined],
+        [u[0] - stride, u[last] + stride, u[0] - stride, refined],
         filled,
     )

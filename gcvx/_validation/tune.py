@@ -14,11 +14,11 @@ from jaxtyping import ArrayLike, Inexact
 
 from .._base import inputs
 from .._base.status import FitError, FitWarning, Status
-from .._base.trees import hold
+from .._base.trees import hold, replaced
 from .._estimation import diagnosis
 from .._estimation.result import Fit
 from .._terms.loss import Loss
-from .._terms.term import Term, replaced
+from .._terms.term import Term
 from ..losses import StudentT, Tyler
 from ..penalties import Sphericity
 from .api import cross_validate

@@ -12,19 +12,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Inexact, Int
 
-from .._base import inputs, lapack, linalg, matrix_functions
-from .._base.autodiff import precise, shield
+from .._base import inputs, lapack, linalg, mapping, matrix_functions, modes
+from .._base.autodiff import shield
+from .._base.stages import compiled
 from .._base.status import Status, converged
-from .._base.trees import cast
-from .._estimation.centres import typical_length
+from .._base.trees import cast, replaced
+from .._drivers.fit import fit_one
+from .._drivers.plan import make_request
 from .._estimation.existence import alpha_bound
-from .._estimation.fitting import fit
-from .._estimation.request import check_data
+from .._estimation.request import check_data, check_sample, real_array
 from .._estimation.result import Fit
 from .._terms.loss import Loss
-from .._terms.moments import RIDGE
-from .._terms.term import Term, replaced
-from ..solvers import Newton, Solver
+from .._terms.term import Term
+from ..solvers._loop import Limits
 from ._finite import finite_derivative
 from ._parameters import Fixed, Settings, check_settings, moved, zero_offsets
 
@@ -116,32 +116,27 @@ def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
         )
 
 
-def _solver(settings: Settings, n: int, q: int) -> Solver | None:
-    """The dense route, where the default would work in the rows' span.
-
-    That span has no derivative at linearly dependent rows, which padding and dead units make.
-    """
-    reads = settings.penalty._reads()
-    pairs = isinstance(settings.center, str) and settings.center == "pairs"
-    by_row_weights = reads is not None and reads <= RIDGE and not pairs
-    return Newton() if n < q and not by_row_weights else None
+def _fit(x: Array, mask: Array, settings: Settings, penalised: bool) -> Fit:
+    loss, penalty, alpha, center = settings
+    sample, centring = check_sample(x, mask, center, real_array(alpha, "alpha", x))
+    # Padding and dead units make the rows linearly dependent.
+    options = (None, Limits(), mapping.Resources())
+    request = make_request(sample, centring, loss, penalty, *options, any_rank=True)[0]
+    return fit_one(replaced(request, may_be_unpenalised=not penalised), sample)
 
 
 def _apply(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
     def run(args: tuple[Layer, Array, Array]) -> tuple[Array, Array]:
         layer, x, mask = args
         settings, x = layer._settings, jnp.where(mask[:, None], x, 0)
-        loss, penalty, alpha, center = settings
+        penalty, center = settings.penalty, settings.center
         unit = jnp.ones((), jnp.finfo(x.dtype).dtype)
         if penalty.scale_invariant:
             # The fit then scales with the rows, and at size 1 no square over- or underflows.
-            unit = typical_length(x, mask.astype(unit.dtype))
+            unit = linalg.typical_length(x, mask.astype(unit.dtype))
             x = x * (1 / unit)
             center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
-        solver = _solver(settings, *x.shape)
-        found = fit(
-            x, loss, penalty, alpha, center=center, weights=mask, solver=solver, throw=False
-        )
+        found = _fit(x, mask, settings._replace(center=center), layer._start.settings.alpha > 0)
         output, sound = layer._read(found, x, mask, unit)
         spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
         return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
@@ -157,13 +152,14 @@ def _apply(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
     return jnp.where(converged(status), finite_derivative(output), layer._neutral(output)), status
 
 
-@eqx.filter_jit
-@precise
+@compiled
 def _compiled(layer: Layer, x: Array, mask: ArrayLike) -> tuple[Array, Array]:
-    apply: Any = functools.partial(_apply, layer)
+    apply: Any = modes.deferring(functools.partial(_apply, layer))
     for _ in x.shape[:-2]:
         apply = jax.vmap(apply)
-    return apply(x, jnp.broadcast_to(mask, x.shape[:-1]))
+    found, deferred = apply(x, jnp.broadcast_to(mask, x.shape[:-1]))
+    modes.defer(deferred)
+    return found
 
 
 class ScatterPool(Layer):

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from .._base import inputs
-from .._base.trees import hold, is_concrete
-from .._estimation.request import CENTRES
+from .._base.trees import hold, is_concrete, replaced
+from .._estimation.centres import centring_of
 from .._terms.loss import Loss
-from .._terms.term import Term, replaced
+from .._terms.term import Term
 from ..losses import StudentT
 
 # exp of this is finite and positive in float32, with room for the starting value.
@@ -67,12 +67,8 @@ def check_settings(loss: Any, penalty: Any, alpha: Any, center: Any) -> Settings
         )
     alpha = hold(alpha)
     inputs.require("alpha", alpha, lambda a: a >= 0, "finite and at least 0")
-    if not isinstance(center, str) and center is not None:
-        center = hold(center)
-    if (center not in CENTRES) if isinstance(center, str | None) else center.ndim > 1:
-        raise ValueError(
-            f"`center` must be a number, a vector or one of {CENTRES}, not {center!r}."
-        )
+    if not centring_of(center).estimated and (center := hold(center)).ndim > 1:
+        raise ValueError(f"`center` must be a name, a number or a vector, not {center!r}.")
     return Settings(loss, penalty, alpha, center)
 
 

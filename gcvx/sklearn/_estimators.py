@@ -11,13 +11,12 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.status import Status
-from .._estimation.fitting import fit
+from .._drivers.fit import fit
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._validation.api import cross_validate
 from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, check_weights, fit_options, rule_alpha
-from ._padding import block_labels, pad, padded_rows
 
 
 class _NamedRows(np.ndarray):
@@ -45,17 +44,14 @@ class _Robust(EmpiricalCovariance):
             A whole number means repetition, and 0 deletion.
         """
         x = validate_data(self, X, dtype=np.float64, ensure_min_samples=2)
-        n, q = x.shape
-        size = padded_rows(n, q, self.center)
-        weights = pad(check_weights(sample_weight, n), size)
-        rows = pad(x, size).view(_NamedRows)
+        weights, rows = check_weights(sample_weight, len(x)), x.view(_NamedRows)
         rows.columns = getattr(self, "feature_names_in_", None)
         with jax.enable_x64(True):
             found = self._solve(rows, weights)
             self.covariance_ = np.array(found.covariance)
             self.precision_ = np.array(found.precision)
             self.location_ = np.array(found.location)
-            self.robust_weights_ = np.array(found.robust_weights)[:n]
+            self.robust_weights_ = np.array(found.robust_weights)
             self.alpha_ = float(found.alpha)
             self.n_iter_ = int(found.steps)
         return self
@@ -133,12 +129,12 @@ def _folds(folds: Any, weights: np.ndarray, q: int) -> Any:
     n = np.count_nonzero(weights)
     if isinstance(folds, str) and folds in ("auto", "loo"):
         affordable = n <= (128 if q <= 32 else 64)
-        return "loo" if folds == "loo" or affordable else block_labels(weights, 10)
+        return "loo" if folds == "loo" or affordable else 10
     if not (isinstance(folds, numbers.Integral) and 2 <= int(folds) <= n):
         raise ValueError(
             f'`folds` must be "auto", "loo" or a number from 2 to n_samples = {n}, not {folds!r}.'
         )
-    return block_labels(weights, int(folds))
+    return int(folds)
 
 
 class RobustCovarianceCV(_Robust):

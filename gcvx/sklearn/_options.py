@@ -3,13 +3,13 @@
 import numbers
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from .._base.stages import compiled
 from .._names import loss_from_name, penalty_from_name
 from .._terms.loss import Loss
 from .._terms.moments import Moments
@@ -81,11 +81,11 @@ def check_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-@eqx.filter_jit
+@compiled
 def _curvature(penalty: Term, q: int) -> Array:
     """H(A) at the target, for a traceless A of unit norm."""
-    direction = jnp.array([1.0, -1.0, 0.0]) / np.sqrt(2)
-    counts = jnp.array([1.0, 1.0, q - 2.0])
+    direction = jnp.array([1.0, -1.0, 0.0][:q]) / np.sqrt(2)
+    counts = jnp.array([1.0, 1.0, q - 2.0][:q])
 
     def value(t: Array) -> Array:
         return penalty._of_moments(Moments.of_spectrum(t * direction, counts), q)

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_array
 
+from .._base.padding import bucket
 from .._base.status import FitError, Status
-from .._estimation.fitting import fit
+from .._drivers.fit import fit
 from ._options import FixedAlpha, check_alpha, fit_options
-from ._padding import bucket, pad, padded_rows
 
 
 def _check_trials(X: ArrayLike) -> np.ndarray:
@@ -46,10 +46,9 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
         """Map (n_trials, n_channels, n_times) to (n_trials, n_channels, n_channels)."""
         trials = _check_trials(X)
         count, q, n = trials.shape
-        size = padded_rows(n, q, self.center)
         # A copy of a real trial is a filler that fails only if that trial does.
-        rows = pad(trials.mT, size, axis=1)[np.arange(bucket(count)) % count]
-        weights = pad(np.ones(n), size)
+        rows = trials.mT[np.arange(bucket(count)) % count]
+        weights = np.ones(n)
         with jax.enable_x64(True):
             options = fit_options(self)
             options["alpha"] = check_alpha(self.alpha, options["penalty"], weights, q)

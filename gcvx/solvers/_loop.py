@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base.linalg import by_precision, eps
 from .._base.status import RUNNING, Status, first_of
-from .._base.trees import when
+from .._base.trees import choose, lanes, when
 
 # The default tolerance is raised to this multiple of the rounding error in G's terms.
 ROUNDING_MULTIPLE = 8
@@ -102,17 +102,22 @@ def iterate(visit: Visit, start: Outcome, memory: Any, limits: Limits, max_steps
         flat = report.gradient_norm <= limits.tolerance(report.size)
         drifting = jnp.where(flat & (last > 0.1), drifting + 1, 0)
         status = first_of(
+            (outcome.status != RUNNING, outcome.status),
             (report.fault != RUNNING, report.fault),
             (flat & (last <= small_step(last)), Status.CONVERGED),
             (drifting > _PATIENCE, Status.NO_SOLUTION),
             (outcome.steps >= max_steps, Status.MAX_STEPS),
         )
-        history = outcome.history
+        # Under vmap the loop also visits finished lanes, and must leave them as they are.
+        live = lanes(outcome.status == RUNNING)[1]
+        norm, history = (
+            jnp.where(live, report.gradient_norm, outcome.gradient_norm),
+            outcome.history,
+        )
         if history is not None:
             entries = (report.value, report.gradient_norm, jnp.where(outcome.steps, last, jnp.nan))
-            history = History(
-                *(h.at[outcome.steps].set(e) for h, e in zip(history, entries, strict=True))
-            )
+            written = (h.at[outcome.steps].set(e) for h, e in zip(history, entries, strict=True))
+            history = choose(live, History(*written), history)
 
         def proceed() -> Step:
             step = take()
@@ -120,10 +125,8 @@ def iterate(visit: Visit, start: Outcome, memory: Any, limits: Limits, max_steps
 
         running = status == RUNNING
         step = when(running, proceed, Step(report.point, memory, last, status))
-        outcome = Outcome(
-            step.point, step.fault, outcome.steps + running, report.gradient_norm, history
-        )
+        outcome = Outcome(step.point, step.fault, outcome.steps + running, norm, history)
         return outcome, step.memory, step.size, drifting
 
     state = (start, memory, jnp.full_like(start.gradient_norm, jnp.inf), jnp.int32(0))
-    return jax.lax.while_loop(lambda s: s[0].status == RUNNING, advance, state)[0]
+    return jax.lax.while_loop(lambda s: lanes(s[0].status == RUNNING)[0], advance, state)[0]

@@ -11,7 +11,6 @@ from .._base.iterative import conjugate_gradients
 from .._base.linalg import adjoint
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
-from .._terms.function import FunctionTerm
 from .._terms.term import Term
 from ._loop import Step
 from ._solver import Solver
@@ -51,24 +50,30 @@ def preconditioner(
     return precondition
 
 
+def newton_direction(term: Term, frame: Frame, local: Expansion) -> tuple[Array, Array]:
+    """The A with H A = -G, and `NOT_CONVEX` if negative curvature was met."""
+    downhill = -tangent_part(term, frame, local.gradient)
+    steepness = linalg.norm(downhill)
+    # Solving more exactly as G shrinks keeps the convergence superlinear. It must go on below
+    # the tolerance, where a rough step would miss a flat direction and look small.
+    rtol = jnp.clip(linalg.ratio(steepness, local.size), 1e-4, 0.05)
+    found = conjugate_gradients(
+        lambda a: tangent_part(term, frame, local.hvp(a)),
+        downhill,
+        preconditioner(term, frame, local, term._is_opaque),
+        rtol,
+        50 + 5 * frame.size,
+    )
+    # With no curvature to go by, the slope alone says which way to go.
+    blind = jnp.all(found.solution == 0) | ~jnp.all(jnp.isfinite(found.solution))
+    step = jnp.where(blind, MAX_MOVE * linalg.ratio(downhill, steepness), found.solution)
+    return step, not_convex(found.curvature, local, frame)
+
+
 class Newton(Solver):
     """The full Newton method, by preconditioned conjugate gradients. It applies to any term."""
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
-        downhill = -tangent_part(term, frame, local.gradient)
-        steepness = linalg.norm(downhill)
-        # Solving more exactly as G shrinks keeps the convergence superlinear. It must go on below
-        # the tolerance, where a rough step would miss a flat direction and look small.
-        rtol = jnp.clip(linalg.ratio(steepness, local.size), 1e-4, 0.05)
-        found = conjugate_gradients(
-            lambda a: tangent_part(term, frame, local.hvp(a)),
-            downhill,
-            preconditioner(term, frame, local, isinstance(term, FunctionTerm)),
-            rtol,
-            50 + 5 * frame.size,
-        )
-        # With no curvature to go by, the slope alone says which way to go.
-        blind = jnp.all(found.solution == 0) | ~jnp.all(jnp.isfinite(found.solution))
-        step = jnp.where(blind, MAX_MOVE * linalg.ratio(downhill, steepness), found.solution)
-        moved, size = newton_step(term, frame, local, step)
-        return Step(moved, None, size, not_convex(found.curvature, local, frame))
+        direction, fault = newton_direction(term, frame, local)
+        moved, size = newton_step(term, frame, local, direction)
+        return Step(moved, None, size, fault)

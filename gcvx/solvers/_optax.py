@@ -15,7 +15,7 @@ from .._terms.term import Term
 from ._gradient_descent import steepest_descent
 from ._loop import Step
 from ._solver import Solver
-from ._steps import MAX_MOVE, moved, not_convex, tangent_part
+from ._steps import MAX_MOVE, multiplied, not_convex, tangent_part
 
 
 def with_extra_arguments(optimiser: Any, name: str) -> Any:
@@ -74,7 +74,7 @@ class Optax(Solver):
         # These steps shrink with G even where no minimiser exists. The quadratic model's do not.
         _, length, curvature = steepest_descent(term, frame, local)
         return Step(
-            moved(frame, linalg.from_spectrum(basis, jnp.exp(share * logs / 2))),
+            multiplied(frame, linalg.from_spectrum(basis, jnp.exp(share * logs / 2))),
             (position + share * linalg.as_real(step), following),
             jnp.maximum(size, length),
             not_convex(curvature, local, frame),

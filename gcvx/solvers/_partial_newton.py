@@ -10,7 +10,7 @@ from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Step
 from ._solver import Solver
-from ._steps import MAX_MOVE, line_search, moved, not_convex
+from ._steps import MAX_MOVE, line_search, multiplied, not_convex
 
 
 class PartialNewton(Solver):
@@ -34,4 +34,4 @@ class PartialNewton(Solver):
         steepest = -MAX_MOVE * linalg.ratio(slopes, jnp.max(jnp.abs(slopes)))
         logs = jnp.where(jnp.all(jnp.isfinite(logs)) & (logs @ slopes <= 0), logs, steepest)
         change, size = line_search(term, frame, local, basis, logs, share=0.25)
-        return Step(moved(frame, change), None, size, not_convex(curvature, local, frame))
+        return Step(multiplied(frame, change), None, size, not_convex(curvature, local, frame))

@@ -1,7 +1,7 @@
 """Newton's method on the row weights, for any penalty of the eigenvalues, from a nearby solution.
 
 The minimiser has the eigenvectors of the rows' weighted scatter M, and its eigenvalues follow from
-those of M. When a fold takes a row away from few, S moves far but the other weights hardly do. So
+those of M. When one of few rows is held out, S changes much but the other weights hardly do. So
 this takes about half the steps of Newton's method on S, each with one eigendecomposition.
 """
 
@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg
+from .._base import lapack, linalg, modes
 from .._base.iterative import conjugate_gradients
 from .._base.status import RUNNING, Status, first_of
-from .._base.trees import choose, when
+from .._base.trees import choose
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments
@@ -28,10 +28,10 @@ _MAX_INNER_STEPS = 20
 
 
 class _Spectrum(NamedTuple):
-    """The log-eigenvalues of S that suit those of M, and their problem's derivatives."""
+    """The log-eigenvalues of S that are best for those of M, and their problem's derivatives."""
 
     logs: Array
-    pulls: Array  # the gradient of alpha times the penalty
+    slopes: Array  # the gradient of alpha times the penalty
     hessian: Array
     half: Array  # the inverse of the Hessian's factor
 
@@ -48,7 +48,7 @@ def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Sp
     penalty, counts, q = term.penalty, jnp.asarray(frame.counts), frame.q
     assert penalty is not None
 
-    def pull(logs: Array) -> tuple[Array, Array]:
+    def penalty_slopes(logs: Array) -> tuple[Array, Array]:
         found = jax.grad(lambda at: penalty._of_moments(Moments.of_spectrum(at, counts), q))(logs)
         if penalty.scale_invariant:
             found -= jnp.sum(found) / q * counts
@@ -56,12 +56,15 @@ def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Sp
 
     def advance(state: tuple[_Spectrum, Array, Array]) -> tuple[_Spectrum, Array, Array]:
         logs = state[0].logs + state[1]
-        (bends, pulls), relative = jax.jacfwd(pull, has_aux=True)(logs), masses * jnp.exp(-logs)
+        (bends, slopes), relative = (
+            jax.jacfwd(penalty_slopes, has_aux=True)(logs),
+            masses * jnp.exp(-logs),
+        )
         hessian = bends + jnp.diag(relative)
         half = lapack.invert_lower(lapack.cholesky(hessian, False))
-        step = half @ (relative - counts - pulls) @ half
+        step = half @ (relative - counts - slopes) @ half
         step *= jnp.minimum(1, 2 / jnp.max(jnp.abs(step)))
-        return _Spectrum(logs, pulls, hessian, half), step, state[2] + 1
+        return _Spectrum(logs, slopes, hessian, half), step, state[2] + 1
 
     def running(state: tuple[_Spectrum, Array, Array]) -> Array:
         large = jnp.max(jnp.abs(state[1])) > linalg.by_precision(start, 1e-6, 1e-3)
@@ -71,10 +74,10 @@ def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Sp
     state = (_Spectrum(start, zeros, blank, blank), zeros, jnp.int32(0))
     found, step, _ = jax.lax.while_loop(running, advance, state)
     # The last step squares an error that is small already.
-    return found._replace(logs=found.logs + step, pulls=pull(found.logs + step)[0])
+    return found._replace(logs=found.logs + step, slopes=penalty_slopes(found.logs + step)[0])
 
 
-def _suited(term: Objective, log_weights: Array, near: Frame) -> _Point:
+def _best_scatter(term: Objective, log_weights: Array, near: Frame) -> _Point:
     """The best S for these weights."""
     weights = term.rows.shares * jnp.exp(log_weights)
     masses, basis = near.eigh(linalg.outer_sum(term.rows.directions, weights))
@@ -86,15 +89,15 @@ def _suited(term: Objective, log_weights: Array, near: Frame) -> _Point:
     return _Point(log_weights, frame, masses, spectrum)
 
 
-def _wanted(term: Objective, lengths: Array, logs: Array) -> Array:
-    """The log weights that the rows' distances call for."""
+def _implied(term: Objective, lengths: Array, logs: Array) -> Array:
+    """log rho'(s_i), per direction: the log weights that the distances imply."""
     return jnp.where(term.rows.shares > 0, jnp.log(term.profile.psi(logs) / lengths), 0)
 
 
 def _newton_step(term: Objective, point: _Point, z: Array, lengths: Array, logs: Array) -> Array:
-    """The change in theta that makes it equal to what is wanted, to first order."""
+    """The change in theta that makes it equal to `_implied`, to first order."""
     active, (levels, _, hessian, half) = term.rows.shares > 0, point.spectrum
-    residual = point.log_weights - _wanted(term, lengths, logs)
+    residual = point.log_weights - _implied(term, lengths, logs)
     leverages = term.rows.shares * jnp.exp(point.log_weights) * lengths
     elasticity = term.profile.psi_slope(logs) / term.profile.psi(logs)
     roots = jnp.where(active, jnp.sqrt(leverages * jnp.maximum(1 - elasticity, 0)), 0)
@@ -107,9 +110,9 @@ def _newton_step(term: Objective, point: _Point, z: Array, lengths: Array, logs:
     squares, alone = linalg.abs2(y), linalg.identity(own) > 0
     turns = jnp.where(alone, 0, turns)
 
-    def response(pulls: Array) -> Array:
+    def response(gains: Array) -> Array:
         """By how much the log distances fall when M gains these multiples of each y y^H."""
-        change = linalg.outer_sum(y, pulls)
+        change = linalg.outer_sum(y, gains)
         stretches = jnp.sum(inverse * linalg.diagonal(change), axis=1)
         return linalg.quadratic(y, jnp.where(alone, stretches, turns * change))
 
@@ -133,10 +136,10 @@ class Reweighting(Solver):
 
     def _solve(self, term: Any, frame: Frame, limits: Limits, status: Any) -> Outcome:
         def visit(point: _Point, last_norm: Array) -> tuple[Report, Callable[[], Step]]:
-            at, (_, pulls, hessian, _) = point.frame, point.spectrum
+            at, (_, slopes, hessian, _) = point.frame, point.spectrum
             z, lengths, logs = term.whitened(at)
             scatter = linalg.outer_sum(z, term.weighted(term.profile.psi, logs) / lengths)
-            norm = linalg.norm(at.weigh(jnp.diag(1 + pulls / at.counts)) - scatter)
+            norm = linalg.norm(at.weigh(jnp.diag(1 + slopes / at.counts)) - scatter)
             size = at.unit_norm + linalg.norm(linalg.diagonal(hessian) / jnp.sqrt(at.counts))
             condition = at.condition()
             # At a huge alpha the penalty's rounding swamps the curvature along scaling.
@@ -149,7 +152,7 @@ class Reweighting(Solver):
                 step = _newton_step(term, point, z, lengths, logs)
                 length = jnp.max(jnp.abs(step))
                 moved = point.log_weights + step * jnp.minimum(1, MAX_MOVE / length)
-                following = _suited(term, moved, at)
+                following = _best_scatter(term, moved, at)
                 stretch = jnp.max(jnp.abs(following.spectrum.logs - point.spectrum.logs))
                 return Step(following, norm, jnp.maximum(length, stretch))
 
@@ -157,11 +160,13 @@ class Reweighting(Solver):
 
         max_steps = limits.max_steps or self._max_steps
         start = begin(frame, status, limits, self._max_steps, frame.logdet)
-        first = start._replace(point=_suited(term, _wanted(term, *term.whitened(frame)[1:]), frame))
+        first = start._replace(
+            point=_best_scatter(term, _implied(term, *term.whitened(frame)[1:]), frame)
+        )
         infinite = jnp.full_like(frame.logdet, jnp.inf)
         found = iterate(visit, first, infinite, limits, min(self._opening, max_steps))
         done = found.status == Status.CONVERGED
-        return when(
+        return modes.rarely(
             (start.status == RUNNING) & ~done,
             lambda: Newton()._continue(term, start, limits, max_steps),
             choose(done, found._replace(point=found.point.frame), start),

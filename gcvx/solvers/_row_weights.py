@@ -2,7 +2,7 @@
 
 The minimiser is c (I + sum of w_i u_i u_i^H) over the rows' directions u_i. With their Gram matrix
 K, let M = I + D(sqrt w) K D(sqrt w) and P = I - M^-1. Then G = 0 reads a P_ii = p_i psi(s_i) for
-each row, where a follows from the penalty, together with one equation for the scale. Both are
+each row, where a is the `Ridge` level, together with one equation for the scale. Both are
 solved in logarithms, for theta = log(w / p) and log c. No step depends on q.
 """
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, attach
+from .._base.autodiff import Push, implicit
 from .._base.status import Status, first_of
 from .._base.trees import choose
 from .._terms.data import Objective
@@ -91,23 +91,24 @@ class RowProblem(eqx.Module):
         matrix = linalg.identity(self.gram) + self.excess(unknowns)
         if known is None:
             return Weights(unknowns, *_factorise(matrix))
-        return Weights(
-            unknowns, *attach((known.inverse, known.logdet), matrix, _factorisation_tangent)
-        )
+        return Weights(unknowns, *implicit(known[1:], matrix, _factorisation_tangent))
+
+    def _moments(self, log_floor: Array, trace: Array, logdet: Array) -> Moments:
+        return Moments(log_floor + logdet / self.q, 0.0, jnp.log1p(-trace / self.q) - log_floor)
 
     def _scalars(self, summary: Array) -> Array:
         """log a and the scale's residual, from log c, tr P and log det M."""
-        log_floor, trace, logdet = summary
+        log_floor, trace, _ = summary
         objective, q = self.objective, self.q
-        moments = Moments(log_floor + logdet / q, 0.0, jnp.log1p(-trace / q) - log_floor)
-        pulls = objective.pulls(moments._replace(log_mean=0 * trace, spread=0 * trace), q)
-        log_level = jnp.log(pulls.log_mean_inverse / (q - trace))
+        ridge = objective.ridge(self._moments(*summary), q)
+        # As S^-1 has the trace (q - tr P) / c, the ridge equation's multiple of I gives a.
+        log_level = jnp.log(ridge.slope / (q - trace))
         if objective.scale_invariant:
             scale = log_floor  # free, so any value will do
         elif objective.equivariant:
             scale = log_level + jnp.log(trace) - math.log(q)
         else:
-            scale = log_level - jnp.log1p(pulls.mean_log / q)
+            scale = log_level - jnp.log(ridge.level)
         return jnp.stack([log_level, scale])
 
     def _summary(self, point: Weights, leverages: Array) -> Array:
@@ -167,10 +168,9 @@ class RowProblem(eqx.Module):
         return jnp.sqrt(jnp.abs(squared))
 
     def value(self, point: Weights, balance: Balance) -> Array:
-        objective, q, log_floor = self.objective, self.q, point.unknowns[-1]
+        objective, q = self.objective, self.q
         assert objective.penalty is not None
-        inverse = jnp.log1p(-jnp.sum(balance.leverages) / q) - log_floor
-        moments = Moments(log_floor + point.logdet / q, 0.0, inverse)
+        moments = self._moments(*self._summary(point, balance.leverages))
         loss = jnp.sum(objective.weighted(objective.profile.rho, balance.logs))
         return (
             loss
@@ -242,4 +242,4 @@ class RowProblem(eqx.Module):
             return -lapack.solve(problem.jacobian(here, problem.balance(here)), change)
 
         known = jax.lax.stop_gradient(point)
-        return self.at(attach(point.unknowns, (self, known), tangent), known)
+        return self.at(implicit(point.unknowns, (self, known), tangent), known)

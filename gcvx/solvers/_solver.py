@@ -19,6 +19,7 @@ class Solver(eqx.Module):
     """A method of minimisation. Every solver returns the same answer."""
 
     _max_steps: ClassVar[int] = 200
+    _cost: ClassVar[float] = 10  # of a few steps' progress, in fixed-point steps
 
     def _check(self, term: Term) -> None:
         """Raise if the method does not apply to `term`."""

@@ -17,7 +17,7 @@ _SHORT = 0.5
 
 
 def tangent_part(term: Term, frame: Frame, generator: Array) -> Array:
-    """A generator without the direction of scaling, if the term cannot see that."""
+    """A generator without the direction of scaling, if the term is scale-invariant."""
     generator = frame.weigh(linalg.hermitian(generator), 0.0)
     return frame.traceless(generator) if term.scale_invariant else generator
 
@@ -68,16 +68,21 @@ def line_search(
     return linalg.from_spectrum(basis, jnp.exp(length * logs / 2)), size
 
 
-def moved(frame: Frame, change: Array) -> Frame:
+def multiplied(frame: Frame, change: Array) -> Frame:
     """The frame of B `change`, derived from the new factor alone so that nothing drifts."""
     return Frame.from_factor(frame.factor @ change, frame.rest)
 
 
+def searched(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Array, Array]:
+    """`line_search` along a generator."""
+    logs, basis = frame.eigh(frame.weigh(generator, -0.5))
+    return line_search(term, frame, local, basis, logs)
+
+
 def along(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Frame, Array]:
     """The frame after a line search along a generator, and the size of the full step."""
-    logs, basis = frame.eigh(frame.weigh(generator, -0.5))
-    change, size = line_search(term, frame, local, basis, logs)
-    return moved(frame, change), size
+    change, size = searched(term, frame, local, generator)
+    return multiplied(frame, change), size
 
 
 def newton_step(
@@ -88,7 +93,7 @@ def newton_step(
     square = a @ a
     size = jnp.sqrt(linalg.norm(square))
     # exp(A / 2) to second order, which keeps the convergence quadratic.
-    whole = moved(frame, linalg.identity(a) + a / 2 + square / 8)
+    whole = multiplied(frame, linalg.identity(a) + a / 2 + square / 8)
     if term.scale_invariant:
         whole = whole.scaled((frame.logdet - whole.logdet) / frame.q)
     good = size <= _SHORT

@@ -1,6 +1,6 @@
 """The full sample's Hessian, written out so that every fold can use it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ class Removal(NamedTuple):
 
     response: Array  # the inverse Hessian applied to the traceless part of the row's y y^H
     gain: Array
+    outer: Any  # that traceless part
 
     def corrected(self, residuals: Array, steps: Array) -> Array:
         """Turn steps by the full sample's Newton matrix into steps by each fold's own."""
@@ -61,15 +62,14 @@ class Curvature(NamedTuple):
         rest = jnp.stack([-jnp.ones_like(psi), psi], axis=1)
         along = psi + gain * (psi * own + jnp.sum(rest * (response @ self.sums.T), axis=1))
         common = psi[:, None] * self.responses[1] - self.responses[0]
-        return Removal(response, gain), -odds[:, None] * (along[:, None] * response + common)
+        return Removal(response, gain, outer), -odds[:, None] * (along[:, None] * response + common)
 
-    def second_order(self, removal: Removal, directions: Array, steps: Array) -> Array:
-        """What first steps D lack most. Distances depend on (I + D)^-1, and so on D^2.
+    def second_order(self, removal: Removal, steps: Array) -> Array:
+        """The second-order correction to first steps D, as distances depend on (I + D)^-1.
 
-        That is nearly |D|^2 y y^H. The weights' answer to it is H's, less `level` times itself.
+        D^2 is nearly |D|^2 y y^H, and the correction is (I - level H^-1) D^2.
         """
-        outer = pack_outer(directions) - self.sums[1]
-        lacking = outer - (self.level + removal.gain[:, None]) * removal.response
+        lacking = removal.outer - (self.level + removal.gain[:, None]) * removal.response
         return jnp.minimum(jnp.sum(steps**2, axis=1), 0.25)[:, None] * (lacking + self.sums[1] / 2)
 
 
@@ -94,18 +94,18 @@ def curvature_at(objective: Objective, frame: Frame, rough: bool = False) -> Cur
     """`rough` inverts in float32, which is enough for steps whose result is then checked."""
     z, lengths, logs = objective.whitened(frame)
     directions, profile = z / jnp.sqrt(lengths)[:, None], objective.profile
-    pulls = objective.weighted(profile.psi, logs)
-    scatter = linalg.outer_sum(directions, pulls)
+    masses = objective.weighted(profile.psi, logs)
+    scatter = linalg.outer_sum(directions, masses)
 
     def entrywise(a: Array) -> Array:
         assert objective.penalty is not None
         penalised = objective.alpha * gradient_change(objective.penalty, frame, a)
         return linalg.hermitian(a @ scatter + penalised)
 
-    dtype = jnp.float32 if rough else pulls.dtype
+    dtype = jnp.float32 if rough else masses.dtype
     hessian = as_matrix(entrywise, scatter)
     level = jnp.trace(hessian) / len(hessian)
-    bends = objective.weighted(profile.psi_slope, logs) - pulls
+    bends = objective.weighted(profile.psi_slope, logs) - masses
     hessian += _fourth_moments(*cast((directions, bends), dtype))
     if profile.scale_invariant:
         # Where scale is free H is singular along it, and G has no part there.
@@ -115,5 +115,5 @@ def curvature_at(objective: Objective, frame: Frame, rough: bool = False) -> Cur
     half = lapack.invert_lower(lapack.cholesky(hessian.astype(dtype), False))
     inverse = linalg.column_gram(half)
     sums = pack(jnp.stack([scatter, frame.unit / frame.q]))
-    psi, own = (linalg.ratio(a, objective.rows.shares) for a in (pulls, bends))
+    psi, own = (linalg.ratio(a, objective.rows.shares) for a in (masses, bends))
     return Curvature(inverse, directions, psi, own, sums, _times(sums, inverse), level)

@@ -1,17 +1,14 @@
 """Scoring held-out rows under a fold's fit."""
 
-import math
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
 
 from .._base import linalg
 from .._estimation.calibration import log_calibration
-from .._estimation.centres import offsets_from
 from .._estimation.model import Estimate, Model
 from .._estimation.scatter import Dense, Scatter
 from .._terms.data import Rows
@@ -36,10 +33,6 @@ class Scorer(eqx.Module):
 
     def dimension(self, model: Model) -> Array | int:
         return model.q if self.guard is None else self.guard.dimension
-
-    def needs_calibration(self, model: Model) -> bool:
-        """Whether the score looks at a scale that the fitted loss does not estimate."""
-        return model.profile.scale_invariant and not self.profile.scale_invariant
 
     def _marginal(self, scatter: Scatter, directions: Array) -> tuple[Array, Array]:
         """The distances of the scored part of each row, and the log determinant that matches."""
@@ -71,21 +64,13 @@ class Scorer(eqx.Module):
         part = Frame.of(half @ linalg.adjoint(half) + frame.unit - keep @ linalg.adjoint(keep))
         return part.whitener @ half, part.logdet
 
-    def of_offsets(
-        self, model: Model, scatter: Scatter, offsets: Array, excess: Array | float = 0.0
-    ) -> Scores:
-        """Score centred rows under `scatter` times exp(`excess`)."""
-        rows = Rows.of(offsets, jnp.ones(len(offsets), model.log_unit.dtype), False)
-        distances, logdet = self._marginal(scatter, rows.directions)
-        return self.of_distances(model, rows, distances, logdet, excess)
-
     def of_distances(
         self, model: Model, rows: Rows, distances: Array, logdet: Array, excess: Array | float = 0.0
     ) -> Scores:
-        """The same from the distances of the rows' directions."""
+        """Score rows by their directions' distances, under the scatter times exp(`excess`)."""
         tiny = linalg.eps(distances) ** 2
         unseen = rows.at_centre | (distances == 0)
-        # A lone row at the centre has no typical length to borrow, and takes the solver's unit.
+        # A lone row at the centre has no typical length, and takes the solver's unit.
         lengths = jnp.where(
             rows.at_centre & ~jnp.any(rows.live > 0), 0, rows.log_lengths - model.log_unit
         )
@@ -94,28 +79,15 @@ class Scorer(eqx.Module):
         counted = ~(unseen & self.profile.scale_invariant)
         return Scores(jnp.where(counted, values, 0), counted.astype(values.dtype))
 
-    def of_fold(self, model: Model, weights: Array, estimate: Estimate, members: Array) -> Scores:
-        """Score the rows `members` under the estimate from the rows with these `weights`."""
-        scatter = estimate.solved.scatter
-        excess = log_calibration(model, weights, estimate) if self.needs_calibration(model) else 0.0
-        if model.centring != "pairs":
-            return self.of_offsets(
-                model, scatter, offsets_from(model.x[members], estimate.centre), excess
-            )
-        if self.needs_calibration(model):
-            excess += math.log(2)
+    def of_fold(self, estimate: Estimate, members: Array) -> Scores:
+        """Score the rows `members` under a fold's estimate."""
+        model, scatter = estimate.model, estimate.solved.scatter
+        # The score may look at a scale that the fitted loss does not estimate.
+        rescales = model.profile.scale_invariant and not self.profile.scale_invariant
+        excess = log_calibration(estimate) if rescales else 0.0
 
-        def against_training(row: Array) -> Scores:
-            values, counted = self.of_offsets(model, scatter, offsets_from(row, model.x), excess)
-            mass = jnp.sum(weights * counted)
-            values = jnp.sum(weights * jnp.where(weights > 0, values, 0))
-            return Scores(linalg.ratio(values, mass), (mass > 0).astype(mass.dtype))
+        def score(offsets: Array) -> Scores:
+            rows = Rows.of(offsets, jnp.ones(len(offsets), model.log_unit.dtype), False)
+            return self.of_distances(model, rows, *self._marginal(scatter, rows.directions), excess)
 
-        return jax.lax.map(against_training, model.x[members])
-
-    def log_constant(self, model: Model) -> Array | None:
-        """The log of the density's normalising constant, where the loss has one."""
-        power = 1.0 if jnp.iscomplexobj(model.x) else 0.5
-        half = jnp.asarray(power * self.dimension(model), model.log_unit.dtype)
-        volume = self.profile.loss._log_volume(half, power, *self.profile.constants)
-        return None if volume is None else gammaln(half) - half * math.log(math.pi) - volume
+        return model.centring.score(score, model, model.x[members])

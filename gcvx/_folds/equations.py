@@ -12,19 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg, mapping
-from .._base.linalg import adjoint
-from .._estimation.centres import offsets_from
+from .._base.linalg import adjoint, complexified, offsets_from, realified
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments
 from ..solvers._packing import pack, pack_outer, unpack
-from .exact import Trial
-from .fold_centres import complexified, realified
-
-
-def held_shares(labels: Array, shares: Array) -> Array:
-    """For each row, the share of the weight that is held out with it."""
-    return jnp.zeros_like(shares).at[labels].add(shares)[labels]
+from .route import Trial
 
 
 class Residuals(NamedTuple):
@@ -69,13 +62,13 @@ class Equations(NamedTuple):
     def of(trial: Trial, objective: Objective) -> "Equations":
         model, rows = trial.model, objective.rows
         whitener = trial.point.whitener.T * jnp.exp(-model.log_unit / 2)
-        z = offsets_from(model.x, trial.centre) @ whitener
+        z = offsets_from(model.x, model.centre) @ whitener
         features, shifts, counts = pack_outer(z), None, rows.shares
         if trial.centres is not None:
             # About a moved centre, a row at the full sample's centre counts again.
-            shifts, counts = (trial.centres - trial.centre) @ whitener, trial.weights
+            shifts, counts = (trial.centres - model.centre) @ whitener, model.weights
             features = jnp.concatenate([features, realified(z), jnp.ones_like(counts)[:, None]], 1)
-        totals = jnp.sum(counts) - held_shares(trial.folds.labels, counts)
+        totals = jnp.sum(counts) - trial.folds.held(counts)
         counts = counts if shifts is not None else jnp.where(rows.at_centre, 0, counts)
         return Equations(trial, objective, features, shifts, counts, totals)
 
@@ -84,9 +77,9 @@ class Equations(NamedTuple):
         labels, coefficients = self.trial.folds.labels, packed
         if self.shifts is not None:
             shifts = self.shifts[folds]
-            pulled = jnp.sum(precisions * shifts[:, None, :], axis=2)
-            constant = jnp.sum(jnp.real(jnp.conj(shifts) * pulled), axis=1)[:, None]
-            coefficients = jnp.concatenate([packed, -2 * realified(pulled), constant], axis=1)
+            products = jnp.sum(precisions * shifts[:, None, :], axis=2)
+            constant = jnp.sum(jnp.real(jnp.conj(shifts) * products), axis=1)[:, None]
+            coefficients = jnp.concatenate([packed, -2 * realified(products), constant], axis=1)
         weights = self.counts * self.objective.profile.weight(coefficients @ self.features.T)
         trains = (labels[folds, None] != labels) & (self.counts > 0)
         sums = jnp.where(trains, weights, 0) @ self.features / self.totals[folds, None]
@@ -102,9 +95,10 @@ class Equations(NamedTuple):
         frame, q = self.trial.point, self.trial.point.q
         target = pack(frame.whitener @ adjoint(frame.whitener))
         trace = precision @ target
-        moments = Moments((frame.logdet + logdet) / q, 0 * trace, jnp.log(trace / q), 0 * trace)
-        pulls = self.objective.pulls(moments, q)
-        part = pulls.mean_log / q * own - pulls.log_mean_inverse / trace * target
+        ridge = self.objective.ridge(
+            Moments((frame.logdet + logdet) / q, 0.0, jnp.log(trace / q)), q
+        )
+        part = (ridge.level - 1) * own - ridge.slope / trace * target
         # As in `without_scale`, a large alpha must not leak rounding errors into the scale.
         return part - precision @ part / q * own if self.objective.equivariant else part
 

@@ -4,6 +4,7 @@ Along an exact dependence, or a column that is constant in most rows, held-out r
 variance of zero without bound. The automatic search scores only the other directions' marginal.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
+from .._base.stages import stage
 from .._base.trees import frozen, when
 from .._estimation.quantities import balanced
 from .._estimation.workspace import Workspace
@@ -49,7 +51,7 @@ def _tied_columns(x: Array, weights: Array) -> Array:
 def _marginal(space: Workspace, spanning: Array, count: Array) -> tuple[Array, Array]:
     """The map to the marginal on the span of the first `count` columns, and the target's logdet."""
     kept = jnp.arange(spanning.shape[1]) < count
-    directions, logdet = lapack.qr(spanning)[0], jnp.zeros_like(space.weights[0])
+    directions, logdet = lapack.qr(spanning)[0], jnp.zeros_like(space.model.weights[0])
     if space.root is not None:
         turned = space.root.transposed().colour(adjoint(directions))
         directions, upper = lapack.qr(adjoint(turned))
@@ -66,25 +68,47 @@ def _square(overlap: Array) -> Array:
     return jnp.pad(upper, ((0, upper.shape[1] + 1 - len(upper)), (0, 1)))
 
 
-def find_guard(space: Workspace, labels: Array) -> Guard:
+class Degeneracy(NamedTuple):
+    """What there is to leave out."""
+
+    columns: Array
+    dimension: Array  # of the directions that are scored
+    needed: Array
+
+
+def _balanced(space: Workspace, columns: Array) -> tuple[Array, Array]:
+    used = space.model.weights[:, None] > 0
+    return balanced(jnp.where(used & ~columns, space.rows - space.origin, 0))
+
+
+def degeneracy(space: Workspace, labels: Array) -> Degeneracy:
     """`labels` is shared by equal rows."""
     space = frozen(space)
-    x, weights, known = space.rows, space.weights, space.model.centring == "known"
+    x, weights, known = space.rows, space.model.weights, not space.model.centring.estimated
     (n, q), used = x.shape, weights > 0
     columns = _tied_columns(x, weights)
-    offsets = jnp.where(used[:, None] & ~columns, x - space.origin, 0)
-    rows, scales = balanced(offsets)
+    rows = _balanced(space, columns)[0]
     # The triangular factor has the singular values, at a fraction of the cost.
     small = lapack.qr_upper(rows if n >= q else adjoint(rows))
     values = lapack.singular_values(small)
     rank = jnp.sum(values > _DEPENDENT * values[0])
-    counted = used & (jnp.any(offsets != 0, axis=1) | (not known))
+    counted = used & (jnp.any(rows != 0, axis=1) | (not known))
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
     free = q - jnp.sum(columns)
     dependent = (rank < jnp.minimum(free, distinct)) & (rank > 0)
     dimension = jnp.where(dependent, rank, free)
+    return Degeneracy(columns, dimension, dimension < q)
+
+
+@functools.partial(stage, rare=True)
+def find_guard(space: Workspace, degenerate: Degeneracy) -> Guard:
+    space, (columns, dimension, _) = frozen((space, degenerate))
+    x, weights, q = space.rows, space.model.weights, len(columns)
+    free, rank = q - jnp.sum(columns), dimension
+    dependent = dimension < free
 
     def by_span() -> tuple[Array, Array, Array]:
+        rows, scales = _balanced(space, columns)
         right = lapack.svd(rows)[2]
         inside = jnp.sum(linalg.abs2(right) * (jnp.arange(len(right)) < rank)[:, None], axis=0)
         spanning = (right * scales / jnp.max(scales)).T

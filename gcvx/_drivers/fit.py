@@ -1,6 +1,5 @@
 """`fit` and `path`."""
 
-import functools
 from typing import Any
 
 import jax
@@ -10,93 +9,93 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
-from .._base import inputs, mapping
+from .._base import inputs, linalg, mapping, modes
 from .._base.autodiff import shield
-from .._base.compilation import entry_point
+from .._base.stages import stage
 from .._base.status import converged, has_value
-from .._base.trees import choose, frozen, is_concrete
-from .._terms.loss import Loss
-from .._terms.targets import is_positive_definite
-from .._terms.term import Term, replaced
-from ..losses import Tyler
-from ..penalties import Sphericity
-from ..solvers import Solver
-from . import diagnosis
-from .cores import on_cores
-from .joint import estimate
-from .request import (
+from .._base.trees import frozen, is_concrete, replaced
+from .._estimation import diagnosis
+from .._estimation.model import Solution
+from .._estimation.request import (
     Request,
     Sample,
     batch_shape,
     check_data,
     check_limits,
     check_sample,
-    make_request,
-    over_batch,
     real_array,
 )
-from .result import Fit
-from .sharded import on_shards
-from .workspace import Workspace
+from .._estimation.result import Fit
+from .._estimation.workspace import Workspace, prepare
+from .._terms.loss import Loss
+from .._terms.targets import is_positive_definite
+from .._terms.term import Term
+from ..losses import Tyler
+from ..penalties import Sphericity
+from ..solvers import Solver
+from . import batches, scan
+from .plan import make_request
+
+
+@stage
+def finish(space: Workspace, alpha: Array, solution: Solution) -> Fit:
+    return space.result(space.model.finish(alpha, solution))
+
+
+@stage
+def _given_start(space: Workspace, init: Array) -> tuple[Array, Any]:
+    sound = is_positive_definite(init)
+    start = space.frame(jnp.where(sound, init, linalg.identity(init)))
+    return space.model.valid & sound, frozen(start)
 
 
 def fit_one(request: Request, sample: Sample) -> Fit:
-    """One problem, with derivatives that are zero if it fails."""
+    space = prepare(request, sample)
+    if sample.init is None:
+        model, start = space.model, scan.start(space.model, sample.alpha)
+    else:
+        valid, start = _given_start(space, sample.init)
+        model = replaced(space.model, valid=valid)
+    return finish(space, sample.alpha, scan.solve(model, sample.alpha, start))
 
-    def run(args: tuple[Request, Sample]) -> Fit:
-        request, sample = args
-        space = Workspace.of(request, sample)
-        model, start = space.model, None
-        if sample.init is not None:
-            sound = is_positive_definite(sample.init)
-            model = replaced(model, valid=model.valid & sound)
-            start = space.frame(
-                jnp.where(sound, sample.init, jnp.eye(model.q, dtype=sample.init.dtype))
-            )
-        centre = model.centre(space.weights)
-        return space.result(estimate(model, space.weights, centre, sample.alpha, start))
 
-    return shield(run, (request, sample), lambda found: converged(found.status))
+def _shielded_fit(request: Request, sample: Sample) -> Fit:
+    return shield(lambda args: fit_one(*args), (request, sample), lambda found: found.converged)
+
+
+_advance = stage(scan.Grid.after)
+
+
+@stage
+def _in_order(fits: Any, grid: scan.Grid) -> Fit:
+    return jax.tree.map(lambda a: a[grid.ranks(a)], modes.stacked(fits))
 
 
 def _path_one(request: Request, sample: Sample) -> Fit:
     def run(args: tuple[Request, Sample]) -> Fit:
-        request, sample = args
-        space = Workspace.of(request, sample)
-        centre = space.model.centre(space.weights)
+        space, grid = prepare(*args), scan.grid(args[1].alpha)
 
-        def at(args: tuple[Any, ...]) -> tuple[Fit, Any]:
-            space, centre, alpha, start = args
-            found = estimate(space.model, space.weights, centre, alpha, start)
-            return space.result(found), found.outcome.point
-
-        def step(start: Any, alpha: Array) -> tuple[Any, Fit]:
-            found, point = shield(
-                at, (space, centre, alpha, start), lambda r: converged(r[0].status)
+        def visit(grid: scan.Grid, solution: Solution) -> tuple[scan.Grid, Fit]:
+            found = shield(
+                lambda args: finish(*args),
+                (space, grid.alpha, solution),
+                lambda f: converged(f.status),
             )
-            return frozen(choose(found.converged, point, start)), found
+            return _advance(grid, None), found
 
-        # Strong shrinkage is the easy end, and each fit starts the next.
-        order = jnp.argsort(-jnp.where(jnp.isfinite(sample.alpha), sample.alpha, -1))
-        model, *rest = frozen((space.model, space.weights, centre, sample.alpha[order[0]]))
-        fits = jax.lax.scan(step, model.route.start(model.objective(*rest)), sample.alpha[order])[1]
-        return jax.tree.map(lambda a: a[jnp.argsort(order)], fits)
+        return _in_order(scan.scan_alphas(space.model, grid, visit), grid)
 
     return shield(run, (request, sample), lambda found: jnp.any(found.converged))
 
 
-@entry_point
-def _compiled(request: Request, sample: Sample, alpha_axes: int) -> Fit:
-    width = request.resources.width(4 * request.item_bytes(sample.x))
-    one = _path_one if alpha_axes else fit_one
-    # With no batch there is nothing to spread, and rows that are sharded stay so.
-    mesh = request.resources.mesh if batch_shape(sample, alpha_axes) else None
-    return mapping.on_each_device(over_batch, mesh, one, request, sample, alpha_axes, width)
-
-
-def _run(request: Request, sample: Sample, alpha_axes: int, throw: bool, names: Any) -> Fit:
-    compiled = functools.partial(on_shards, lambda *args: _compiled(*args, alpha_axes))
-    result = on_cores(compiled, request, sample, alpha_axes)
+def _run(
+    request: Request, sample: Sample, rows: int, alpha_axes: int, throw: bool, names: Any
+) -> Fit:
+    one = _path_one if alpha_axes else _shielded_fit
+    if not batch_shape(sample, alpha_axes):
+        # There is nothing to spread, and rows that are sharded stay so.
+        request = replaced(request, resources=request.resources._replace(mesh=None))
+    result = batches.run(one, request, sample.padded(rows), alpha_axes)._cut(sample.x.shape[-2])
     if is_concrete(result):
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)
@@ -181,8 +180,8 @@ def fit(
         sample = sample._replace(init=start.astype(rows.dtype))
     limits = check_limits(tol, max_steps, solver, history)
     resources = mapping.resources(memory, mesh)
-    request = make_request(sample, centring, loss, penalty, solver, limits, resources)
-    return _run(request, sample, 0, throw, diagnosis.column_names(x))
+    request, plan = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    return _run(request, sample, plan.rows, 0, throw, diagnosis.column_names(x))
 
 
 def path(
@@ -210,5 +209,5 @@ def path(
         raise ValueError("`path` needs a penalty and `alphas`, such as those of `cross_validate`.")
     sample, centring = check_sample(rows, weights, center, check_alphas(alphas, rows))
     limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
-    request = make_request(sample, centring, loss, penalty, solver, limits, resources)
-    return _run(request, sample, 1, throw, diagnosis.column_names(x))
+    request, plan = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    return _run(request, sample, plan.rows, 1, throw, diagnosis.column_names(x))

@@ -13,15 +13,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from .chunks import in_chunks
+from ..chunks import in_chunks
+from . import BLOCKS_ON_BATCHES
 
-BLOCKS_ON_BATCHES = tuple(map(int, jaxlib.__version__.split(".")[:2])) < (0, 12)
-# By its own count of operations, it runs a batch below 200,000 in the calling thread.
+# The source of jaxlib 0.10 runs a batch in the calling thread below 200,000 by its own count.
 _UNTHREADED_OPERATIONS = 190_000
 
 
@@ -70,7 +69,7 @@ def _batched(arrays: Any, axes: Any, *, kernel: Kernel) -> tuple[list[Array], li
 
 def _pushed(arrays: Any, tangents: Any, *, kernel: Kernel) -> tuple[list[Array], Any]:
     assert kernel.tangent is not None, f"{kernel} takes frozen values only"
-    found = kernel(*arrays)
+    found, tangents = kernel(*arrays), [ad.instantiate_zeros(t) for t in tangents]
     with jax.default_matmul_precision("highest"):
         return found, kernel.tangent(*tangents, *found)
 

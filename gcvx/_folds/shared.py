@@ -5,25 +5,29 @@ Hessian, less the held-out row's part, serves as its Newton matrix. A fold that 
 this way, such as one that loses a row of high leverage, falls back to the general solver.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, mapping
-from .._base.linalg import adjoint
+from .._base import lapack, linalg, mapping, modes
+from .._base.autodiff import shortcut
+from .._base.linalg import adjoint, offsets_from
+from .._base.stages import stage
 from .._base.status import Status
-from .._base.trees import when
-from .._estimation.centres import offsets_from
+from .._base.trees import frozen, when
+from .._estimation.model import Model
 from .._terms.data import Rows
 from ..solvers._loop import small_step
-from ..solvers._packing import unpack
+from ..solvers._packing import packed_size, unpack
 from .curvature import Curvature, curvature_at
-from .equations import Equations, held_shares
-from .exact import Trial, one_fold
-from .fold_centres import redo
+from .each import EachFold, entries, one_fold
+from .equations import Equations
+from .folds import Folds
+from .route import FoldRoute, Trial, redo
 from .scoring import Scores
 
 _MAX_SWEEPS = 30
@@ -52,10 +56,12 @@ def _solve(
     frame, limits = trial.point, trial.model.limits
     tolerance = limits.tolerance(objective._expand(frame).size * jnp.sqrt(frame.condition()))
     most = min(_MAX_SWEEPS, limits.max_steps or _MAX_SWEEPS)
-    held = held_shares(trial.folds.labels, objective.rows.shares)
+    held = trial.folds.held(objective.rows.shares)
     rows = (curvature.directions, curvature.psi, curvature.bends, held)
     removal, first = curvature.without(*(a[folds] for a in rows))
-    first += curvature.second_order(removal, curvature.directions[folds], first)
+    first += curvature.second_order(removal, first)
+
+    removal = removal._replace(outer=None)
 
     def sweep(state: _Progress) -> _Progress:
         # Folds at the same stage tend to finish together, and then need no step.
@@ -78,7 +84,7 @@ def _solve(
         places = jnp.where(old.waiting, chosen, len(folds))
         return jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), state, new)
 
-    waiting = trial.model.valid & (trial.weights[folds] > 0)
+    waiting = trial.usable & (trial.model.weights[folds] > 0)
     waiting = waiting if trial.clear is None else waiting & trial.clear[folds]
     norms, sweeps = jnp.full_like(removal.gain, jnp.inf), jnp.zeros(len(folds), jnp.int32)
     state = _Progress(
@@ -90,7 +96,7 @@ def _solve(
 def _scores(trial: Trial, folds: Array, changes: Array, width: int) -> Scores:
     model, frame, guard = trial.model, trial.point, trial.scorer.guard
     scored, logdet = trial.scorer.scored_part(frame)
-    centres = trial.centre if trial.centres is None else trial.centres[folds]
+    centres = model.centre if trial.centres is None else trial.centres[folds]
     offsets = offsets_from(model.x[folds], centres)
     rows = Rows.of(offsets, jnp.ones_like(changes[:, 0]), False)
 
@@ -109,20 +115,74 @@ def _scores(trial: Trial, folds: Array, changes: Array, width: int) -> Scores:
     return Scores(*(a[:, None] for a in found))
 
 
-def shared_folds(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Array]:
-    model, (n, q) = trial.model, trial.model.x.shape
-    objective = model.objective(trial.weights, trial.centre, trial.alpha)
+@functools.partial(stage, work=entries)
+def _together(self: FoldRoute, trial: Trial) -> tuple[tuple[Scores, Array], Array]:
+    """The folds' scores and statuses, and which are not solved yet."""
+    model, (n, q), room = trial.model, trial.model.x.shape, self.resources
+    objective = model.objective(trial.alpha)
     equations = Equations.of(trial, objective)
     curvature = curvature_at(objective, trial.point, rough=equations.features.shape[1] > _LARGE)
-    widest = max(1, resources.memory // (model.x.dtype.itemsize * (2 * n + 12 * q * q)))
-    widest = min(widest, _WIDTH) if jax.default_backend() == "cpu" else widest
+    widest = room.width(model.x.dtype.itemsize * (2 * n + 12 * q * q), on_cpu=_WIDTH)
 
-    def share(folds: Array) -> tuple[Scores, Array]:
+    def share(folds: Array) -> tuple[tuple[Scores, Array], Array]:
         width = math.ceil(len(folds) / math.ceil(len(folds) / widest))
-        found = _solve(equations, curvature, folds, width, resources)
-        status = jnp.where(model.valid, int(Status.CONVERGED), int(Status.INVALID_INPUT))
-        results = _scores(trial, folds, found.changes, width), jnp.full_like(found.sweeps, status)
-        failed = ~found.done & model.valid & (trial.weights[folds] > 0)
-        return redo(failed, lambda f: one_fold(trial, folds[f]), results)
+        found = _solve(equations, curvature, folds, width, room)
+        status = jnp.full_like(found.sweeps, int(Status.CONVERGED))
+        failed = ~found.done & trial.usable & (model.weights[folds] > 0)
+        return (_scores(trial, folds, found.changes, width), status), failed
 
-    return mapping.map_chunks(share, jnp.arange(n), n, resources.mesh)
+    return mapping.map_chunks(share, jnp.arange(n), n, room.mesh)
+
+
+@functools.partial(stage, work=lambda _, trial, *__: entries(_, trial), rare=True)
+def _singly(self: FoldRoute, trial: Trial, results: Any, failed: Array) -> tuple[Scores, Array]:
+    def share(part: tuple[Array, Array, Any]) -> tuple[Scores, Array]:
+        return redo(part[1], lambda f: one_fold(self.route, trial, part[0][f]), part[2])
+
+    items = (jnp.arange(len(failed)), failed, results)
+    return mapping.map_chunks(share, items, len(failed), self.resources.mesh)
+
+
+class SharedFolds(FoldRoute):
+    """For leave-one-out with n well above q."""
+
+    name = "all folds together, by the full sample's Hessian"
+
+    @functools.partial(stage, work=lambda _, model, __: model.x.shape[0] ** 2 / 4)
+    def centres(self, model: Model, folds: Folds) -> tuple[Array, Array]:
+        model = frozen(model)
+        x, weights, centre = model.x, model.weights, model.centre
+        unit = linalg.typical_length(x - centre, weights)
+        offsets = linalg.realified((x - centre) / unit)
+        nearby, squares = model.centring.nearby(offsets, weights), jnp.sum(offsets**2, axis=1)
+
+        def chunk(members: Array) -> tuple[Array, Array]:
+            training = jax.vmap(lambda m: folds.training(weights, m))(members)
+            shifts, exact = nearby.shifts(training / jnp.sum(training, axis=1)[:, None])
+            # Expanding |x - shift|^2 loses the digits of a row that lies next to the centre.
+            own = jnp.sum(shifts**2, axis=1)[:, None]
+            far = squares - 2 * shifts @ offsets.T + own > 1e-2 * own
+            clear = exact & jnp.all(far | (training == 0), axis=1)
+            found = centre + unit * linalg.complexified(shifts, centre)
+            return redo(~clear, lambda f: model.centring.locate(x, training[f]), found), clear
+
+        size = 3 * weights.nbytes
+        width = max(self.resources.width(size), self.resources.width(size, on_cpu=32))
+        return mapping.map_chunks(chunk, folds.members, width, self.resources.mesh)
+
+    def scores(self, trial: Trial) -> tuple[Scores, Array]:
+        def values(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
+            results, failed = _together(*args)
+            return modes.rarely(failed, lambda: _singly(*args, results, failed), None) or results
+
+        def smooth(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
+            return EachFold(args[0].route, args[0].resources).scores(args[1])
+
+        return shortcut(values, smooth, (self, trial))
+
+    def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
+        d = packed_size(q, is_complex)
+        return 4.0 * n * d * d + 4.0 * d**3 + 4 * n * (4.0 * n * d + 2.0 * d * d + 4.0 * q**3)
+
+    def numbers(self, n: int, q: int, is_complex: bool) -> float:
+        return (3 * packed_size(q, is_complex) + 4.0 * n) * packed_size(q, is_complex)

@@ -1,0 +1,12 @@
+"""Every workaround for one version of JAX or one BLAS, each behind its gate."""
+
+import jaxlib
+import scipy
+
+_JAXLIB = tuple(map(int, jaxlib.__version__.split(".")[:2]))
+_BLAS = scipy.show_config(mode="dicts").get("Build Dependencies", {}).get("blas", {})
+
+BLOCKS_ON_BATCHES = _JAXLIB < (0, 12)  # see `kernels`
+DROPS_RULES_IN_SCANS = _JAXLIB < (0, 12)  # see `scans`
+HAS_CLASSIC_EMITTERS = _JAXLIB < (0, 11)  # which compile in half the time; see `stages`
+SPINS_THREADS = "openblas" in _BLAS.get("name", "")  # see `openblas`; jaxlib calls SciPy's BLAS

@@ -1,0 +1,33 @@
+"""Padding an axis to one of a few lengths, so that calls of similar size share their programs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .stages import outside_traces
+
+
+def bucket(count: int) -> int:
+    """The padded length. The steps are finer where the work grows fastest, or is large."""
+    step = 6 if count <= 60 else 1 << ((count - 1).bit_length() - (3 if count <= 512 else 4))
+    return -(-count // step) * step
+
+
+def may_pad(*args: Any) -> bool:
+    """Whether the arrays are concrete, and each lies whole on one device."""
+    arrays = [a for a in jax.tree.leaves(args) if isinstance(a, jax.Array)]
+    return outside_traces(args) and all(len(a.sharding.device_set) == 1 for a in arrays)
+
+
+def resized(array: Any, length: int, axis: int = -1) -> Any:
+    """`array`, cut off or extended by zeros. On a CPU, NumPy does that without compiling."""
+    if array is None or array.shape[axis] == length:
+        return array
+    on_device = isinstance(array, jax.Array)
+    xp: Any = jnp if on_device and array.device.platform != "cpu" else np
+    index, widths = [slice(None)] * array.ndim, [(0, 0)] * array.ndim
+    index[axis], widths[axis] = slice(length), (0, max(length - array.shape[axis], 0))
+    found = xp.pad(xp.asarray(array)[tuple(index)], widths)
+    return jax.device_put(found, array.device if array.committed else None) if on_device else found

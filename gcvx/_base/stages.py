@@ -1,0 +1,180 @@
+"""Compiling a call made outside `jit` as small programs, which calls share.
+
+XLA's compile time is proportional to the number of kernels. So a stage is first compiled without
+its rare branches, a small job with little optimisation, and one stage while the next is traced.
+"""
+
+import collections
+import functools
+import logging
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from . import _compat, modes
+from .autodiff import precise
+from .modes import Mode
+from .trees import is_concrete
+
+T = TypeVar("T")
+log = logging.getLogger("gcvx")
+
+# A program holds up to some hundred memory mappings, and Linux allows a process 65,530.
+MOST_PROGRAMS = 96
+# In array entries. Below the first, optimising a program takes longer than hundreds of runs. Above
+# the second, a lean run that has to be repeated wastes more time than it saved in compiling.
+_SMALL_JOB, _LARGE_JOB = 2**14, 2**26
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def outside_traces(*args: Any) -> bool:
+    """Whether no transformation is under way. Under `jit` even a constant is a tracer."""
+    return is_concrete((args, jax.device_put(0)))
+
+
+def clear() -> None:
+    """Release every compiled stage."""
+    with _lock:
+        _cache.clear()
+
+
+def _cached(key: Any, make: Callable[[], T]) -> T:
+    with _lock:
+        if (found := _cache.get(key)) is not None:
+            _cache.move_to_end(key)
+            return found
+    found = make()
+    with _lock:
+        _cache[key] = found
+        while len(_cache) > MOST_PROGRAMS:
+            _cache.popitem(last=False)
+    return found
+
+
+def _split(tree: Any) -> tuple[list[Any], Any]:
+    """The arrays, and all else in hashable form."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+    return [a for a, other in zip(leaves, rest, strict=True) if other is None], (structure, rest)
+
+
+def _join(arrays: Any, skeleton: Any) -> Any:
+    following = iter(arrays)
+    return skeleton[0].unflatten(next(following) if o is None else o[1] for o in skeleton[1])
+
+
+def _signature(arrays: list[Any]) -> tuple[Any, ...]:
+    """Whether JAX's default placement applies, and what else a program is specific to."""
+    settings = jax.config.jax_default_device, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    unplaced = not any(settings) and jax.sharding.get_abstract_mesh().empty
+    unplaced = unplaced and not any(getattr(a, "committed", False) for a in arrays)
+    return unplaced, jax.enable_x64.value, *[(a.shape, a.dtype) for a in arrays]
+
+
+def _options(small: bool) -> dict[str, Any]:
+    """The CPU compiler's options, except those that the user has set."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if small else 1}
+    options |= {"xla_llvm_disable_expensive_passes": True} if small else {}
+    options |= {"xla_cpu_use_fusion_emitters": False} if _compat.HAS_CLASSIC_EMITTERS else {}
+    given, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
+    return {name: value for name, value in options.items() if on_cpu and name not in given}
+
+
+class _Program:
+    """A function at one signature. It compiles in a thread, from the moment that it is made."""
+
+    def __init__(self, function: Any, args: Any, mode: Mode, small: bool) -> None:
+        arrays, skeleton = _split(args)
+        self._traced = traced = {}  # type: ignore[var-annotated]
+
+        def flat(*arrays: Any) -> list[Any]:
+            with modes.using(mode):
+                found = precise(modes.deferring(function))(*_join(arrays, skeleton))
+            results, traced["skeleton"] = _split(found)
+            # A weak type would give the next stage a second signature.
+            return [jax.lax.convert_element_type(a, a.dtype) for a in results]
+
+        flat.__name__ = getattr(function, "__name__", "stage")
+        self._jitted = jax.jit(flat, compiler_options=_options(small))
+        self._compiled: Future[Any] | None = None
+        if _signature(arrays)[0]:
+            lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
+            self._shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in lowered.out_info]
+            worker = ThreadPoolExecutor(1)
+            self._compiled = worker.submit(lowered.compile)
+            worker.shutdown(wait=False)
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        if modes.current() is Mode.SHAPES:
+            return _join(self._shapes, self._traced["skeleton"])[0], None
+        run = self._jitted if self._compiled is None else self._compiled.result()
+        return _join(run(*arrays), self._traced["skeleton"])
+
+
+def stage(
+    function: Callable[..., T], *, work: Callable[..., float] | None = None, rare: bool = False
+) -> Callable[..., T]:
+    """A step of a driver: a compiled program of its own outside `jit`, and inlined within one.
+
+    `work(*args)` is how many array entries a run passes over; by default, its largest argument's.
+    A `rare` stage is itself a fallback, and so is compiled with all its branches.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        if modes.current() not in (Mode.HOST, Mode.SHAPES):
+            return function(*args)
+        arrays, skeleton = _split(args)
+        key = (function, skeleton, _signature(arrays))
+        size = work(*args) if work else max((a.size for a in arrays), default=0)
+        local = key[2][0] or all(getattr(a, "is_fully_addressable", True) for a in arrays)
+
+        def run(mode: Mode) -> tuple[T, Any]:
+            make = functools.partial(_Program, function, args, mode, size < _SMALL_JOB)
+            return _cached((mode, *key), make)(arrays)
+
+        if local and size < _LARGE_JOB and not rare:
+            result, deferred = run(Mode.LEAN)
+            if deferred is None or not np.asarray(deferred):
+                return result
+        if rare or (local and size < _LARGE_JOB):
+            log.debug("%s takes a rare branch", function.__name__)
+        return run(Mode.COMPLETE)[0]
+
+    return call
+
+
+def entry_point(driver: Callable[..., T], ahead: bool = True) -> Callable[..., T]:
+    """A function made of stages. Under a transformation it is one computation."""
+    whole = eqx.filter_jit(modes.using(Mode.TRANSFORMED)(precise(driver)))
+
+    def compile_ahead(args: Any) -> bool:
+        with modes.using(Mode.SHAPES):
+            driver(*args)
+        return True
+
+    @functools.wraps(driver)
+    def call(*args: Any) -> T:
+        if not outside_traces(args):
+            return whole(*args)
+        arrays, skeleton = _split(args if ahead else ())
+        if ahead and (signature := _signature(arrays))[0]:
+            _cached((driver, skeleton, signature), lambda: compile_ahead(args))
+        with modes.using(Mode.HOST):
+            return driver(*args)
+
+    return call
+
+
+def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """An entry point of one stage."""
+    return entry_point(stage(function, **options), ahead=False)

@@ -1,0 +1,141 @@
+"""The one place where routes are chosen, from shapes and from what the terms can do."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import mapping
+from .._base.padding import bucket, may_pad
+from .._base.trees import is_concrete
+from .._estimation.model import Centring, Route
+from .._estimation.request import Request, Sample, check_terms
+from .._folds.approximate import OneStep
+from .._folds.each import EachFold
+from .._folds.folds import Split
+from .._folds.route import FoldRoute
+from .._folds.shared import SharedFolds
+from .._routes.factor import FactorRoute, SpanRoute
+from .._routes.row_weights import WeightRoute
+from .._terms.loss import Loss
+from .._terms.term import Term
+from .._terms.whitening import split_target
+from ..solvers import FewRows, Newton, Solver
+from ..solvers._fixed_point import Accelerated
+from ..solvers._loop import Limits
+from ..solvers._reweighting import Reweighting
+
+# Exact leave-one-out costs n^2, and beyond this would take hours.
+MAX_EXACT_ROWS = 50_000
+
+
+class Problem(NamedTuple):
+    """All that the choice depends on."""
+
+    n: int
+    q: int
+    dtype: Any
+    loss: Loss
+    penalty: Term | None  # without its target, if it has just one
+    centring: Centring
+    solver: Solver | None
+    resources: mapping.Resources
+    may_pad: bool = False
+    has_init: bool = False
+    any_rank: bool = False  # whether derivatives must exist at linearly dependent rows
+    split: Split | None = None  # with the rest, for cross-validation
+    score: Loss | None = None
+    approximate: bool = False
+
+
+class Plan(NamedTuple):
+    rows: int  # with padding
+    route: Route
+    folds: FoldRoute | None
+
+
+def general_solver(is_ridge: bool, loss: Loss) -> Solver:
+    """The fastest solver for a q x q factor."""
+    return Accelerated() if is_ridge and loss.concave else Newton()
+
+
+def choose(problem: Problem) -> Plan:
+    """A new route gets one line here, with the condition under which it is the fastest."""
+    n, q, _, loss, penalty, centring, solver, *_ = problem
+    ridge = penalty is None or penalty._is_ridge
+    spectral = penalty is not None and penalty._is_spectral
+    free = solver is None or isinstance(solver, FewRows)
+    few = n < q and spectral and free and not problem.has_init
+    if isinstance(solver, FewRows) and not few:
+        raise ValueError(
+            "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
+            "`init`. Leave `solver` at None to use the fastest method that applies."
+        )
+    rows = int(min(bucket(n), centring.most_rows(n))) if problem.may_pad else n
+    route: Route
+    if few and ridge and centring.subtracted:
+        rows, route = min(rows, q - 1), WeightRoute()
+    # Up to this size the full space costs little more, and is differentiable at any rank.
+    elif few and not problem.any_rank and (solver is not None or q > 1.25 * max(n, 32)):
+        rows, route = min(rows, q - 1), SpanRoute(Newton())
+    else:
+        mapping.check_room(
+            12.0 * q * q * problem.dtype.itemsize,
+            f"A dense fit at q = {q:,}",
+            "With n < q, a built-in penalty and the default solver need no q x q array.",
+        )
+        route = FactorRoute(solver or general_solver(ridge, loss))
+    if problem.split is None:
+        return Plan(rows, route, None)
+
+    room, score, is_complex = problem.resources, problem.score, problem.dtype.kind == "c"
+    fixed_rows = centring.subtracted and not centring.alternates
+    rescales = loss.scale_invariant and score is not None and not score.scale_invariant
+    shares_work = problem.split.leave_one_out and fixed_rows and not rescales
+    itemsize = np.finfo(problem.dtype).bits // 8
+    if problem.approximate:
+        if not (shares_work and n > q + 1):
+            raise ValueError(
+                '`approximate=True` needs n > q + 1, folds="loo", a centre other than "joint" or '
+                '"pairs", and for a scale-invariant loss a scale-invariant score. Leave it off, '
+                "and pass a number of `folds` if that is too slow."
+            )
+        needed = OneStep(route, room).numbers(n, q, is_complex) * itemsize
+        mapping.check_room(needed, f"Approximate leave-one-out at q = {q:,}", "Pass `folds=5`.")
+        return Plan(rows, route, OneStep(route, room))
+    if problem.split.leave_one_out and n > MAX_EXACT_ROWS:
+        raise ValueError(
+            f"Exact leave-one-out is limited to {MAX_EXACT_ROWS:,} rows, but there are {n:,}. Pass "
+            "`approximate=True`, which is linear in n and very close at this size, or `folds=5`."
+        )
+    # With few rows each has so much leverage that its fold's fit lies far from the full sample's.
+    far = n < 2 * q + 8
+    fits = SharedFolds(route, room).numbers(n, q, is_complex) * itemsize <= room.memory
+    if shares_work and solver is None and fits and not far and q > 1:
+        return Plan(rows, route, SharedFolds(route, room))
+    if far and q > 1 and free and spectral and loss.concave and fixed_rows:
+        return Plan(rows, route, EachFold(route.with_solver(Reweighting()), room))
+    return Plan(rows, route, EachFold(route, room))
+
+
+def make_request(
+    sample: Sample,
+    centring: Centring,
+    loss: Any,
+    penalty: Any,
+    solver: Solver | None,
+    limits: Limits,
+    resources: mapping.Resources,
+    **more: Any,
+) -> tuple[Request, Plan]:
+    """Check the terms and choose the routes. `more` is further fields of `Problem`."""
+    x, alpha = sample.x, sample.alpha
+    loss, penalty = check_terms(loss, penalty, x)
+    target, penalty = (None, None) if penalty is None else split_target(penalty)
+    resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
+    more |= {"may_pad": may_pad(sample, loss, penalty, target), "has_init": sample.init is not None}
+    plan = choose(
+        Problem(*x.shape[-2:], x.dtype, loss, penalty, centring, solver, resources, **more)
+    )
+    readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
+    zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
+    return Request(loss, penalty, target, plan.route, limits, centring, resources, zero), plan

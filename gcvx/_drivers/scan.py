@@ -1,0 +1,69 @@
+"""The one scan over alphas, in which each fit starts the next."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import modes
+from .._base.stages import stage
+from .._estimation.model import Model, Solution
+
+start = stage(Model.start)
+solve = stage(Model.solve)
+
+
+class Schedule(Protocol):
+    """The alphas to visit, which may depend on the scores so far."""
+
+    @property
+    def alpha(self) -> Array: ...
+
+    @property
+    def length(self) -> int: ...
+
+    def after(self, score: Array | None) -> Self:
+        """The schedule at its next alpha."""
+
+    def ranks(self, visited: Array) -> Array:
+        """The order in which to report the visits."""
+
+
+class Grid(NamedTuple):
+    """Given alphas, from the largest down: strong shrinkage is the easy end."""
+
+    alpha: Array
+    values: Array
+    order: Array
+    done: Array
+
+    @property
+    def length(self) -> int:
+        return self.values.shape[0]
+
+    def after(self, score: Array | None) -> "Grid":
+        alpha = self.values[self.order[jnp.minimum(self.done + 1, self.length - 1)]]
+        return self._replace(alpha=alpha, done=self.done + 1)
+
+    def ranks(self, visited: Array) -> Array:
+        return jnp.argsort(self.order)
+
+
+@stage
+def grid(alphas: Array) -> Grid:
+    order = jnp.argsort(-jnp.where(jnp.isfinite(alphas), alphas, -1))
+    return Grid(alphas[order[0]], alphas, order, jnp.int32(0))
+
+
+def scan_alphas(
+    model: Model, schedule: Schedule, visit: Callable[[Any, Solution], tuple[Any, Any]]
+) -> Any:
+    """`visit(schedule, solution)` returns the advanced schedule, and an output for `stacked`."""
+
+    def step(state: tuple[Schedule, Any]) -> tuple[Any, Any]:
+        solution = solve(model, state[0].alpha, state[1])
+        following, output = visit(state[0], solution)
+        return (following, solution.outcome.point), output
+
+    return modes.scan(step, (schedule, start(model, schedule.alpha)), schedule.length)

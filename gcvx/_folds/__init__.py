@@ -1,0 +1,1 @@
+"""Folds, their scores, and one file for each way to solve them."""

@@ -1,0 +1,1 @@
+"""The unknowns that a fit is solved for: one file for each route."""

@@ -1,0 +1,136 @@
+"""A factor of S as the unknown: in full, or on the span of few rows."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .._base.iterative import increasing_root
+from .._base.mapping import Resources, map_items
+from .._base.matrix_functions import logarithm
+from .._base.trees import when
+from .._estimation import existence
+from .._estimation.calibration import Response
+from .._estimation.model import Route, Solved
+from .._estimation.scatter import Dense
+from .._terms.data import Objective
+from .._terms.frame import Frame
+from .._terms.moments import Moments, moments_at
+from ..solvers import Solver
+from ..solvers._implicit import minimiser
+from ..solvers._loop import Limits, Outcome
+
+
+def best_scale(objective: Objective, logs: Array, q: int, frame: Frame | None = None) -> Array:
+    """The log of the factor by which to scale a start whose log distances are `logs`."""
+    if objective.scale_invariant:
+        return jnp.zeros((), logs.dtype)
+    penalty, start = objective.penalty, jnp.sum(objective.rows.live * logs) - jnp.log(1.0 * q)
+
+    def slope(log_scale: Array, _: None) -> Array:
+        total = q - jnp.sum(objective.weighted(objective.profile.psi, logs - log_scale))
+        if penalty is None or penalty.scale_invariant:
+            return total
+
+        def value(at: Array) -> Array:
+            if frame is None or penalty._is_spectral:
+                return penalty._of_moments(Moments().scaled(at), q)
+            return penalty._value(frame.scaled(at))
+
+        return total + objective.alpha * jax.grad(value)(log_scale)
+
+    reach = linalg.by_precision(start, 150.0, 75.0)
+    return increasing_root(slope, None, start, start - reach, start + reach)
+
+
+class FactorRoute(Route):
+    """It applies to every problem."""
+
+    solver: Solver
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"{type(self.solver).__name__} solver " + (
+            "in the span of the rows" if self.fits_in_span else "on a q x q factor"
+        )
+
+    def with_solver(self, solver: Solver) -> Route:
+        return type(self)(solver)
+
+    def start(self, objective: Objective, q: int) -> Frame:
+        rows = objective.rows
+        size = rows.directions.shape[1]
+        scales = jnp.ones(size, rows.shares.dtype)
+        if objective.penalty is None:
+            # Matching the columns' units first costs nothing and saves many steps.
+            scales = jnp.sqrt(size * rows.live @ linalg.abs2(rows.directions))
+            scales = jnp.where(scales > 0, scales, 1)
+        factor, whitener = (jnp.diag(s).astype(rows.directions.dtype) for s in (scales, 1 / scales))
+        frame = Frame(
+            factor, whitener, 2 * jnp.sum(jnp.log(scales)), self.fits_in_span * (q + 1 - size)
+        )
+        lengths = rows.floored(linalg.abs2(rows.directions) @ scales**-2)
+        return frame.scaled(best_scale(objective, rows.log_lengths + jnp.log(lengths), q, frame))
+
+    def solve(
+        self, objective: Objective, q: int, start: Any, limits: Limits, status: Any
+    ) -> Outcome:
+        return self.solver._solve(objective, start, limits, status)
+
+    def finish(self, objective: Objective, q: int, point: Frame) -> Solved:
+        frame = minimiser(objective, point)
+        z, lengths, logs = objective.whitened(frame)
+        directions = z / jnp.sqrt(lengths)[:, None]
+        return Solved(Dense.of(frame), logs, lambda: _response(objective, frame, directions))
+
+    def has_many_minimisers(self, objective: Objective, point: Frame) -> Array:
+        return existence.splits(objective, point.whitener) & (not self.fits_in_span)
+
+    def operations(self, n: int, q: int) -> float:
+        size = self.size(n, q)
+        return self.solver._cost * (4.0 * n * size**2 + 3.0 * size**3)
+
+
+class SpanRoute(FactorRoute):
+    """For n < q and a penalty of the eigenvalues. Outside the span, S is a multiple of I."""
+
+    fits_in_span = folds_in_span = True
+
+
+def _response(objective: Objective, frame: Frame, directions: Array) -> Response:
+    penalty = objective.penalty
+    assert penalty is not None
+    reads = penalty._reads() or ()
+    if not penalty._is_spectral or "logs" in reads:
+        gradient = penalty._expand(frame).gradient
+
+        def secant(y: Array) -> Array:
+            # The penalty's gradient along the row, after shrinking by a factor of e there.
+            part, eye = jnp.outer(y, jnp.conj(y)), linalg.identity(gradient)
+            change, inverse = (eye + jnp.expm1(sign / 2) * part for sign in (-1.0, 1.0))
+            after = penalty._expand(frame.times(change, inverse, -jnp.ones_like(frame.logdet)))
+            return linalg.dot(part, gradient - after.gradient) / jnp.expm1(1.0)
+
+        up = linalg.quadratic(directions, gradient)
+        # With many rows none has much leverage, and a pass over them is not worth its cost.
+        width = 32 if Resources(foreign=True).may_batch else 1
+        few = jnp.sum(objective.rows.shares > 0) <= 20 * frame.q
+        up += when(few, lambda: map_items(secant, directions, width, None), jnp.zeros_like(up))
+        return Response(1 + objective.alpha * up, 0.0)
+    moments = moments_at(frame, reads)
+    ridge = objective.ridge(moments, frame.q)
+    floor = ridge.slope * jnp.exp(-moments.log_mean_inverse) / frame.q
+    if objective.is_ridge:
+        return Response(ridge.level, floor)
+    slopes, shape = (
+        objective.penalty_slopes(moments, frame.q),
+        frame.scaled(-frame.logdet / frame.q),
+    )
+    gram = linalg.adjoint(shape.factor) @ shape.factor
+    down = slopes.log_mean * linalg.quadratic(directions, gram) / frame.trace(gram)
+    up = ridge.level + down
+    if "spread" in reads:
+        up += 2 * slopes.spread * linalg.quadratic(directions, logarithm(gram))
+    return Response(up, floor, down, 2 * slopes.spread)
