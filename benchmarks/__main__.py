@@ -88,10 +88,26 @@ def measure(name: str, with_peers: bool) -> dict[str, Any]:
     }
 
 
-def _in_worker(python: str, name: str, role: str) -> dict[str, Any] | None:
+def _in_worker(
+    python: str, name: str, role: str, root: Path | None = None
+) -> dict[str, Any] | None:
     command = [python, "-m", "benchmarks", "--worker", role, name]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, cwd=root)
     return None if done.returncode else json.loads(done.stdout.splitlines()[-1])
+
+
+def _beside(baseline: Path, names: list[str]) -> None:
+    """Warm times of this checkout and of another, one after the other."""
+    print(
+        "| Case | Baseline, s | Now, s | Ratio | Baseline's error | Error |\n|---|--:|--:|--:|--:|--:|"
+    )
+    for name in names:
+        old, new = (_in_worker(sys.executable, name, "alone", root) for root in (baseline, None))
+        if not (old and new and max(old["error"], new["error"]) <= new["accuracy"]):
+            sys.exit(f"Failed, or missed the accuracy: {name}")
+        before, now = old["warm_seconds"], new["warm_seconds"]
+        errors = f"{old['error']:.0e} | {new['error']:.0e}"
+        print(f"| {name} | {before:.3g} | {now:.3g} | {now / before:.2f} | {errors} |", flush=True)
 
 
 def main() -> None:
@@ -99,6 +115,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--output", type=Path, default=Path("build/benchmarks"))
     parser.add_argument("--also", metavar="PYTHON", help="time gcvx under this interpreter too")
+    parser.add_argument("--baseline", type=Path, help="only compare with the checkout here")
     parser.add_argument("--worker", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
@@ -106,6 +123,8 @@ def main() -> None:
     if args.worker:
         print(json.dumps(measure(args.cases[0], args.worker == "peers")))
         return
+    if args.baseline:
+        return _beside(args.baseline, args.cases or list(CASES))
     args.output.mkdir(parents=True, exist_ok=True)
     results, faults = [], []
     print(report.HEADER, flush=True)

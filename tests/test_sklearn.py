@@ -200,6 +200,50 @@ def test_bad_options(model, weights, message):
         model.fit(X, sample_weight=weights)
 
 
+@both
+def test_linear_discriminant_analysis_resists_outliers(make):
+    rng = np.random.default_rng(3)
+    root = np.linalg.cholesky(0.9 + 0.1 * np.eye(6))
+
+    def draw(n):
+        y = np.arange(n) % 2
+        return rng.standard_normal((n, 6)) @ root.T + np.outer(y, [1.5, 0, 0, 0, 0, 0]), y
+
+    (x, y), fresh = draw(59), draw(2000)
+    # Opposite outliers in each class spoil its covariance and leave its mean.
+    wild = 50 * rng.standard_normal((4, 6))
+    x[:4], x[4:8] = x[:4] + wild, x[4:8] - wild
+
+    def accuracy(estimator):
+        lda = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=estimator)
+        return lda.fit(x, y).score(*fresh)
+
+    assert accuracy(make()) > 0.95 > accuracy(LedoitWolf())
+
+
+@both
+def test_grid_search(make):
+    x = sample(4, 36, 6)
+    grid = {"loss": ["t:3", "t:30"]}
+    search = GridSearchCV(make(), grid, cv=4, refit=False, error_score="raise").fit(x)
+    folds = np.split(np.arange(36), 4)
+    scores = [make(loss="t:3").fit(np.delete(x, f, axis=0)).score(x[f]) for f in folds]
+    assert search.cv_results_["mean_test_score"][0] == pytest.approx(np.mean(scores))
+
+
+@both
+def test_beats_linear_shrinkage_on_cauchy_rows(make):
+    truth, rng = np.diag([100.0, 25, 9, 4, 1, 1]), np.random.default_rng(5)
+    x = rng.standard_normal((10, 30, 6)) @ np.sqrt(truth) / rng.standard_normal((10, 30, 1))
+    ours, *theirs = (
+        np.mean([shape_distance(model.fit(rows).covariance_, truth) for rows in x])
+        for model in (make(), LedoitWolf(), OAS())
+    )
+    assert ours < min(theirs)
+
+
+@pytest.mark.slow
+@both
 @pytest.mark.parametrize("shape", [(2, 1), (40, 1), (2, 3), (3, 3), (12, 400), (3000, 3)])
 def test_any_shape_with_no_arguments(make, shape):
     model = make().fit(np.random.default_rng(6).standard_normal(shape))

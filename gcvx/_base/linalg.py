@@ -42,7 +42,9 @@ def norm(a: Array, axis: int | None = None) -> Array:
 
 
 def diagonal(a: Array) -> Array:
-    return jnp.real(jnp.diagonal(a, axis1=-2, axis2=-1))
+    """Its real part. A strided slice compiles faster than `jnp.diagonal`'s gather."""
+    q = a.shape[-1]
+    return jax.lax.slice_in_dim(a.real.reshape(*a.shape[:-2], q * q), 0, q * q, q + 1, -1)
 
 
 def identity(like: Array) -> Array:

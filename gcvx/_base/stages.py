@@ -29,7 +29,7 @@ log = logging.getLogger("gcvx")
 MOST_PROGRAMS = 96
 # In array entries. Below the first, optimising a program takes longer than hundreds of runs. Above
 # the second, a lean run that has to be repeated wastes more time than it saved in compiling.
-_SMALL_JOB, _LARGE_JOB = 2**14, 2**26
+_SMALL_JOB, _LARGE_JOB = 2**12, 2**26
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 _cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
@@ -83,7 +83,9 @@ def _signature(arrays: list[Any]) -> tuple[Any, ...]:
 def _options(small: bool) -> dict[str, Any]:
     """The CPU compiler's options, except those that the user has set."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if small else 1}
-    options |= {"xla_llvm_disable_expensive_passes": True} if small else {}
+    if small:
+        options["xla_llvm_disable_expensive_passes"] = True
+        options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"  # doubles a sum's kernels
     options |= {"xla_cpu_use_fusion_emitters": False} if _compat.HAS_CLASSIC_EMITTERS else {}
     given, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
     return {name: value for name, value in options.items() if on_cpu and name not in given}

@@ -9,7 +9,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.autodiff import Push, attach, wants_derivatives
 from .._base.status import RUNNING, converged
-from .._base.trees import frozen, replaced
+from .._base.trees import frozen
 from .._terms.data import Objective, Rows
 from .._terms.function import FunctionTerm
 from .._terms.loss import Profile
@@ -83,7 +83,7 @@ def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
 def _update(model: Model, alpha: Array, last: _Round, found: Outcome) -> tuple[_Round, Array]:
     """Move the location to the rows' mean under `_location_shares`."""
     tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
-    centre, estimate = last.centre, model.about(last.centre, alpha, found)
+    centre, estimate = last.centre, model.at(last.centre).estimate(alpha, found)
     shares = _location_shares(estimate)
     move, row = shares @ (model.x - centre), model.x[jnp.argmax(shares)]
     noise = linalg.eps(move) * jnp.abs(centre)
@@ -126,17 +126,17 @@ class Joint(SpatialMedian):
         if nu is not None and model.penalty is None:
             centre = _embedded_centre(model, nu)
         end, found = alternate(
-            lambda state, point: replaced(model, centre=state.centre).search(alpha, point),
+            lambda state, point: model.at(state.centre).search(alpha, point),
             lambda state, outcome: _update(model, alpha, state, outcome),
             _Round(centre, centre, jnp.zeros_like(centre), jnp.asarray(False)),
             start,
         )
         return Solution(end.solved_at, found)
 
-    def final(self, model: Model, alpha: Array, solution: Solution) -> Array:
+    def final(self, model: Model, alpha: Array, solution: Solution) -> Model:
         centre = solution.centre
         if not wants_derivatives():
-            return centre
+            return model.at(centre)
         # The location is a mean of the rows, so the shorter description is differentiated.
         by_rows = len(model.x) < len(centre)
 
@@ -146,7 +146,7 @@ class Joint(SpatialMedian):
         def implied(moving: Array, model: Model, alpha: Array, solution: Solution) -> Array:
             on_row = jnp.all(model.x == solution.centre, axis=1) * model.profile.scale_invariant
             on_row = frozen(linalg.ratio(model.weights * on_row, model.weights @ on_row))
-            shares = _location_shares(model.about(moving, alpha, solution.outcome))
+            shares = _location_shares(model.at(moving).estimate(alpha, solution.outcome))
             shares = jnp.where(jnp.any(on_row > 0), on_row, shares)
             return shares if by_rows else linalg.realified(shares @ model.x)
 
@@ -159,7 +159,7 @@ class Joint(SpatialMedian):
 
         args = (model, alpha, solution)
         known = implied(centre, *frozen(args)) if by_rows else linalg.realified(centre)
-        return _moving(centre, decode(attach(known, args, tangent), model.x))
+        return model.at(_moving(centre, decode(attach(known, args, tangent), model.x)))
 
     def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, bool]:
         return _location_shares(estimate), True

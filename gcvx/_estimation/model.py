@@ -125,9 +125,9 @@ class Centring:
         """Search from `start`. All arguments are frozen."""
         return Solution(model.centre, model.search(alpha, start))
 
-    def final(self, model: "Model", alpha: Array, solution: Solution) -> Array:
-        """The solution's centre, with its derivatives."""
-        return model.centre
+    def final(self, model: "Model", alpha: Array, solution: Solution) -> "Model":
+        """The model at the solution's centre, which has its derivatives."""
+        return model
 
     def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, Array | bool]:
         """The rows' relative weights in the centre, and whether it moves when one is held out."""
@@ -165,6 +165,7 @@ class Model(eqx.Module):
     x: Array  # whitened by the target, and moved so that a known centre is the origin
     weights: Array
     centre: Array
+    rows: Rows  # centred, in the solver's unit
     profile: Profile
     penalty: Term | None
     route: Route
@@ -175,21 +176,28 @@ class Model(eqx.Module):
     q: int = eqx.field(static=True)
     may_be_unpenalised: bool = eqx.field(static=True)  # whether alpha can be 0
 
-    def objective(self, alpha: Array) -> Objective:
-        centred = self.centring.centred(self.x, self.weights, self.centre)
-        rows = Rows.of(*centred, self.profile.scale_invariant)
+    def at(self, centre: Array, weights: Array | None = None) -> "Model":
+        """With another centre, and perhaps other weights."""
+        weights = self.weights if weights is None else weights
+        rows = Rows.of(
+            *self.centring.centred(self.x, weights, centre), self.profile.scale_invariant
+        )
         rows = replaced(rows, log_lengths=rows.log_lengths - self.log_unit)
-        return Objective(rows, self.profile, self.penalty, alpha)
+        return replaced(self, weights=weights, centre=centre, rows=rows)
 
-    def rank(self, objective: Objective) -> Array:
+    def objective(self, alpha: Array) -> Objective:
+        return Objective(self.rows, self.profile, self.penalty, alpha)
+
+    @property
+    def rank(self) -> Array:
         """The rank that the centred rows have if they are in general position."""
-        off_centre = jnp.sum((objective.rows.shares > 0) & ~objective.rows.at_centre)
+        off_centre = jnp.sum(self.rows.live > 0)
         rows = jnp.sum(self.weights > 0) - self.centring.estimated
         return jnp.minimum(jnp.minimum(rows, off_centre), self.q).astype(self.weights.dtype)
 
     def _verdict(self, objective: Objective) -> Array:
         """A failure that is plain before any step, or `RUNNING`."""
-        alpha, rank, off_centre = objective.alpha, self.rank(objective), 1.0
+        alpha, rank, off_centre = objective.alpha, self.rank, 1.0
         if not self.profile.scale_invariant:
             off_centre -= jnp.sum(objective.rows.shares * objective.rows.at_centre)
         bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)
@@ -225,12 +233,11 @@ class Model(eqx.Module):
     def solve(self, alpha: Array, start: Any) -> Solution:
         return self.centring.solve(*frozen((self, alpha, start)))
 
-    def about(self, centre: Array, alpha: Array, outcome: Outcome) -> Estimate:
-        """Give the scatter about a centre its derivatives."""
-        model = replaced(self, centre=centre)
-        objective = model.objective(alpha)
+    def estimate(self, alpha: Array, outcome: Outcome) -> Estimate:
+        """Give the scatter about the present centre its derivatives."""
+        objective = self.objective(alpha)
         solved = self.route.finish(objective, self.q, frozen(outcome.point))
-        return Estimate(model, objective, solved, outcome)
+        return Estimate(self, objective, solved, outcome)
 
     def finish(self, alpha: Array, solution: Solution) -> Estimate:
-        return self.about(self.centring.final(self, alpha, solution), alpha, solution.outcome)
+        return self.centring.final(self, alpha, solution).estimate(alpha, solution.outcome)

@@ -9,11 +9,12 @@ from jax import Array
 from .._base import linalg
 from .._base.stages import stage
 from .._base.trees import cast, frozen, replaced
+from .._terms.data import Rows
 from .._terms.frame import Frame, Root
 from .._terms.targets import is_positive_definite, robust_variances
 from .._terms.whitening import whitened
 from .calibration import log_calibration
-from .model import Centring, Estimate, Model
+from .model import Estimate, Model
 from .request import Request, Sample
 from .result import Fit
 from .scatter import Scatter
@@ -114,7 +115,8 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
     model = Model(
         x=z,
         weights=weights,
-        centre=jnp.zeros(q, z.dtype),
+        centre=None,  # type: ignore[arg-type]
+        rows=None,  # type: ignore[arg-type]
         profile=request.loss._profile(q, jnp.iscomplexobj(x), x.dtype),
         penalty=penalty,
         route=request.route,
@@ -129,8 +131,9 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
 
 
 @stage
-def _locate(centring: Centring, x: Array, weights: Array) -> Array:
-    return centring.locate(x, weights)
+def _locate(model: Model) -> tuple[Array, Rows]:
+    model = model.at(model.centring.locate(model.x, model.weights))
+    return model.centre, model.rows
 
 
 @stage
@@ -142,7 +145,7 @@ def reduced(space: Workspace) -> Workspace:
     on_row = jnp.all(model.x == model.centre, axis=1)
     centre = jnp.pad(model.centre @ jnp.conj(basis), (0, 1))
     centre = frozen(jnp.where(jnp.any(on_row), z[jnp.argmax(on_row)], centre))
-    model = replaced(model, x=z, centre=model.centring.locate(z, model.weights, centre))
+    model = replaced(model, x=z).at(model.centring.locate(z, model.weights, centre))
     return space._replace(model=model, basis=basis)
 
 
@@ -151,8 +154,6 @@ def prepare(request: Request, sample: Sample) -> Workspace:
     # What does not matter here is left out, so that `fit` and `cross_validate` share the stage.
     request = replaced(request, validation=None, fits_at_once=0)
     space = _whitened(request, sample.x, sample.weights, sample.center)
-    model = space.model
-    if model.centring.estimated:
-        centre = _locate(model.centring, model.x, model.weights)
-        space = space._replace(model=replaced(model, centre=centre))
-    return reduced(space) if model.route.fits_in_span else space
+    centre, rows = _locate(space.model)
+    space = space._replace(model=replaced(space.model, centre=centre, rows=rows))
+    return reduced(space) if request.route.fits_in_span else space

@@ -72,11 +72,11 @@ def check_folds(folds: Any, n_folds: Any, n: int) -> tuple[Split, Any]:
     labels = np.asarray(folds) if known else folds
     if labels.dtype.kind not in "iu":
         raise TypeError(f'`folds` must be "loo", an integer or integer labels, not {labels.dtype}.')
-    count = labels if labels.ndim == 0 else n_folds
+    name, count = ("folds", labels) if labels.ndim == 0 else ("n_folds", n_folds)
     if count is not None and not (
         np.issubdtype(np.asarray(count).dtype, np.integer) and 2 <= count <= n
     ):
-        raise ValueError(f"The folds must number between 2 and the rows, {n}, not {count}.")
+        raise ValueError(f"`{name}` must be between 2 and the number of rows, {n}, not {count}.")
     if labels.ndim == 0:
         return Split(int(count)), None
     if labels.shape[-1] != n:

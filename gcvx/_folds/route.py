@@ -11,7 +11,6 @@ from jax import Array
 from .._base import modes
 from .._base.mapping import Resources
 from .._base.status import converged
-from .._base.trees import replaced
 from .._estimation.model import Model, Route, Solution
 from .folds import Folds
 from .scoring import Scorer, Scores
@@ -44,9 +43,8 @@ class Trial(NamedTuple):
         model = self.model
         weights = self.folds.training(model.weights, self.folds.members[index])
         if self.centres is None:
-            return replaced(model, weights=weights)
-        centre = model.centring.locate(model.x, weights, self.centres[index])
-        return replaced(model, weights=weights, centre=centre)
+            return model.at(model.centre, weights)
+        return model.at(model.centring.locate(model.x, weights, self.centres[index]), weights)
 
 
 class FoldRoute(eqx.Module):

@@ -101,7 +101,7 @@ class Search(eqx.Module):
         objective, penalty = fold.objective(jnp.ones_like(fold.log_unit)), fold.penalty
         by_ridge = penalty is not None and penalty.scale_invariant and penalty._is_spectral
         kind = _ByRidge if by_ridge and fold.q > 1 else _ByLogarithm
-        lattice, span = kind.of(fold, objective, fold.rank(objective), size)
+        lattice, span = kind.of(fold, objective, fold.rank, size)
         blank = jnp.zeros(COUNT, fold.weights.dtype)
         stride = jnp.round(span / _COARSE).astype(blank.dtype)
         parts = eqx.partition(lattice, eqx.is_array)

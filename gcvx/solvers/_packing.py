@@ -19,12 +19,16 @@ def _scales(on_diagonal: np.ndarray, like: Array) -> np.ndarray:
     return np.where(on_diagonal, 1, math.sqrt(2)).astype(jnp.finfo(like.dtype).dtype)
 
 
+def _take(a: Array, places: np.ndarray) -> Array:
+    return a.at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def pack(a: Array) -> Array:
     q = a.shape[-1]
     if jnp.iscomplexobj(a):
         return linalg.as_real(a).reshape(*a.shape[:-2], q * q)
     i, j = np.triu_indices(q)
-    return a.reshape(*a.shape[:-2], q * q)[..., i * q + j] * _scales(i == j, a)
+    return _take(a.reshape(*a.shape[:-2], q * q), i * q + j) * _scales(i == j, a)
 
 
 def unpack(v: Array, like: Array) -> Array:
@@ -35,7 +39,7 @@ def unpack(v: Array, like: Array) -> Array:
     i, j = np.triu_indices(q)
     place = np.zeros((q, q), int)
     place[i, j] = place[j, i] = np.arange(len(i))
-    return (v / _scales(i == j, v))[..., place]
+    return _take(v / _scales(i == j, v), place)
 
 
 def pack_outer(rows: Array) -> Array:
@@ -43,7 +47,7 @@ def pack_outer(rows: Array) -> Array:
     if jnp.iscomplexobj(rows):
         return pack(rows[:, :, None] * jnp.conj(rows[:, None, :]))
     i, j = np.triu_indices(rows.shape[1])
-    return rows[:, i] * rows[:, j] * _scales(i == j, rows)
+    return _take(rows, i) * _take(rows, j) * _scales(i == j, rows)
 
 
 def as_matrix(operator: Callable[[Array], Array], like: Array) -> Array:
