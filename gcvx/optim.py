@@ -49,6 +49,23 @@ def _check(path: Any, marked: bool, s: Any) -> None:
         raise ValueError(f"`{name}` is not symmetric positive definite. {remedy}")
 
 
+def _check_state(state: Any, marks: Any) -> None:
+    """Refuse an optimiser whose result is read from its state, which holds logarithms here."""
+    import optax
+
+    def averages(node: Any) -> bool:
+        return isinstance(node, optax.contrib.ScheduleFreeState)
+
+    plain = {path for path, marked in jax.tree.leaves_with_path(marks) if not marked}
+    for node in filter(averages, jax.tree.leaves(state, is_leaf=averages)):
+        if any(path not in plain for path, _ in jax.tree.leaves_with_path(node.z)):
+            raise ValueError(
+                "`geodesic` does not support schedule-free optimisers, whose averages in a flat "
+                "space would make `schedule_free_eval_params` wrong. For the positive definite "
+                "parameters use one such as `optax.adamw(optax.cosine_decay_schedule(...))`."
+            )
+
+
 @precise
 def _position(s: Array) -> Array:
     """The generator that points away from the identity, which weight decay acts on."""
@@ -99,7 +116,8 @@ def geodesic(
     Parameters
     ----------
     inner : optax.GradientTransformation
-        An optimiser without a line search. For L-BFGS see `gcvx.solvers.Optax`.
+        Not a schedule-free optimiser, nor one that calls the objective itself, as a line search
+        does. For L-BFGS see `gcvx.solvers.Optax`.
     where : pytree of bool, or callable, optional
         Marks the positive definite parameters, each of shape (..., q, q): a prefix of the
         parameters' tree, or a function from the parameters to one. By default all are.
@@ -114,17 +132,20 @@ def geodesic(
     def init(params: Any) -> Any:
         marks = _marks(where, params)
         jax.tree.map_with_path(_check, marks, params)
-        return wrapped.init(positions(marks, params))
+        state = wrapped.init(positions(marks, params))
+        _check_state(state, marks)
+        return state
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if params is None:
             raise ValueError(
                 "`geodesic` needs the parameters: call `update(grads, state, params)`."
             )
-        if "value_fn" in extra:
+        if functions := sorted(extra.keys() & {"value_fn", "grad_fn", "obj_fn"}):
             raise ValueError(
-                "`geodesic` does not support line searches. Use "
-                "`gcvx.minimize(f, init, solver=gcvx.solvers.Optax(optimiser))`."
+                f"`geodesic` does not support line searches, or other uses of `{functions[0]}`, "
+                "which would be called with logarithms. Use an optimiser such as `optax.adam`, or "
+                "`gcvx.minimize(f, init, solver=gcvx.solvers.Optax(optax.lbfgs()))`."
             )
         marks = _marks(where, params)
         gradients = _on_marked(_gradient, marks, params, updates)

@@ -73,6 +73,71 @@ def test_a_huge_step_is_shortened():
     assert_allclose(one_step(geodesic(optax.sgd(1e6)), eye, eye), np.exp(-4) * eye, atol=1e-6)
 
 
+FREE = optax.contrib.schedule_free_adamw(0.05)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        FREE,
+        optax.contrib.schedule_free_sgd(0.1),
+        optax.contrib.schedule_free(optax.rmsprop(0.1), 0.1),
+        optax.chain(optax.clip(1.0), FREE),
+        optax.apply_if_finite(FREE, 3),
+        optax.flatten(FREE),
+        optax.masked(FREE, {"s": True, "shift": False}),
+    ],
+)
+def test_schedule_free_optimisers_are_refused_however_they_are_wrapped(inner):
+    optimiser = geodesic(inner, {"s": True, "shift": False})
+    with pytest.raises(ValueError, match="schedule-free.*optax.adamw"):
+        jax.jit(optimiser.init)({"s": np.eye(Q), "shift": np.ones(Q)})
+
+
+def test_the_other_parameters_may_be_schedule_free():
+    params = {"s": np.eye(Q), "shift": np.ones(Q)}
+    inner = optax.partition({"s": optax.sgd(0.1), "shift": FREE}, {"s": "s", "shift": "shift"})
+    moved = one_step(geodesic(inner, {"s": True, "shift": False}), params, params)
+    assert_allclose(moved["s"], np.exp(-0.1) * np.eye(Q))
+    assert_allclose(moved["shift"], one_step(FREE, params["shift"], params["shift"]))
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.adamw(optax.cosine_decay_schedule(0.1, 3000), weight_decay=0),
+        optax.contrib.cocob(),
+        optax.contrib.dog(),
+        optax.contrib.prodigy(),
+        optax.contrib.mechanize(optax.adam(1.0)),
+    ],
+)
+def test_the_remedy_and_optimisers_that_only_remember_their_start_converge(inner):
+    best, optimiser = random_scatter(np.random.default_rng(3), Q), geodesic(inner)
+
+    def step(carry, _):
+        s, state = carry
+        updates, state = optimiser.update(np.linalg.inv(best) - jnp.linalg.inv(s), state, s)
+        return (optax.apply_updates(s, updates), state), None
+
+    (s, _), _ = jax.lax.scan(step, (np.eye(Q), optimiser.init(np.eye(Q))), length=3000)
+    assert distance(np.asarray(s), best) < 1e-2
+
+
+@pytest.mark.parametrize(
+    ("inner", "name"),
+    [
+        (optax.lbfgs(), "value_fn"),
+        (optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01), opaque_mode=True), "grad_fn"),
+        (optax.contrib.sophia(0.1), "obj_fn"),
+    ],
+)
+def test_optimisers_that_call_the_objective_are_refused(inner, name):
+    optimiser, eye = geodesic(inner), np.eye(Q)
+    with pytest.raises(ValueError, match=name):
+        optimiser.update(eye, optimiser.init(eye), eye, **{name: jnp.trace})
+
+
 def test_misuse_is_refused():
     optimiser, eye = geodesic(optax.sgd(0.1)), np.eye(Q)
     with pytest.raises(ValueError, match=r"params\['bias'\].*`where`"):
