@@ -100,8 +100,8 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if type(value) not in _KIND_OF:
         raise TypeError(
             f"{type(value).__name__} cannot be saved: files hold numbers, not custom functions or "
-            "classes. Save a layer's `offsets` with `eqx.tree_serialise_leaves`, and build the "
-            "layer again in code."
+            "classes. Save the leaves with `eqx.tree_serialise_leaves`, and build the layer again "
+            "in code with the same starting values."
         )
     kind = _KIND_OF[type(value)]
     parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}

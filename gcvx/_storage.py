@@ -1,5 +1,6 @@
 """`save` and `load`: a zip archive of one JSON header and .npy arrays."""
 
+import errno
 import io
 import json
 import os
@@ -9,13 +10,15 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ._base.status import FitWarning
 from ._base.trees import is_concrete
 from ._estimation.result import Fit
-from ._schema import decode, encode
+from ._schema import Reader, decode, encode
 from ._validation.result import CrossValidation
 from .nn import ScatterPool, Whiten
 
@@ -23,10 +26,25 @@ Storable = Fit | CrossValidation | ScatterPool | Whiten
 
 VERSION = 1
 _HEADER = "gcvx.json"
+# A file may unpack to this many bytes, or to this many times its size. `save` does not compress.
+_MOST_BYTES, _MOST_RATIO = 256 * 2**20, 100
 
 
-def save(path: str | os.PathLike[str], obj: Storable) -> None:
-    """Write a fit, a cross-validation or a layer, replacing `path` whole or not at all.
+def _is_storable(node: Any) -> bool:
+    return isinstance(node, Storable)
+
+
+def _parts(model: Any) -> dict[str, Any]:
+    """A model's layers, results and other numbers, by their paths."""
+    return {
+        jax.tree_util.keystr(path): leaf
+        for path, leaf in jax.tree.leaves_with_path(model, is_leaf=_is_storable)
+        if _is_storable(leaf) or eqx.is_array_like(leaf) or isinstance(leaf, jax.ShapeDtypeStruct)
+    }
+
+
+def save(path: str | os.PathLike[str], obj: Any) -> None:
+    """Write a fit, a cross-validation, a layer or a model, replacing `path` whole or not at all.
 
     The file holds named arrays and no pickle, and every later version of gcvx reads it.
 
@@ -34,18 +52,28 @@ def save(path: str | os.PathLike[str], obj: Storable) -> None:
     ----------
     path : path
         Used as it is; no ending is added.
-    obj : Fit, CrossValidation, nn.ScatterPool or nn.Whiten
+    obj : Fit, CrossValidation, nn.ScatterPool, nn.Whiten, or a pytree that holds any of them
         A layer's loss and penalty must be built in, since functions are not stored.
     """
-    if not isinstance(obj, Storable):
+    parts = _parts(obj)
+    if not any(map(_is_storable, parts.values())):
         raise TypeError(
-            "`save(path, obj)` stores a Fit, a CrossValidation or a layer of `gcvx.nn`, not "
-            f"{type(obj).__name__}. For a whole model use `eqx.tree_serialise_leaves`."
+            "`save(path, obj)` stores a Fit, a CrossValidation, a layer of `gcvx.nn` or a model "
+            f"that holds one, not {type(obj).__name__}. For others use `eqx.tree_serialise_leaves`."
         )
     if not is_concrete(obj):
         raise TypeError("Traced values cannot be saved. Call `save` outside jit, vmap and grad.")
     arrays: dict[str, np.ndarray] = {}
-    header = {"version": VERSION, "object": encode(obj, "object", arrays)}
+    nodes = {
+        key: encode(
+            p if _is_storable(p) else np.asarray(p), f"part{i}" if key else "object", arrays
+        )
+        for i, (key, p) in enumerate(parts.items())
+    }
+    header = {"version": VERSION, "object": nodes.get("") or {"kind": "model", "parts": nodes}}
+    # Renaming would put a file in place of a pipe or a device. Over a folder it fails by itself.
+    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
+        raise OSError(errno.EINVAL, "Not a regular file, so choose another name", os.fspath(path))
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".gcvx-{secrets.token_hex(8)}.tmp")
     try:
@@ -68,13 +96,53 @@ def save(path: str | os.PathLike[str], obj: Storable) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+class _Refusal(ValueError):
+    """A file that is sound, but cannot be loaded as asked."""
+
+
+def _form(part: Any) -> str:
+    """What a part of a model has to share with the one that replaces it."""
+    if isinstance(part, ScatterPool | Whiten):
+        return f"{type(part).__name__} with the offsets {jax.tree.map(np.shape, part.offsets)}"
+    return type(part).__name__ if _is_storable(part) else f"an array of shape {np.shape(part)}"
+
+
+def _into(like: Any, nodes: dict[str, Any], read: Reader) -> Any:
+    """`like`, with each of its parts replaced by the stored one."""
+    remedy = "Pass `like=`, a model that is built as the saved one was."
+    if odd := sorted(nodes.keys() ^ _parts(like).keys()):
+        where = "has" if odd[0] in nodes else "lacks"
+        raise _Refusal(f"{where} the part `model{odd[0]}`, unlike `like`. {remedy}")
+
+    def restored(path: Any, old: Any) -> Any:
+        if (key := jax.tree_util.keystr(path)) not in nodes:
+            return old
+        new = decode(nodes[key], read, isinstance(old, jax.Array | jax.ShapeDtypeStruct))
+        if _form(new) != _form(old):
+            raise _Refusal(f"has as `model{key}` {_form(new)}, not {_form(old)}. {remedy}")
+        if not hasattr(old, "dtype"):
+            return new if _is_storable(old) else new.item()
+        # Types such as bfloat16 are stored as float32.
+        return new if old.dtype.kind in "biufc" else new.astype(old.dtype)
+
+    return jax.tree.map_with_path(restored, like, is_leaf=_is_storable)
+
+
+def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     """Read what `save` wrote. It runs no code from the file.
+
+    Parameters
+    ----------
+    path : path
+    like : pytree, optional
+        For a model, one of the same structure. Its numbers are replaced by the file's, and so are
+        its layers of `gcvx.nn`, starting values included.
 
     Raises
     ------
     ValueError
-        If the file is damaged, is not gcvx's, or has a newer format.
+        If the file is damaged, is not gcvx's, has a newer format, or does not match `like`; or if
+        it would unpack to over 256 MiB and over 100 times its size.
 
     Warns
     -----
@@ -103,25 +171,38 @@ def load(path: str | os.PathLike[str]) -> Any:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+                if size > max(_MOST_BYTES, _MOST_RATIO * os.fstat(file.fileno()).st_size):
+                    raise _Refusal(
+                        f"would unpack to {size >> 20} MiB, over {_MOST_RATIO} times its size. "
+                        "If you trust it, zip its contents again without compression."
+                    )
                 header = json.loads(archive.read(_HEADER))
                 version = header["version"]
                 if type(version) is not int or version < 1:
                     raise ValueError(f"its version is {version!r}")
-                obj = decode(header["object"], read) if version <= VERSION else None
-                if version <= VERSION and not isinstance(obj, Storable):
+                if version > VERSION:
+                    raise _Refusal(
+                        f"has format version {version}, but this gcvx reads up to {VERSION}. "
+                        "Upgrade gcvx."
+                    )
+                node = header["object"]
+                is_model = isinstance(node, dict) and node["kind"] == "model"
+                if like is not None:
+                    obj = _into(like, node["parts"] if is_model else {"": node}, read)
+                elif is_model:
+                    raise _Refusal("holds a whole model. Build one and pass it as `like=`.")
+                elif not _is_storable(obj := decode(node, read)):
                     raise ValueError("it holds no fit or layer")
         except MemoryError:
             raise
+        except _Refusal as error:
+            raise ValueError(f"{path} {error}") from None
         except Exception as error:  # Damage can surface as nearly any exception of the parsers.
             raise ValueError(
                 f"{path} is damaged, or was not written by `gcvx.save` ({error}). "
                 "Restore it from a copy, or save it again."
             ) from error
-    if version > VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, but this gcvx reads up to {VERSION}. "
-            "Upgrade gcvx."
-        )
     remedy = "Set JAX_ENABLE_X64=1, or load and use it inside `with jax.enable_x64():`."
     if overflowed:
         raise ValueError(f"{path} holds values beyond float32, and x64 mode is off. {remedy}")

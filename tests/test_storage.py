@@ -11,11 +11,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gcvx
-from gcvx import _schema, losses, penalties
+from gcvx import _schema, _storage, losses, penalties
 from gcvx.losses import Custom, Gaussian, GeneralizedGaussian, Huber, StudentT, Tyler
 from gcvx.nn import ScatterPool, Whiten
 from gcvx.penalties import KL, Exp, Geodesic, Inverse, Power, Sphericity
@@ -224,7 +225,89 @@ def test_what_cannot_be_stored_is_refused(tmp_path):
         with pytest.raises(TypeError, match="custom functions"):
             gcvx.save(path, Whiten(loss, penalty, 1.0))
     with pytest.raises(TypeError, match="tree_serialise_leaves"):
-        gcvx.save(path, eqx.nn.Sequential([fixture("pool")]))
+        gcvx.save(path, eqx.nn.Sequential([eqx.nn.Identity()]))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda layer: gcvx.save(path, layer))(fixture("pool"))
     assert not os.listdir(tmp_path)
+
+
+def model(alpha=2.0, df=4.0, seed=0, width=3, learn=("alpha", "df"), layer=ScatterPool):
+    """Every sort of leaf: device and NumPy arrays, bfloat16, Python numbers and a function."""
+    linear = eqx.nn.Linear(3, width, key=jax.random.key(seed))
+    pool = layer(StudentT(df), Sphericity(np.full(3, df)), alpha, learn=learn)
+    return {
+        "net": eqx.nn.Sequential([linear, eqx.nn.Lambda(jnp.tanh), pool, eqx.nn.Dropout(df / 10)]),
+        "fixed": Whiten(Tyler(), KL(), alpha, (), center=df),
+        "more": [np.arange(3.0) + seed, jnp.full(2, df, jnp.bfloat16), seed],
+    }
+
+
+@pytest.mark.parametrize("abstract", [False, True])
+def test_a_model_keeps_its_layers_starting_values(tmp_path, abstract):
+    saved = eqx.tree_at(lambda m: m["net"].layers[2], model(), replace_fn=shifted)
+    gcvx.save(tmp_path / "model", saved)
+    like = eqx.filter_eval_shape(model, 50.0, 9.0, 1) if abstract else model(50.0, 9.0, 1)
+    found = gcvx.load(tmp_path / "model", like=like)
+    assert_same(found, saved)
+    assert_allclose([found["net"][2].alpha, found["fixed"].alpha], [2 * np.exp(0.25), 2])
+    assert type(found["net"][3].p) is float and isinstance(found["net"][0].weight, jax.Array)
+    assert abstract or type(found["more"][0]) is np.ndarray
+
+
+def test_a_model_and_its_optimiser_state_still_match(tmp_path):
+    def with_state(net):
+        return net, optax.adam(0.1).init(eqx.filter(net, eqx.is_array))
+
+    gcvx.save(tmp_path / "run", with_state(model()["net"]))
+    found = gcvx.load(tmp_path / "run", like=with_state(model(50.0)["net"]))
+    assert_same(found, with_state(model()["net"]))
+
+
+@pytest.mark.parametrize(
+    ("like", "message"),
+    [
+        (lambda: None, "holds a whole model"),
+        (lambda: model(width=4), r"layers\[0\].weight.*\(3, 3\), not .*\(4, 3\)"),
+        (lambda: model(learn=("alpha",)), "offsets.*'df'"),
+        (lambda: model(layer=Whiten), "ScatterPool .* not Whiten"),
+        (lambda: model() | {"extra": 1.0}, "lacks the part.*extra"),
+        (lambda: model() | {"fixed": None}, "has the part.*fixed"),
+    ],
+)
+def test_a_model_of_another_structure_is_refused(tmp_path, like, message):
+    gcvx.save(tmp_path / "model", model())
+    with pytest.raises(ValueError, match=f"{message}.*`like=`") as caught:
+        gcvx.load(tmp_path / "model", like=like())
+    assert "damaged" not in str(caught.value).removeprefix(str(tmp_path))
+
+
+def test_the_unpacked_size_is_limited_but_never_for_what_save_wrote(tmp_path, monkeypatch):
+    monkeypatch.setattr(_storage, "_MOST_BYTES", 2**16)
+    saved = (fixture("pool"), np.zeros(2**19))
+    gcvx.save(tmp_path / "plain", saved)
+    assert_same(gcvx.load(tmp_path / "plain", like=saved), saved)
+
+    def compressed(path):
+        with zipfile.ZipFile(path) as source, zipfile.ZipFile(tmp_path / "small", "w") as archive:
+            for name in source.namelist():
+                archive.writestr(name, source.read(name), zipfile.ZIP_DEFLATED)
+        return tmp_path / "small"
+
+    with pytest.raises(ValueError, match="unpack to 4 MiB.*without compression"):
+        gcvx.load(compressed(tmp_path / "plain"), like=saved)
+    assert_same(gcvx.load(compressed(DATA / "v1_dense.gcvx")), fixture("dense"))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_only_a_regular_file_is_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "folder").mkdir()
+    (tmp_path / "to_pipe").symlink_to("pipe")
+    (tmp_path / "to_file").symlink_to("file")
+    for name in "pipe", "to_pipe", "folder":
+        with pytest.raises(OSError, match=f"(Not a regular file|Is a directory).*{name}"):
+            gcvx.save(tmp_path / name, fixture("pool"))
+    assert (tmp_path / "pipe").is_fifo() and len(os.listdir(tmp_path)) == 4
+    for name in "whiten", "pool":
+        gcvx.save(tmp_path / "to_file", fixture(name))
+    assert_same(gcvx.load(tmp_path / "file"), fixture("pool"))
