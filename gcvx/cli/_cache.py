@@ -1,15 +1,20 @@
 """Keep compiled programs between runs, since compiling is most of a small job."""
 
 import contextlib
+import glob
 import os
+import re
 import sys
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 _MOST_BYTES = 256 * 2**20
+_FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)'"
 
 
 def _user_folder() -> Path:
@@ -48,15 +53,43 @@ def _own_folder() -> str | None:
     return str(folder)
 
 
+def _discard(warning: object) -> bool:
+    """Delete the entry that a warning calls unreadable, and tell whether that was done."""
+    match, folder = re.match(_UNREADABLE, str(warning)), jax.config.values[_FOLDER]
+    if not (match and folder):
+        return False
+    try:
+        # The warning names only the function, so its programs for other shapes go too.
+        entries = list(Path(folder).glob(f"{glob.escape(match[1])}-*-cache"))
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
+
+
+def repairing(show: Callable[[object], None]) -> Callable[..., None]:
+    """Make a `warnings.showwarning` that deletes damaged entries, and shows all other warnings.
+
+    JAX warns before it compiles afresh, and then saves the program only if its entry is gone.
+    """
+    return lambda warning, *_, **__: None if _discard(warning) else show(warning)
+
+
 @contextlib.contextmanager
 def compilation_cache(enabled: bool) -> Iterator[None]:
-    """Use the user's cache folder, unless JAX has been given one, and then restore the setting."""
-    before = jax.config.values["jax_compilation_cache_dir"]
-    folder = (before or _own_folder()) if enabled else None
-    jax.config.update("jax_compilation_cache_dir", folder)
+    """Use the user's cache folder, unless JAX has been given one, and then restore the settings."""
+    before = {name: jax.config.values[name] for name in (_FOLDER, _LEAST_TIME)}
+    jax.config.update(_FOLDER, (before[_FOLDER] or _own_folder()) if enabled else None)
+    if _LEAST_TIME.upper() not in os.environ:
+        # A run is many small programs, and by default JAX keeps only those that took a second.
+        jax.config.update(_LEAST_TIME, 0.0)
     reset_cache()
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("always", _UNREADABLE)
+            yield
     finally:
-        jax.config.update("jax_compilation_cache_dir", before)
+        for name, value in before.items():
+            jax.config.update(name, value)
         reset_cache()

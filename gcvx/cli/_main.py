@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import jax
 
 from gcvx.cli import _demo, _fit, _fit_flags
-from gcvx.cli._cache import compilation_cache
+from gcvx.cli._cache import compilation_cache, repairing
 from gcvx.cli._errors import one_line
 from gcvx.cli._messages import say
 
@@ -53,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), compilation_cache(not args.no_cache), jax.enable_x64(True):
-            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            warnings.showwarning = repairing(lambda message: say("warning", message))
             args.run(args)
             sys.stdout.flush()
     except BrokenPipeError:
