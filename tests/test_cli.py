@@ -108,6 +108,22 @@ def test_a_failed_alpha_is_null_and_warnings_name_lines_and_flags(run):
     assert "failed: NO_SOLUTION" in run(f"fit x.csv {GIVEN}")[0]
 
 
+def test_a_transposed_file_gives_the_same_fit_and_advice_in_fields(run):
+    save(x := np.vstack([X[:7], np.tile(X[7], (5, 1))]))
+    pd.DataFrame(x.T, list("abc")).to_csv("t.csv", header=False)
+    out, err = run(f"fit t.csv --transpose {GIVEN} --json")
+    assert strict(out) == strict(run(f"fit x.csv {GIVEN} --json")[0])
+    assert re.search("warning: Field 9 is repeated.*--fields", err) and "--lines" not in err
+
+
+@posix
+@pytest.mark.parametrize("flag, name", [("--output", "c.csv"), ("--plot", "p.png")])
+def test_a_pipe_is_never_replaced(run, flag, name):
+    os.mkfifo(name)
+    assert "not a regular file" in run(f"fit x.csv {flag} {name}", 1)[1]
+    assert Path(name).is_fifo()
+
+
 def test_a_failed_fit_names_the_column_and_writes_nothing(run):
     save(X * [1, 0, 1])
     _, err = run("fit x.csv --alpha 0 --center 0 --output c.csv --plot p.png", 1)
@@ -259,6 +275,43 @@ def test_an_unusable_or_open_cache_folder_is_not_used(unset_cache):
     assert folder_in_use() is None
 
 
+@pytest.fixture
+def compile_once(unset_cache, monkeypatch, run):
+    """Run a command that compiles one quick program afresh, and give what it said."""
+
+    def command(args):
+        def quick(x):
+            return 2 * x + 1
+
+        with _fit._reworded(_fit.read_table("x.csv")):
+            assert jax.jit(quick)(3.0) == 7
+
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)
+    monkeypatch.setattr(_fit, "run", command)
+    return lambda: run("fit x.csv")[1]
+
+
+def test_quick_programs_are_cached_and_the_setting_is_restored(compile_once):
+    before = jax.config.jax_persistent_cache_min_compile_time_secs
+    compile_once()
+    assert len(list(Path("cache/gcvx").glob("jit_quick-*"))) == 1
+    assert jax.config.jax_persistent_cache_min_compile_time_secs == before > 0
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:99] + bytes(20) + b[119:]]
+)
+def test_a_damaged_cache_entry_is_replaced_quietly(compile_once, damage):
+    compile_once()
+    (entry,) = Path("cache/gcvx").glob("jit_quick-*")
+    (other := entry.with_name("jit_other-0-cache")).touch()
+    entry.write_bytes(damaged := damage(entry.read_bytes()))
+    assert compile_once() == "" and entry.read_bytes() != damaged and other.exists()
+    # A sound entry is read, and not written again.
+    os.utime(entry, (1, 1))
+    assert compile_once() == "" and entry.stat().st_mtime == 1
+
+
 def test_the_cache_keeps_its_newest_programs(unset_cache, monkeypatch):
     monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
     folder = Path(folder_in_use())
@@ -272,7 +325,7 @@ def test_the_cache_keeps_its_newest_programs(unset_cache, monkeypatch):
 @pytest.mark.slow
 def test_the_demo_in_a_fresh_process_fills_the_cache():
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    env |= {"PYTHONPATH": str(ROOT), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    env |= {"PYTHONPATH": str(ROOT)}
     command = [sys.executable, "-m", "gcvx", "demo"]
     out = subprocess.run(command, env=env, capture_output=True, text=True, check=True).stdout
     table = np.loadtxt(re.findall(r"^ +\d+ .*\d", out, re.M))

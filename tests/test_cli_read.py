@@ -43,8 +43,9 @@ def read_with_flags(path, flags=""):
     return read_table(args.file, **read_options(args))
 
 
-@pytest.fixture
-def read(tmp_path):
+def reader(tmp_path):
+    """A function from a file's content and the flags to its table."""
+
     def save_and_read(content, flags=""):
         path = tmp_path / "data"
         if isinstance(content, np.ndarray):
@@ -62,6 +63,11 @@ def read(tmp_path):
         return read_with_flags(path, flags)
 
     return save_and_read
+
+
+@pytest.fixture
+def read(tmp_path):
+    return reader(tmp_path)
 
 
 SAME = {
@@ -124,7 +130,7 @@ SETTLED = {
     "table above": ("x,y,z\n1,2,3\n" + CLEAN, "second table", "--lines 3-"),
     "total": (labelled("s", "wxyz") + "Total,1,2,3\n", "total", "--lines 1-5"),
     "bare total": (CLEAN + "0.75,15.75,1297.125\n", "total", "--lines 1-5"),
-    "two headers": ("a,b,c\nkg,m,s\n" + BODY, "each be the column names", "--lines 1,3-"),
+    "two headers": ("a,b,c\nx,y,z\n" + BODY, "each be the column names", "--lines 1,3-"),
     "cut short": (CLEAN + "1,2", "line 6 has 2 fields", "--lines 1-5"),
     "too long": (CLEAN + "1,234.5,2,3\n", "line 6 has 4 fields", "--lines 1-5"),
     "open quote": (CLEAN + '"1,2,3\n4,5,6\n', "line 6 cannot be split", "--lines 1-5"),

@@ -12,6 +12,10 @@ from gcvx.cli._errors import FileError, quote
 Cell = str | float
 
 
+class Uncomputed(float):
+    """A formula that was never calculated: a number to the layout, but an error if it is used."""
+
+
 class Kind(IntEnum):
     """The content of a cell. Every kind from `PLAIN` on is a number."""
 
@@ -62,7 +66,7 @@ def classify(cell: Cell, na: Collection[str] = ()) -> Kind:
     """Say what a cell holds; `na` names more spellings of a missing value."""
     if not isinstance(cell, str):
         return Kind.PLAIN
-    if cell in na:
+    if not cell or cell in na:
         return Kind.MISSING
     text = _ascii(cell)
     if (match := _NUMBER.fullmatch(text)) and match.lastindex:

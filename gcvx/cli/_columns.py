@@ -6,13 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gcvx.cli._cells import Kind, is_number, is_text
+from gcvx.cli._cells import Kind, Uncomputed, is_number, is_text
 from gcvx.cli._errors import FileError, listing, quote, spans
 from gcvx.cli._grid import OPEN_END, parse_span
 from gcvx.cli._layout import Layout
 
 _LABEL_NAME = re.compile(r"(.*[ _.])?(id|date)|datum|datetime|timestamp|year|month", re.I)
 _AXIS_NAME = re.compile(r"time\b.*|time_.*|t|day|week|index|row|obs|no\.?|nr\.?|#", re.I)
+_RECALCULATE = "recalculate all in a spreadsheet program and save the file"
 
 
 def label(names: Sequence[str], j: int) -> str:
@@ -54,6 +55,23 @@ def select(specs: str | Sequence[str], names: Sequence[str], flag: str) -> list[
     return list(dict.fromkeys(chosen))
 
 
+def check_computed(table: Layout, used: Sequence[int]) -> None:
+    """Refuse the columns that hold formulas whose results were never calculated."""
+    lines = {
+        j: line
+        for line, cells in reversed(table.rows)
+        for j in used
+        if isinstance(cells[table.stored[j]], Uncomputed)
+    }
+    if lines:
+        j, specs = min(lines), ",".join(_spec(table.names, j) for j in sorted(lines))
+        exclude = f", or leave such columns out with --exclude {specs}" * (len(lines) < len(used))
+        raise FileError(
+            f"{quote(label(table.names, j))} has on line {lines[j]} a formula with no saved "
+            f"result, or with the 0 that a library saves for one; {_RECALCULATE}{exclude}"
+        )
+
+
 def drop_text(table: Layout, used: Sequence[int], *, chosen: bool) -> tuple[list[int], list[str]]:
     """Leave out the date and label columns, and refuse those that mix text and numbers.
 
@@ -62,19 +80,18 @@ def drop_text(table: Layout, used: Sequence[int], *, chosen: bool) -> tuple[list
     kept: list[int] = []
     dropped: dict[str, list[str]] = {}
     for j in used:
-        kinds = table.kinds[:, j]
+        kinds = table.kinds[:, table.stored[j]]
         texts, decorated = is_text(kinds), kinds == Kind.DECORATED
         if not texts.any():
             kept.append(j)
             continue
         row = table.rows[int(texts.argmax())]
-        cell = str(row.cells[j])
+        cell = str(row.cells[table.stored[j]])
         found = f"{quote(label(table.names, j))} has {quote(cell)} on line {row.line}"
         exclude = f"leave the column out with --exclude {_spec(table.names, j)}"
         if cell.startswith("="):
             raise FileError(
-                f"{found}, a formula with no saved result; save the file from a spreadsheet "
-                f"program, or {exclude}"
+                f"{found}, a formula with no saved result; {_RECALCULATE}, or {exclude}"
             )
         if is_number(kinds).any():
             flag = "--na=" if cell.startswith("-") else "--na "
@@ -109,9 +126,11 @@ def drop_index(names: Sequence[str], used: Sequence[int], values: np.ndarray) ->
         j, why = next(iter(suspects.items()))
         # Positions are given as ranges, which no numeric column name can shadow.
         keep = [s if "-" in s else _spec(names, int(s) - 1) for s in spans(i + 1 for i in kept)]
+        them = "it and others like it" if len(suspects) > 1 else "it"
+        specs = ",".join(_spec(names, j) for j in suspects)
         raise FileError(
-            f"{quote(label(names, j))} looks like {why}; leave it out with --exclude "
-            f"{_spec(names, j)}, or keep it with --columns {','.join(keep)}"
+            f"{quote(label(names, j))} looks like {why}; leave {them} out with --exclude "
+            f"{specs}, or keep {them} with --columns {','.join(keep)}"
         )
     _check_one_table(names, kept)
     return kept
@@ -125,8 +144,9 @@ def _spec(names: Sequence[str], j: int) -> str:
 
 
 def _check_one_table(names: Sequence[str], used: Sequence[int]) -> None:
-    for gap in range(1, len(names)):
-        if not names[gap] and gap not in used:
+    # The first column of each gap.
+    for gap in sorted({j + 1 for j in used} - {*used, len(names)}):
+        if "" in names[gap : min((j for j in used if j > gap), default=gap)]:
             left = {names[j] for j in used if j < gap} - {""}
             if any(names[j] in left for j in used if j > gap):
                 raise FileError(

@@ -11,6 +11,7 @@ import numpy as np
 import gcvx
 from gcvx._names import loss_from_name, penalty_from_name
 from gcvx.cli import _report
+from gcvx.cli._cache import repairing
 from gcvx.cli._errors import count, quote
 from gcvx.cli._messages import labelled, say, translate
 from gcvx.cli._picture import check_picture, write_picture
@@ -125,10 +126,15 @@ def _cross_validate(
 @contextlib.contextmanager
 def _reworded(table: Table) -> Iterator[None]:
     """Put the library's warnings and errors in the command line's terms."""
+
+    def reworded(message: object) -> str:
+        text = translate(message, table)
+        return text.replace("--lines", "--fields") if table.unit == "field" else text
+
     with warnings.catch_warnings():
         warnings.simplefilter("always", gcvx.FitWarning)
-        warnings.showwarning = lambda message, *_, **__: say("warning", translate(message, table))
+        warnings.showwarning = repairing(lambda message: say("warning", reworded(message)))
         try:
             yield
         except ValueError as error:
-            raise ValueError(translate(error, table)) from None
+            raise ValueError(reworded(error)) from None

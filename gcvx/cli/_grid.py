@@ -1,17 +1,16 @@
-"""Turn the bytes of a text file or a workbook into rows of cells."""
+"""Turn the bytes of a text file into rows of cells."""
 
 import codecs
 import csv
 import io
 import re
 import sys
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gcvx.cli._cells import Cell, Kind, classify
-from gcvx.cli._errors import FileError, import_openpyxl, listing, quote
+from gcvx.cli._errors import FileError, quote
 
 # In order of preference; a space stands for any run of blanks.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
@@ -41,11 +40,18 @@ class Row(NamedTuple):
 
 @dataclass
 class Grid:
-    """The rows of a file that are not blank."""
+    """The rows of a file that are not blank.
+
+    A sheet's grid skips empty columns, and `positions` numbers the others from 1, as
+    `hidden_columns` does.
+    """
 
     rows: list[Row]
     sep: str | None = None
     notes: list[str] = field(default_factory=list)
+    positions: list[int] | None = None
+    hidden_lines: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)
 
 
 def parse_span(text: str) -> range | None:
@@ -65,44 +71,29 @@ def text_grid(data: bytes, lines: Sequence[range], sep: str | None, encoding: st
     if source and (hint := re.fullmatch(r'"?sep=(.)"?\W*', source[0], re.I)):
         sep, source[0] = sep or hint[1], ""
     # Unwanted lines are blanked, not removed, so that messages keep the file's numbering.
-    source = [line if _wanted(i, lines) else "" for i, line in enumerate(source, 1)]
+    source = [line if is_wanted(i, lines) else "" for i, line in enumerate(source, 1)]
     sep = "\t" if sep == r"\t" else SEPARATORS.get(sep, sep) if sep else _find_separator(source)
     if len(sep) != 1 or sep in '"\r\n':
         raise FileError(f"--sep takes one character or one of {', '.join(SEPARATORS)}")
     return Grid(_split(source, sep, strict=True), sep, notes)
 
 
-def sheet_grid(data: bytes, lines: Sequence[range], sheet: str | None) -> Grid:
-    """Take the wanted rows of a workbook's only filled sheet, or of the one named."""
-    sheets = _load_sheets(data, formulas=False)
-    filled = [name for name, rows in sheets.items() if any(v is not None for r in rows for v in r)]
-    if sheet is None:
-        # A sheet of notes is no rival to the data.
-        filled = [name for name in filled if _has_numbers(sheets[name])] or filled
-        if len(filled) > 1:
-            names = listing([quote(name) for name in filled])
-            raise FileError(f"the workbook has several sheets ({names}); choose one with --sheet")
-        sheet = next(iter(filled or sheets), "")
-    elif sheet not in sheets and sheet.isdecimal() and 0 < int(sheet) <= len(sheets):
-        sheet = list(sheets)[int(sheet) - 1]
-    if sheet not in sheets:
-        names = listing([quote(name) for name in sheets])
-        raise FileError(f"there is no sheet {quote(sheet)}; --sheet takes one of {names}")
-
-    rows = []
-    formulas = _load_sheets(data, formulas=True)[sheet]
-    for line, (values, sources) in enumerate(zip(sheets[sheet], formulas, strict=True), 1):
-        # A formula that was never calculated shows as its text, lest it pass for an empty cell.
-        cells = [_cell(s if v is None else v) for v, s in zip(values, sources, strict=True)]
-        if _wanted(line, lines) and (row := Row(line, cells)).extent:
-            rows.append(row)
-    width = max((row.extent for row in rows), default=0)
-    rows = [Row(line, (cells + [""] * width)[:width]) for line, cells in rows]
-    return Grid(rows, notes=[f"Read sheet {quote(sheet)}."] if len(sheets) > 1 else [])
-
-
-def _wanted(line: int, lines: Sequence[range]) -> bool:
+def is_wanted(line: int, lines: Sequence[range]) -> bool:
+    """Tell whether a line is in one of the spans; with none, all are."""
     return not lines or any(line in span for span in lines)
+
+
+def lines_without(lines: Sequence[range], *unwanted: range) -> str:
+    """Write the value of --lines that reads the spans `lines`, or all, less the `unwanted`."""
+    spans = list(lines) or [range(1, OPEN_END)]
+    for cut in filter(None, unwanted):
+        parts = [
+            (range(s.start, min(s.stop, cut.start)), range(max(s.start, cut.stop), s.stop))
+            for s in spans
+        ]
+        spans = [span for pair in parts for span in pair if span]
+    ends = ["-" if s.stop == OPEN_END else f"-{s[-1]}" * (len(s) > 1) for s in spans]
+    return ",".join(f"{span.start}{end}" for span, end in zip(spans, ends, strict=True))
 
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -191,37 +182,3 @@ def _find_separator(source: Sequence[str]) -> str:
         return best
     # One column, or no numbers at all, where the split only serves the message.
     return next((sep for sep in "\t;|," if sample and sep in sample[-1]), "\t")
-
-
-def _load_sheets(data: bytes, *, formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
-    openpyxl = import_openpyxl()
-    sheets = {}
-    try:
-        # The warnings concern styles and extensions, never values.
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas)
-            for sheet in book.worksheets:
-                # Some programs record a wrong size, which would cut the table short.
-                sheet.reset_dimensions()
-                sheets[sheet.title] = [tuple(map(_value, row)) for row in sheet.iter_rows()]
-            book.close()
-    except Exception as error:  # A damaged archive raises many unrelated types.
-        raise FileError(
-            f"the file is not a readable xlsx workbook ({error}); save it as xlsx or CSV"
-        ) from None
-    return sheets
-
-
-def _value(cell: Any) -> Any:
-    # A formula whose result is empty text has been calculated, though it stores no value.
-    return "" if cell.value is None and cell.data_type == "str" else cell.value
-
-
-def _has_numbers(rows: Sequence[tuple[Any, ...]]) -> bool:
-    return any(classify(_cell(value)) >= Kind.PLAIN for row in rows for value in row)
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()

@@ -3,18 +3,22 @@
 import io
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from gcvx.cli._cells import Kind, decimal_mark, is_number, loose_float, to_float
-from gcvx.cli._columns import drop_index, drop_text, label, select
+from gcvx.cli._codes import missing_codes
+from gcvx.cli._columns import check_computed, drop_index, drop_text, label, select
 from gcvx.cli._errors import FileError, count, listing, numbered, one_line, quote
-from gcvx.cli._grid import OPEN_END, Grid, parse_span, sheet_grid, text_grid
-from gcvx.cli._layout import Layout, check_summaries, find_table
+from gcvx.cli._grid import Grid, is_wanted, parse_span, text_grid
+from gcvx.cli._layout import Layout, find_table
+from gcvx.cli._summaries import check_summaries
+from gcvx.cli._transpose import in_fields, transposed
+from gcvx.cli._workbook import sheet_grid
 
-_USUAL_SENTINELS = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -99999)
+_MOST_CODES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +36,7 @@ class Table:
     notes
         Sentences that say which columns and rows were used, and which were left out and why.
     unit
-        What `rows` counts: ``"line"``, or ``"row"`` in an array.
+        What `rows` counts: ``"line"``, ``"row"`` in an array, or ``"field"`` if transposed.
     """
 
     values: np.ndarray
@@ -52,6 +56,8 @@ class _Draft:
     rows: list[int]
     notes: list[str]
     unit: str = "line"
+    hidden_rows: set[int] = field(default_factory=set)
+    hidden_columns: set[int] = field(default_factory=set)
 
     def labels(self, mask: np.ndarray) -> list[str]:
         return [label(self.names, self.used[k]) for k in np.flatnonzero(mask)]
@@ -76,6 +82,9 @@ def read_table(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    skip_hidden: bool = False,
+    transpose: bool = False,
+    fields: str | None = None,
 ) -> Table:
     """Read delimited text, an xlsx workbook or an npy array whose rows are observations.
 
@@ -105,6 +114,13 @@ def read_table(
         A sheet's name, or its position from 1.
     encoding
         The encoding of a text file.
+    skip_hidden
+        Whether to leave out a sheet's hidden rows and columns.
+    transpose
+        Whether the file's lines are variables. `lines` still counts them, while `columns`,
+        `exclude` and `header` describe the transposed table.
+    fields
+        With `transpose`, the file's columns to read, written as for `lines`.
 
     Raises
     ------
@@ -115,7 +131,9 @@ def read_table(
         raise FileError(f"--drop-missing takes rows or columns, not {quote(drop_missing)}")
     if decimal not in (None, ".", ","):
         raise FileError(f"--decimal takes a point or a comma, not {quote(decimal)}")
-    spans = _parse_lines(lines)
+    if fields is not None and not transpose:
+        raise FileError("--fields goes with --transpose; without that, use --columns")
+    spans, across = _parse_spans(lines, "--lines"), _parse_spans(fields, "--fields")
     missing = [str(value).strip() for value in ([na] if isinstance(na, str) else na)]
     try:
         data = Path(path).read_bytes()
@@ -127,14 +145,22 @@ def read_table(
         if array:
             if header:
                 raise FileError("an npy array has no header; skip its first row with --lines 2-")
-            draft = _from_array(data, spans, columns, exclude, missing)
+            draft = _from_array(
+                data, spans, across if transpose else None, columns, exclude, missing
+            )
         else:
             grid = (
-                sheet_grid(data, spans, sheet)
+                sheet_grid(data, spans, sheet, skip_hidden=skip_hidden)
                 if workbook
                 else text_grid(data, spans, sep, encoding)
             )
-            draft = _from_grid(grid, spans, columns, exclude, missing, header, decimal)
+            if transpose:
+                grid, spans = transposed(grid, across), across
+            unit = "field" if transpose else "line"
+            try:
+                draft = _from_grid(grid, spans, columns, exclude, missing, header, decimal, unit)
+            except FileError as error:
+                raise FileError(in_fields(error)) if transpose else error from None
         return _finish(draft, drop_missing)
     except OSError as error:
         raise FileError(f"cannot read {path}: {error.strerror or error}") from None
@@ -142,10 +168,10 @@ def read_table(
         raise FileError(f"{path}: {error}") from None
 
 
-def _parse_lines(lines: str | None) -> list[range]:
+def _parse_spans(lines: str | None, flag: str) -> list[range]:
     spans = [] if lines is None else [parse_span(item) for item in lines.split(",")]
     if None in spans:
-        raise FileError(f"--lines takes ranges from 1, such as 3-40 or 1,3-, not {quote(lines)}")
+        raise FileError(f"{flag} takes ranges from 1, such as 3-40 or 1,3-, not {quote(lines)}")
     return [span for span in spans if span]
 
 
@@ -162,6 +188,7 @@ def _choose(
 def _from_array(
     data: bytes,
     spans: Sequence[range],
+    fields: Sequence[range] | None,
     columns: str | Sequence[str] | None,
     exclude: str | Sequence[str],
     na: Sequence[str],
@@ -175,16 +202,18 @@ def _from_array(
             f"the array has shape {array.shape} and type {array.dtype}; "
             "save a 2-D array of numbers with one row per observation"
         )
+    if fields is not None:
+        array, spans = array[[is_wanted(i + 1, spans) for i in range(len(array))]].T, fields
     names = [""] * array.shape[1]
     used, notes = _choose(names, columns, exclude)
-    rows = [i for i in range(1, len(array) + 1) if not spans or any(i in s for s in spans)]
+    rows = [i for i in range(1, len(array) + 1) if is_wanted(i, spans)]
     array = array[np.ix_([i - 1 for i in rows], used)]
     values = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
     # Compared in the array's own precision: -99.99 in float32 is another number.
     with np.errstate(over="ignore"):
         for sentinel in map(loose_float, na):
             values[array == sentinel] = np.nan
-    draft = _Draft(values, names, used, rows, notes, unit="row")
+    draft = _Draft(values, names, used, rows, notes, unit="row" if fields is None else "field")
     if columns is None and rows:
         draft.drop_columns(np.isnan(values).all(0), "no values")
     return draft
@@ -198,14 +227,24 @@ def _from_grid(
     na: Sequence[str],
     header: bool | None,
     decimal: str | None,
+    unit: str,
 ) -> _Draft:
-    table = find_table(grid.rows, set(na), header)
+    table = find_table(grid, set(na), header, spans)
     used, asked = _choose(table.names, columns, exclude)
+    if columns is not None and (gone := [j + 1 for j in used if j not in table.stored]):
+        asked.append(f"Left out {numbered('column', gone)}: no values.")
+    used = [j for j in used if j in table.stored]
+    if grid.sep is None:
+        check_computed(table, used)
     used, texts = drop_text(table, used, chosen=columns is not None)
     values, marks = _convert(table, used, na, decimal, grid.sep)
-    notes = [*grid.notes, *table.notes, *marks, *asked, *texts]
-    draft = _Draft(values, table.names, used, [row.line for row in table.rows], notes)
-    check_summaries(table.rows, values, [span for span in spans if span.stop != OPEN_END])
+    layout = table.notes if unit == "line" else map(in_fields, table.notes)
+    notes = [*grid.notes, *layout, *marks, *asked, *texts]
+    rows = [row.line for row in table.rows]
+    draft = _Draft(
+        values, table.names, used, rows, notes, unit, grid.hidden_lines, grid.hidden_columns
+    )
+    check_summaries(table.rows, values, spans)
     if columns is None:
         draft.drop_columns(np.isnan(values).all(0), "no values")
         kept = drop_index(table.names, draft.used, draft.values)
@@ -219,8 +258,9 @@ def _convert(
     def place(i: int, k: int) -> str:
         return f"line {table.rows[i].line}, {label(table.names, used[k])}"
 
-    cells = [[row.cells[j] for j in used] for row in table.rows]
-    kinds = table.kinds[:, used]
+    stored = [table.stored[j] for j in used]
+    cells = [[row.cells[k] for k in stored] for row in table.rows]
+    kinds = table.kinds[:, stored]
     mark = decimal_mark(cells, kinds, given=decimal, sep=sep, place=place)
     values = np.full(kinds.shape, np.nan)
     for i, (row, numbers) in enumerate(zip(cells, is_number(kinds).tolist(), strict=True)):
@@ -238,7 +278,7 @@ def _finish(draft: _Draft, drop_missing: str | None) -> Table:
     if not draft.used:
         raise FileError("no column of numbers is left; check --sep, --columns and --exclude")
     if not draft.rows:
-        raise FileError("no row is left; check --lines")
+        raise FileError(f"no row is left; check --{'fields' if draft.unit == 'field' else 'lines'}")
     _drop_missing(draft, drop_missing)
     values = draft.values
     if np.isinf(values).any():
@@ -252,15 +292,27 @@ def _finish(draft: _Draft, drop_missing: str | None) -> Table:
         f"Used {count(len(values), 'row')} ({numbered(draft.unit, draft.rows)}) "
         f"and {count(len(names), 'column')}: {listing(names)}.",
         *draft.notes,
+        *_hidden(draft),
     ]
-    for sentinel in _USUAL_SENTINELS:
-        if found := int((values == sentinel).sum()):
-            notes.append(
-                f"Kept {sentinel} as a number in {count(found, 'cell')}; "
-                f"if it means missing, use --na {sentinel}."
-            )
+    for code in missing_codes(values)[:_MOST_CODES]:
+        text = repr(code).removesuffix(".0")
+        notes.append(
+            f"Kept {text} as a number in {count((values == code).sum(), 'cell')}; "
+            f"if it means missing, use --na {text} --drop-missing rows."
+        )
     said = tuple(map(one_line, notes))
     return Table(np.ascontiguousarray(values), tuple(names), tuple(draft.rows), said, draft.unit)
+
+
+def _hidden(draft: _Draft) -> list[str]:
+    """Give a note on the hidden rows and columns that were used."""
+    rows = [row for row in draft.rows if row in draft.hidden_rows]
+    names = draft.labels(np.array([j + 1 in draft.hidden_columns for j in draft.used]))
+    parts = [f"{count(len(rows), 'hidden row')} ({numbered(draft.unit, rows)})"] if rows else []
+    parts += [f"{count(len(names), 'hidden column')} ({listing(names)})"] if names else []
+    return (
+        [f"Used {' and '.join(parts)}; --skip-hidden leaves out what is hidden."] if parts else []
+    )
 
 
 def _drop_missing(draft: _Draft, axis: str | None) -> None:

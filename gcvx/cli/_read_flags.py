@@ -35,6 +35,12 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "decimal": {"choices": (".", ","), "metavar": "MARK", "help": "the decimal mark: . or ,"},
     "sheet": {"help": "the sheet of a workbook, by name or position from 1"},
     "encoding": {"help": "the encoding of a text file, such as cp1250"},
+    "skip_hidden": {"action": "store_true", "help": "leave out a sheet's hidden rows and columns"},
+    "transpose": {"action": "store_true", "help": "read each line of the file as a variable"},
+    "fields": {
+        "metavar": "LIST",
+        "help": "with --transpose, the file's columns to read, written as for --lines",
+    },
 }
 
 
