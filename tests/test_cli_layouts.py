@@ -11,6 +11,7 @@ from gcvx.cli._errors import FileError
 from tests.test_cli_read import BODY, CLEAN, VALUES, labelled, reader
 
 ABC, WAVES = ("a", "b", "c"), ("400", "402.5", "410")
+STATISTIC_NAMES = ("min", "max", "mean")
 LOGGED = "".join(f'"2024-05-0{i + 1} 10:00",{row}\n' for i, row in enumerate(BODY.splitlines()))
 CLASSED = BODY.replace("\n", ",oak\n")
 LOGGER = "TIMESTAMP,a,b,c\nTS,Volts,Deg C,W/m^2\n,Min,Avg,Smp\n" + LOGGED
@@ -48,7 +49,9 @@ HEADERS = {
     "units set apart": ("a,b,c\n\nkg,m/s,hPa\n" + BODY, ABC),
     "units under an empty corner": (",a,b,c\nunit,kg,m,s\n" + LOGGED, ABC),
     "types and units": ("a,b,c\nfloat,int,double\nkg,m,s\n" + BODY, ABC),
-    "names like statistics": ("Report\nmin,max,mean\n" + BODY, ("min", "max", "mean")),
+    "groups above statistics": ("day,low,low,high\nday,min,max,mean\n" + LOGGED, STATISTIC_NAMES),
+    "title apart from statistics": ("Report,May,final\n\nmin,max,mean\n" + BODY, STATISTIC_NAMES),
+    "names like statistics": ("Report\nmin,max,mean\n" + BODY, STATISTIC_NAMES),
 }
 
 
@@ -67,6 +70,7 @@ DOUBTS = {
     "with lines left out": ("a,b,c\nx,y,z\n" + BODY + "1,2,3\n", "--lines 1-6", ABC),
     "numbers, and unknown units": ("400,402.5,410\nAbs,Abs,Abs\n" + BODY, "", WAVES),
     "numbers, and an empty row": ("400,402.5,410\n,,\n" + BODY, "", WAVES),
+    "names, numbers, units": ("a,b,c\n400,402.5,410\nnm,nm,nm\n" + BODY, "", ABC),
     "numbers in the title": ("Range,400,700\n" + LOGGER, "", ABC),
     "numbers in the title, and as names": (
         "Range,1,9\n400,402.5,410\nc,c,c\n" + BODY,
@@ -93,6 +97,13 @@ def test_data_are_not_taken_for_a_header(read):
     table = read(faulty, advice(read, faulty, "", "--na") + " ERR --drop-missing rows")
     assert_array_equal(table.values, [[9, 8, 6], *VALUES])
     assert len(read(labelled("who", ["Max", "Ann", "Min", "Bo"])).rows) == 4
+
+
+@pytest.mark.parametrize("above", ["9,8,6\n", "a,b,c\n9,8,6\n", CLEAN])
+@pytest.mark.parametrize("row", ["(1.5),(2),(3)", "1.5-,2-,3", "$1.5,$2,$3"])
+def test_a_row_of_decorated_numbers_is_blamed_on_its_spelling(read, above, row):
+    with pytest.raises(FileError, match=r"1\.5.*not a plain number"):
+        read(f"{above}{row}\n{BODY}")
 
 
 def test_numbers_below_the_names_are_pointed_out(read):

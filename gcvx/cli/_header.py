@@ -19,7 +19,10 @@ _UNIT = (
     r"|ppb|rpm|dB|RH|TS|RN|[Vv]olts?|[Mm]eters?|[Ss]econds?|[Dd]eg(?:rees)? ?[CF]?|°[CF]?|%|a\.u\.)"
     r"(?:\^?-?[123]|[²³])?"
 )
-_ANNOTATION = re.compile(rf"(?i:{_TYPES}|{_STATISTICS})|{_UNIT}(?:[/*· ]{_UNIT})*|[\[(<].*[\])>]|-")
+# Not "(12.5)", which is an accountant's negative number.
+_BRACKETED = r"[\[(<](?![\d., ]+[\])>]).*[\])>]"
+_UNITS = rf"{_UNIT}(?:[/*· ]{_UNIT})*|{_BRACKETED}|-"
+_ANNOTATION = re.compile(rf"(?i:{_TYPES}|{_STATISTICS})|{_UNITS}")
 
 
 def is_annotation(cells: Sequence[Cell]) -> bool:
@@ -41,21 +44,22 @@ def find_header(
     scores: dict[int, tuple[int, ...]] = {}
     annotations = [is_annotation(row.cells) for row in above] + [False]
     for i in reversed(range(len(above))):
-        # A blank line sets titles apart.
-        if not all(annotations[k] for k in scores) and above[i].line + 1 < above[i + 1].line:
-            break
+        # A blank line sets titles apart, unless there are only units below it.
+        if scores and above[i].line + 1 < above[i + 1].line:
+            below = [str(cell) for k in scores for cell in above[k].cells if cell != ""]
+            if above[i].extent > fields or not all(re.fullmatch(_UNITS, cell) for cell in below):
+                break
         row = _uncomment(above[i])
         filled = [cell for cell in row.cells if cell != ""]
         # Names beyond the numbers belong to empty columns, if the rows have fields for them.
         fits = len(row.cells) >= width - 1 and 2 * len(filled) > numeric.sum()
         if fits and is_text(kinds[i, numeric]).any():
             scores[i] = (
-                min(len(set(filled)), numeric.sum()),
-                # Among rows with a name for each number: not units, and not a title, which has
+                min(len(set(filled)) + (row.cells[0] == "" and not numeric[0]), width),
+                # Among rows with as many names: not units, and not a title, which has
                 # a length of its own or lies further from the units.
                 not annotations[i],
                 row.extent <= fields + (row.cells[0] == "#"),
-                min(len(set(filled)), width),
                 annotations[i + 1],
                 len(set(filled)),
             )

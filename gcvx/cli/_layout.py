@@ -159,7 +159,7 @@ def _find_numbers(
     others = [i for i in data if i >= stop or (i < start and not (named and settings[i]))]
     before, top = [int(i) for i in others if i < start], None
     if before and header is not False and (numbers[before[:-1]] < numbers[before[-1]]).all():
-        top = _numeric_names(rows, kinds, numeric, before[-1], start, header)
+        top = _numeric_names(rows, kinds, numeric, before[-1], start, header, lines)
     if others := [i for i in others if i != top]:
         breaks = np.flatnonzero((texts > numbers) | comment)
         # The advice keeps the largest block with all of the text above it, which holds its names.
@@ -168,7 +168,14 @@ def _find_numbers(
         if others[-1] >= stop:
             row = rows[min(breaks[breaks >= stop], default=stop)]
             unwanted.append(range(row.line, OPEN_END))
-        text = next((c for c in row.cells if classify(c) in (Kind.TEXT, Kind.DECORATED)), "")
+        # A cell among the numbers says more than the row's label.
+        cells = [c for c, used in zip(row.cells, numeric, strict=False) if used] + row.cells
+        text = next((c for c in cells if classify(c) in (Kind.TEXT, Kind.DECORATED)), "")
+        if classify(text) == Kind.DECORATED:
+            raise FileError(
+                f"line {row.line} has {quote(text)}, which is not a plain number; correct it, or "
+                f"if a second table begins there, use --lines {lines_without(lines, *unwanted)}"
+            )
         raise FileError(
             f"line {row.line} ({quote(text)}) has text between rows of numbers, as if a second "
             f"table began; choose what to read, as in --lines {lines_without(lines, *unwanted)}, "
@@ -189,6 +196,7 @@ def _numeric_names(
     top: int,
     start: int,
     header: bool | None,
+    lines: Sequence[range],
 ) -> int | None:
     """Give `top` if its numbers name the columns, above rows of types or units."""
     columns = np.flatnonzero(numeric & is_number(kinds[start]))
@@ -197,14 +205,25 @@ def _numeric_names(
         return [rows[i].cells[j] for j in columns if j < rows[i].extent and rows[i].cells[j] != ""]
 
     def is_names(i: int) -> bool:
-        return len(set(cells(i))) == len(columns) and not is_annotation(cells(i))
+        words = not is_number(kinds[i]).any() and not is_annotation(cells(i))
+        return words and len(set(cells(i))) == len(columns)
 
     # With names above it, the row is data. With names below it, it belongs to a title.
     rivals = [i for i in range(max(top - 1, 0), start) if i != top and is_names(i)]
     described = any(is_annotation(cells(i)) for i in range(top + 1, start))
+    faulty = all((kinds[i, columns] == Kind.DECORATED).any() for i in range(top + 1, start))
     if len(cells(top)) < len(columns) or len(rows[top].cells) > len(rows[start].cells):
         return None
-    if rivals and not (rivals == [top - 1] and described):
+    if faulty and not described:
+        return None
+    if rivals == [top - 1] and described:
+        upper, lower = rows[top - 1].line, rows[top].line
+        raise FileError(
+            f"lines {upper} and {lower} could each be the column names; keep one with --lines "
+            f"{lines_without(lines, range(lower, lower + 1))} or --lines "
+            f"{lines_without(lines, range(1, lower))}, or name text that means missing with --na"
+        )
+    if rivals:
         return None
     if not (described or header):
         raise FileError(

@@ -9,6 +9,8 @@ from gcvx.cli._grid import Grid, Row, is_wanted
 
 def transposed(grid: Grid, fields: list[range]) -> Grid:
     """Make a row of each of the wanted `fields`, the file's columns, numbered as they are."""
+    if not grid.rows:
+        raise FileError("there is no data: the file, or the part that --lines names, is empty")
     filled = [sum(cell != "" for cell in row.cells) for row in grid.rows]
     # Titles, settings and footnotes lie across the table, and would become variables.
     full = [i for i, size in enumerate(filled) if size > min(2, max(filled) / 2)] or [0]
@@ -16,7 +18,7 @@ def transposed(grid: Grid, fields: list[range]) -> Grid:
     outside = [row.line for row in grid.rows[: full[0]] + grid.rows[full[-1] + 1 :]]
     notes = [f"Left out {numbered('line', outside)}: text round the data."] if outside else []
 
-    width = max((row.extent for row in rows), default=0)
+    width = max(row.extent for row in rows)
     names = [classify(row.cells[0]) < Kind.PLAIN for row in rows[1:]]
     if names and all(names) and len(rows[0].cells) == len(rows[1].cells) - 1:
         # R writes no field above its row names.
