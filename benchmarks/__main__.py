@@ -99,7 +99,8 @@ def _in_worker(
 def _beside(baseline: Path, names: list[str]) -> None:
     """Warm times of this checkout and of another, one after the other."""
     print(
-        "| Case | Baseline, s | Now, s | Ratio | Baseline's error | Error |\n|---|--:|--:|--:|--:|--:|"
+        "| Case | Baseline, s | Now, s | Ratio | Baseline's error | "
+        "Error |\n|---|--:|--:|--:|--:|--:|"
     )
     for name in names:
         old, new = (_in_worker(sys.executable, name, "alone", root) for root in (baseline, None))

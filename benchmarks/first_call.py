@@ -85,7 +85,7 @@ def _plain_pool(x: jax.Array) -> jax.Array:
 
 
 def training() -> dict[str, float]:
-    """An Adam step of a classifier: a small network on each row, the pooling, and a linear layer."""
+    """An Adam step of a classifier: a small network on each row, pooling, a linear layer."""
 
     def compile_step(pool: Any) -> float:
         first, second = jax.random.split(jax.random.key(0))
@@ -112,7 +112,7 @@ def training() -> dict[str, float]:
 
 
 def shapes() -> None:
-    """Print the resident memory and the memory mappings as ever new shapes are fitted. Linux only."""
+    """Print the resident memory and the memory mappings as new shapes are fitted, on Linux."""
     sizes = [(n, 5) for n in range(20, 320)] + [(200, q) for q in range(6, 106)]
     for done, size in enumerate(sizes, 1):
         gcvx.fit(_rows(*size), alpha=1.0).covariance.block_until_ready()

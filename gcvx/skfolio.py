@@ -29,7 +29,7 @@ class RobustCovarianceCV(BaseCovariance, _sklearn.RobustCovarianceCV):
 
     Parameters
     ----------
-    alphas, folds, loss, penalty, target, center, tol, max_steps
+    alphas, folds, loss, penalty, target, center, tol, max_steps, assume_centered
         As for `gcvx.sklearn.RobustCovarianceCV`, which also lists the attributes.
     nearest, higham, higham_max_iteration
         As for `skfolio.moments.BaseCovariance`.
@@ -49,10 +49,12 @@ class RobustCovarianceCV(BaseCovariance, _sklearn.RobustCovarianceCV):
         nearest: bool = True,
         higham: bool = False,
         higham_max_iteration: int = 100,
+        assume_centered: bool = False,
     ) -> None:
         BaseCovariance.__init__(
             self, nearest=nearest, higham=higham, higham_max_iteration=higham_max_iteration
         )
+        self.assume_centered = assume_centered
         self.alphas = alphas
         self.folds = folds
         self.loss = loss

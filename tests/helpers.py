@@ -1,14 +1,17 @@
 """Data and independent yardsticks that the tests share."""
 
+import contextlib
+import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
 from gcvx import penalties
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+SHARED = Path(os.environ.get("GCVX_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 # By their names in benchmarks/reference.py.
 PENALTIES = {
@@ -24,12 +27,28 @@ PENALTIES = {
 
 def shared_file(name):
     if not (SHARED / name).exists():
-        pytest.skip(f"needs {name}, which is not distributed with the project")
+        pytest.skip(f"needs {name}, which is not distributed with the project; see GCVX_DATA")
     return SHARED / name
 
 
 def shared_data(name):
     return np.loadtxt(shared_file(name), delimiter=",", skiprows=1)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The list of programs that are lowered meanwhile, whether or not a cache then has them."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def normal(rng, shape, is_complex=False):

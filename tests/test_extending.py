@@ -119,7 +119,9 @@ def test_a_subclassed_loss_has_derivatives_and_works_in_a_layer():
     x = sample(0, 25, 4)
 
     def slope(kind):
-        return jax.jit(jax.grad(lambda df: gcvx.fit(x, kind(df), alpha=1.0, center=0.0).logdet))(3.0)
+        return jax.jit(jax.grad(lambda df: gcvx.fit(x, kind(df), alpha=1.0, center=0.0).logdet))(
+            3.0
+        )
 
     np.testing.assert_allclose(slope(OwnT), slope(losses.StudentT), rtol=1e-6)
     own, built_in = (gcvx.nn.ScatterPool(k, penalties.Sphericity(), 1.0)(x) for k in (OwnT(3.0), T))

@@ -128,8 +128,9 @@ def test_a_fit_reuses_the_stages_of_cross_validation():
 
 
 def test_padding_is_small_and_has_few_sizes():
-    assert all(n <= bucket(n) <= max(n + 5, 1.25 * n) for n in range(1, 5000))
-    assert len({bucket(n) for n in range(2, 1025)}) < 32
+    assert all(n <= bucket(n, fine=True) <= max(n + 5, 1.25 * n) for n in range(1, 5000))
+    assert all(n <= bucket(n) <= max(16, 1.5 * n) for n in range(1, 5000))
+    assert len({bucket(n) for n in range(2, 1025)}) == 23
 
 
 def test_the_cache_of_programs_is_bounded(monkeypatch):

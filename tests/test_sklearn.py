@@ -3,7 +3,6 @@
 Most tests use 25 to 32 rows of 6 columns, which share one compiled program.
 """
 
-import contextlib
 import io
 import pickle
 import subprocess
@@ -26,26 +25,10 @@ from gcvx import losses, penalties
 from gcvx.sklearn import RobustCovariance, RobustCovarianceCV
 from gcvx.sklearn._options import rule_alpha
 
-from .helpers import distance, sample, shape_distance
+from .helpers import compilations, distance, sample, shape_distance
 
 X = sample(0, 29, 6) + 3
 both = pytest.mark.parametrize("make", [RobustCovariance, RobustCovarianceCV])
-
-
-@contextlib.contextmanager
-def compilations():
-    """The list of programs that are lowered meanwhile, whether or not a cache then has them."""
-    seen = []
-
-    def listen(event, duration, **_):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def t_fit(x, centre, alpha, df=4):

@@ -10,8 +10,7 @@ from sklearn.pipeline import make_pipeline
 import gcvx
 from gcvx.sklearn import RobustCovariance, TrialCovariances
 
-from .helpers import distance
-from .test_sklearn import compilations
+from .helpers import compilations, distance
 
 
 def trials(seed, count, times=30):

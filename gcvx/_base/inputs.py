@@ -8,14 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._compat.forks import refuse_if_forked
 from .status import FitWarning
 from .trees import is_concrete
 
 _warned_of_x64 = False
 
 
+def unmasked(value: Any) -> Any:
+    """A masked array, or a list of them, with NaN in the hidden cells."""
+    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
+        value = np.ma.stack(value)
+    if not np.ma.isMaskedArray(value):
+        return value
+    return (value * 1.0).filled(np.nan) if np.ma.is_masked(value) else value.data
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """A JAX or NumPy array of numbers, in whatever precision it came."""
+    refuse_if_forked()
     if isinstance(value, jax.Array):
         return value
     if isinstance(value, list | tuple) and not is_concrete(value):
@@ -23,9 +34,7 @@ def as_numbers(value: Any, name: str) -> Any:
     if hasattr(value, "toarray"):
         raise TypeError(f"`{name}` is a sparse matrix. Pass `{name}.toarray()`.")
     try:
-        if isinstance(value, np.ma.MaskedArray):
-            value = (value * 1.0).filled(np.nan)
-        array = np.asarray(value)
+        array = np.asarray(unmasked(value))
         if array.dtype == object and hasattr(value, "to_numpy"):
             array = value.to_numpy(dtype=float, na_value=np.nan)
         elif array.dtype == object:

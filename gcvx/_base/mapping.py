@@ -1,8 +1,10 @@
 """Mapping over many problems in chunks that suit the backend, the memory and the devices."""
 
+import contextlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -52,23 +54,38 @@ def resources(memory: float | None, mesh: Mesh | None) -> Resources:
     return Resources(DEFAULT_MEMORY if memory is None else int(memory), mesh)
 
 
+def _container_limits(root: Path = Path("/")) -> Iterator[int]:
+    """The memory limits of this process's control group and its ancestors, in both versions."""
+    groups = ["/"]
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+        groups += [line.split(":", 2)[2] for line in lines if line.split(":")[1] in ("", "memory")]
+    for group in (g for name in groups for g in (Path(name), *Path(name).parents)):
+        for name in (
+            f"sys/fs/cgroup{group}/memory.max",
+            f"sys/fs/cgroup/memory{group}/memory.limit_in_bytes",
+        ):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / name).read_text())
+
+
 def device_memory() -> float:
     """The bytes that one device has in all."""
     stats = jax.local_devices()[0].memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
     try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()])
     except (AttributeError, ValueError):
         return 2**36
 
 
 def check_room(needed: float, what: str, alternative: str) -> None:
     """Refuse at once what would exhaust the device."""
-    if needed > DEFAULT_MEMORY and needed > (limit := device_memory()):
+    if needed > 2**27 and needed > (limit := device_memory()):
         raise ValueError(
-            f"{what} needs about {needed / 1e9:,.0f} GB, and the limit on this device is "
-            f"{limit / 1e9:,.0f} GB. {alternative}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and the limit on this device is "
+            f"{limit / 1e9:,.1f} GB. {alternative}"
         )
 
 

@@ -9,10 +9,16 @@ import numpy as np
 from .stages import outside_traces
 
 
-def bucket(count: int) -> int:
-    """The padded length. The steps are finer where the work grows fastest, or is large."""
-    step = 6 if count <= 60 else 1 << ((count - 1).bit_length() - (3 if count <= 512 else 4))
-    return -(-count // step) * step
+def bucket(count: int, fine: bool = False) -> int:
+    """The padded length: 16, 24, 32, 48, ..., in relatively smaller steps as the work grows.
+
+    `fine` is for work that grows as a high power of it.
+    """
+    if fine and count <= 60:
+        return -(-count // 6) * 6
+    per_octave = 8 if count > 512 else 4 if fine or count > 128 else 2
+    step = (1 << (max(count, 16) - 1).bit_length()) // (2 * per_octave)
+    return -(-max(count, 16) // step) * step
 
 
 def may_pad(*args: Any) -> bool:

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from . import _compat, modes
+from ._compat.forks import refuse_if_forked
 from .autodiff import precise
 from .modes import Mode
 from .trees import is_concrete
@@ -38,6 +39,7 @@ _lock = threading.Lock()
 
 def outside_traces(*args: Any) -> bool:
     """Whether no transformation is under way. Under `jit` even a constant is a tracer."""
+    refuse_if_forked()
     return is_concrete((args, jax.device_put(0)))
 
 

@@ -18,7 +18,7 @@ def hold(value: Any) -> Any:
     """Store a number so that it is a traceable leaf, unrounded, with no backend started."""
     if isinstance(value, jax.Array):
         return value
-    array = np.asarray(value)
+    array = np.asarray((value * 1.0).filled(np.nan) if np.ma.is_masked(value) else value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected a number or an array of numbers, got {value!r}.")
     return array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)

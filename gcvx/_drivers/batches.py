@@ -73,7 +73,7 @@ def _joined(results: list[Any], count: int) -> Any:
 
 def _threads(request: Request, sample: Sample, batch: tuple[int, ...]) -> int:
     """XLA runs a loop over small problems on one core, so each core is given a loop of its own."""
-    arrays = [a for a in jax.tree.leaves((request, sample)) if isinstance(a, jax.Array)]
+    arrays: Any = [a for a in jax.tree.leaves((request, sample)) if isinstance(a, jax.Array)]
     on_cpu = jax.default_backend() == "cpu" or (arrays and arrays[0].device.platform == "cpu")
     size, room = request.item_bytes(sample.x), request.resources
     if not on_cpu or room.foreign or request.route.size(*sample.x.shape[-2:]) >= _LARGEST_MATRIX:

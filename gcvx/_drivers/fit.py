@@ -11,10 +11,11 @@ from jaxtyping import ArrayLike, Inexact
 
 from .._base import inputs, linalg, mapping, modes
 from .._base.autodiff import shield
+from .._base.labels import aligned, labels_of
 from .._base.stages import stage
 from .._base.status import converged, has_value
 from .._base.trees import frozen, is_concrete, replaced
-from .._estimation import diagnosis
+from .._estimation import diagnosis, hazards
 from .._estimation.model import Solution
 from .._estimation.request import (
     Request,
@@ -100,7 +101,7 @@ def _run(
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)
         if diagnosis.is_local(result) and np.any(has_value(np.asarray(result.status))):
-            diagnosis.warn_of_repeats(sample)
+            hazards.warn_of_hazards(request, sample, None if alpha_axes else result, names)
     return result
 
 
@@ -142,7 +143,8 @@ def fit(
         The penalty's weight. `cross_validate` chooses one.
     center : vector, scalar, "spatial_median", "mean", "joint" or "pairs"
     weights : array of shape (..., n), optional
-        A whole number means repetition, and 0 deletes the row, even one of NaN.
+        0 deletes the row, even one of NaN. Weights above 1 are counts of repeated observations, so
+        scale relative weights to at most 1.
     solver : Solver, optional
         By default the fastest that applies.
     init : matrix or Fit, optional
@@ -168,9 +170,14 @@ def fit(
     if alpha is not None and penalty is None:
         penalty = Sphericity()
     alpha = real_array(0.0 if alpha is None else alpha, "alpha", rows)
-    sample, centring = check_sample(rows, weights, center, alpha)
+    sample, centring = check_sample(x, rows, weights, center, alpha)
     if init is not None:
-        start = inputs.as_square(init.scatter if isinstance(init, Fit) else init, "init")
+        init = (
+            init.scatter
+            if isinstance(init, Fit)
+            else aligned(init, labels_of(x, "columns"), "init")
+        )
+        start = inputs.as_square(init, "init")
         if start.shape[-1] != rows.shape[-1]:
             raise ValueError(
                 f"`init` has shape {start.shape}, but `x` has {rows.shape[-1]} columns."
@@ -180,7 +187,7 @@ def fit(
         sample = sample._replace(init=start.astype(rows.dtype))
     limits = check_limits(tol, max_steps, solver, history)
     resources = mapping.resources(memory, mesh)
-    request, plan = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    request, plan = make_request(x, sample, centring, loss, penalty, solver, limits, resources)
     return _run(request, sample, plan.rows, 0, throw, diagnosis.column_names(x))
 
 
@@ -207,7 +214,7 @@ def path(
     rows = check_data(x)
     if alphas is None or penalty is None:
         raise ValueError("`path` needs a penalty and `alphas`, such as those of `cross_validate`.")
-    sample, centring = check_sample(rows, weights, center, check_alphas(alphas, rows))
+    sample, centring = check_sample(x, rows, weights, center, check_alphas(alphas, rows))
     limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
-    request, plan = make_request(sample, centring, loss, penalty, solver, limits, resources)
+    request, plan = make_request(x, sample, centring, loss, penalty, solver, limits, resources)
     return _run(request, sample, plan.rows, 1, throw, diagnosis.column_names(x))

@@ -70,7 +70,8 @@ def choose(problem: Problem) -> Plan:
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
-    rows = int(min(bucket(n), centring.most_rows(n))) if problem.may_pad else n
+    rows = bucket(n, fine=few or not centring.subtracted)
+    rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
     if few and ridge and centring.subtracted:
         rows, route = min(rows, q - 1), WeightRoute()
@@ -118,6 +119,7 @@ def choose(problem: Problem) -> Plan:
 
 
 def make_request(
+    table: Any,
     sample: Sample,
     centring: Centring,
     loss: Any,
@@ -128,14 +130,12 @@ def make_request(
     **more: Any,
 ) -> tuple[Request, Plan]:
     """Check the terms and choose the routes. `more` is further fields of `Problem`."""
-    x, alpha = sample.x, sample.alpha
-    loss, penalty = check_terms(loss, penalty, x)
+    x, alpha, (n, q) = sample.x, sample.alpha, sample.x.shape[-2:]
+    loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
     resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
     more |= {"may_pad": may_pad(sample, loss, penalty, target), "has_init": sample.init is not None}
-    plan = choose(
-        Problem(*x.shape[-2:], x.dtype, loss, penalty, centring, solver, resources, **more)
-    )
+    plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
     return Request(loss, penalty, target, plan.route, limits, centring, resources, zero), plan

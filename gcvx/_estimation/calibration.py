@@ -3,9 +3,13 @@
 It matches a smooth median of the rows' log distances to that of the chi-squared law. A penalised
 fit lies much closer to its own rows than to new ones, so each distance is first changed to what it
 would be, very nearly, with its row held out.
+
+With too little shrinkage for the number of rows, no factor suits both new rows' distances and the
+data's variances. Then the variances decide: see `_on_the_datas_scale`.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +20,9 @@ from scipy.special import gammaincinv
 from .._base import linalg
 from .._base.iterative import increasing_root
 from .model import Estimate
+
+# The trace may be this many times smaller, or larger, than the rows' total variance.
+_SMALLER, _LARGER = 10.0, 4.0
 
 
 class Response(NamedTuple):
@@ -29,8 +36,9 @@ class Response(NamedTuple):
 
     up: Array
     floor: Array | float  # up - m is at least this times the distance of the row's direction
-    down: Array | None = None
-    even: Array | None = None
+    down: Any = None
+    even: Any = None
+    exact: Any = None  # from m and the d above to a better d, where that has a closed form
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -61,30 +69,54 @@ def _growth(response: Response, mass: Array) -> Array:
         (up, _, down, even), spare = args
         return spare * jnp.exp(d) - jnp.maximum(up, spare) - down * jnp.expm1(-d) + even * d
 
-    return increasing_root(balance, (response, spare), jnp.zeros_like(spare), 0.0, 30.0)
+    return increasing_root(balance, (response[:4], spare), jnp.zeros_like(spare), 0.0, 30.0)
 
 
-def _held_out(estimate: Estimate) -> Array:
-    """What holding out one copy of each row adds to its log distance."""
-    rows, logs, response = estimate.objective.rows, estimate.solved.logs, estimate.solved.response()
-    lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
+def _held_out(estimate: Estimate, lengths: Array) -> list[Array]:
+    """What holding out one copy of each row adds to its log distance; then perhaps more exactly."""
+    logs, response = estimate.solved.logs, estimate.solved.response()
     # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
-    floor = 0.999 * response.floor * jnp.exp((logs - lengths) * (rows.live > 0))
+    floor = 0.999 * response.floor * jnp.exp((logs - lengths) * (estimate.model.rows.live > 0))
     mass, shift = estimate.model.centring.held_out(estimate, lengths)
-    return _growth(response._replace(floor=floor), mass) + shift
+    rough = _growth(response._replace(floor=floor), mass)
+    return [rough + shift, *([response.exact(mass, rough) + shift] if response.exact else [])]
+
+
+def _beyond(gap: Array, low: float, high: float) -> Array:
+    """A continuous correction: 0 from `low` to `high`, and all of `gap` from twice those on."""
+    over = gap - jnp.clip(gap, low, high)
+    return jnp.where(jnp.abs(2 * over) < jnp.abs(gap), 2 * over, gap)
+
+
+def _on_the_datas_scale(factor: Array, estimate: Estimate, lengths: Array, median: Array) -> Array:
+    """Where the trace would be far from the rows' winsorised mean squared length, match that."""
+    live = estimate.model.rows.live
+    relative = jnp.exp(jnp.minimum(jnp.where(live > 0, lengths - median, 0), math.log(4)))
+    gap = factor + estimate.solved.scatter.log_trace() - median - jnp.log(live @ relative)
+    return factor - _beyond(gap, -math.log(_SMALLER), math.log(_LARGER))
 
 
 def log_calibration(estimate: Estimate) -> Array:
     """The log of the factor from the estimate's scatter to the covariance of its centred rows."""
-    model, objective, logs = estimate.model, estimate.objective, estimate.solved.logs
+    model, rows, logs = estimate.model, estimate.model.rows, estimate.solved.logs
+    penalised, live = estimate.objective.alpha > 0, rows.live
+    lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
+    samples = [logs]
     if model.penalty is not None:
-        logs = logs + jnp.where(objective.alpha > 0, _held_out(estimate), 0)
-    live = objective.rows.live
-    logs = jnp.where(live > 0, logs, 0)
+        growths = _held_out(estimate, lengths)
+        samples = [lengths, *(logs + jnp.where(penalised, growth, 0) for growth in growths)]
+    table = jnp.where(live > 0, jnp.stack(samples), 0)
 
-    def excess(level: Array, args: tuple[Array, Array]) -> Array:
-        return jnp.sum(args[1] * _soft_sign(level - args[0]))
+    def excess(levels: Array, args: tuple[Array, Array]) -> Array:
+        return jnp.sum(args[1] * _soft_sign(levels[:, None] - args[0]), axis=1)
 
-    level = increasing_root(excess, (logs, live), live @ logs, jnp.min(logs), jnp.max(logs))
-    factor = level - _gaussian_level(model.q, jnp.iscomplexobj(model.x))
-    return jnp.where(model.profile.loss._is_gaussian & (objective.alpha == 0), 0, factor)
+    levels = increasing_root(excess, (table, live), table @ live, table.min(1), table.max(1))
+    factor = levels[min(1, len(samples) - 1)]
+    if len(samples) == 3:
+        # Trained layers depend on the first value, so it stands where it is within 10%.
+        factor += _beyond(levels[2] - factor, -0.1, 0.1)
+    factor -= _gaussian_level(model.q, jnp.iscomplexobj(model.x))
+    plain = 0 if model.profile.loss._is_gaussian else factor
+    if model.penalty is None:
+        return jnp.zeros_like(factor) + plain
+    return jnp.where(penalised, _on_the_datas_scale(factor, estimate, lengths, levels[0]), plain)

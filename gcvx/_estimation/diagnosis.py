@@ -1,19 +1,37 @@
-"""Putting a failure or a hazard into words. This runs on the host, on concrete values only."""
+"""Finding why a fit failed, and what would work. This runs on the host, on concrete values only."""
 
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.status import FitError, FitWarning, Status
-from .._base.trees import cast, is_concrete
+from .._base.status import FitError, Status
+from .._base.trees import cast
 from .._terms.targets import is_positive_definite
+from ..losses import Tyler
+from ..penalties import Sphericity
 from .existence import alpha_bound
 from .request import Request, Sample, item
+from .rule import rule_alpha
 
-_TO_FLOAT64 = " Or work in float64."
+
+class Remedy(NamedTuple):
+    """Advice, and the arguments of `fit` that following it would change."""
+
+    text: str
+    changes: dict[str, Any]
+
+
+class Cause(NamedTuple):
+    text: str
+    remedies: tuple[Remedy, ...] = ()
+
+    def error(self, prefix: str, status: Status) -> FitError:
+        advice = " Or: ".join(f"{remedy.text}." for remedy in self.remedies)
+        error = FitError(f"{prefix}{self.text} {advice}".rstrip(), status)
+        error._cause = self  # type: ignore[attr-defined]
+        return error
 
 
 def column_names(x: Any) -> list[str] | None:
@@ -23,6 +41,7 @@ def column_names(x: Any) -> list[str] | None:
 
 def name_columns(indices: Any, names: list[str] | None) -> str:
     labels = [f"{j}" if names is None else f"{j} ({names[j]})" for j in indices]
+    labels = labels if len(labels) <= 16 else [*labels[:12], f"and {len(labels) - 12} more"]
     return ("column " if len(labels) == 1 else "columns ") + ", ".join(labels)
 
 
@@ -76,90 +95,148 @@ def numerical_rank(rows: np.ndarray) -> int:
     return int(np.sum(values > 4 * np.sqrt(max(rows.shape)) * np.finfo(rows.dtype).eps * values[0]))
 
 
-def _no_solution(request: Request, one: Sample, names: list[str] | None, held_out: int) -> str:
-    weights = np.ones(len(one.x)) if one.weights is None else one.weights.astype(float)
-    x, weights = one.x[weights > 0], weights[weights > 0]
-    (n, q), alpha, known = x.shape, float(one.alpha), one.center is not None
-    equal = _commonest(x, weights)
-    if equal == 1:
-        return f"All {n} rows are equal, so there is no scatter to estimate. Check the input."
-    shrink = "Add a penalty: pass `alpha`, or let `gcvx.cross_validate` choose it."
-    if alpha > 0:
-        shrink = "Raise alpha, or use the penalty `Sphericity()`, which works for every alpha > 0."
-    rank = numerical_rank(x - (one.center if known else x[np.argmin(np.abs(x).max(axis=1))]))
-    rank = max(min(rank, n - held_out - (not known)), 0)
-    if equal > 0.5:
-        return (
-            f"No minimiser exists: {equal:.0%} of the rows are equal. Drop the copies. Or: {shrink}"
+class _Facts:
+    """What the causes and remedies of one problem are read from. A fold lacks `held_out` rows."""
+
+    def __init__(self, request: Request, one: Sample, held_out: int) -> None:
+        self.request, self.one, self.alpha = request, one, float(one.alpha)
+        self.given = np.ones(len(one.x)) if one.weights is None else one.weights.astype(float)
+        self.x, self.weights = x, weights = one.x[self.given > 0], self.given[self.given > 0]
+        (rows, self.q), known = x.shape, one.center is not None
+        self.n, self.real = rows - held_out, np.finfo(x.dtype).dtype
+        self.spanned = numerical_rank(x - (one.center if known else x[np.abs(x).max(1).argmin()]))
+        self.rank = max(min(self.spanned, self.n - (not known)), 0)
+        self.profile = request.loss._profile(self.q, np.iscomplexobj(x), x.dtype)
+        self.penalty = cast(request.penalty, x.dtype) if self.alpha > 0 else None
+        rank = jnp.asarray(self.rank, self.real)
+        self.bound = float(alpha_bound(self.profile, self.penalty, rank, self.q))
+        # The largest share of one row, in the fold that makes it largest.
+        at = weights @ np.all(x == one.center, axis=1) / weights.sum() if known else None
+        self.equal = _commonest(x, weights) if at is None else at
+        self.crowd = min(self.equal * rows / max(self.n, 1), 1) ** request.centring.variance_ratio
+
+    def strong(self, penalty: Any) -> float:
+        """An alpha that is ample for rows of this rank."""
+        rule = float(rule_alpha(penalty, jnp.ones(2, self.real), self.q, self.x.dtype))
+        return float(f"{rule / max(self.rank, 1):.2g}") if rule > 0 else 0.0
+
+    @property
+    def tyler(self) -> Remedy:
+        """It has a minimiser whenever two rows differ."""
+        changes = {"loss": Tyler(), "penalty": Sphericity(), "alpha": self.strong(Sphericity())}
+        text = "Use Tyler's loss, which leaves out rows at the centre, with the penalty"
+        return Remedy(f"{text} `Sphericity()` and an alpha such as {changes['alpha']:g}", changes)
+
+    @property
+    def shrink(self) -> tuple[Remedy, ...]:
+        """More shrinkage, or a penalty that is steeper than the present one."""
+        plain = {"penalty": Sphericity(), "alpha": self.strong(Sphericity())}
+        if self.penalty is None:
+            text = "Add a penalty: pass `alpha`, or let `gcvx.cross_validate` choose it"
+            return (Remedy(text, plain),)
+        one_row = float(alpha_bound(self.profile, self.penalty, jnp.ones((), self.real), self.q))
+        more = max(10 * self.alpha, 2 * one_row, self.strong(self.penalty))
+        found = [Remedy(f"Raise alpha, say to {more:.3g}", {"alpha": more})] * (more < np.inf)
+        text = f"Use the penalty `Sphericity()`, with an alpha such as {plain['alpha']:g}"
+        return (*found, *[Remedy(text, plain)] * (one_row > 0))
+
+
+def _impossible(facts: _Facts) -> Cause | None:
+    """What no alpha can mend."""
+    x, q, profile, centring = facts.x, facts.q, facts.profile, facts.request.centring
+    if facts.spanned == 0 or (centring.estimated and facts.equal == 1):
+        return Cause(
+            f"All {len(x)} rows are equal, so there is no scatter to estimate. Check the input."
         )
-    profile = request.loss._profile(q, np.iscomplexobj(x), x.dtype)
-    if rank == 0:
-        return "Too few rows are left to have any scatter. Pass more rows, or a known `center`."
-    if not profile.scale_invariant and float(profile.psi_limit) <= q:
-        return f"No minimiser exists: the loss's psi must rise above q = {q}. For Huber, raise k."
-    room = 1.0 if profile.scale_invariant else 1 - q / float(profile.psi_limit)
-    crowd = (
-        f"this loss allows less than {room:.1%} of the rows at the centre. Drop such rows, raise "
-        "df, or use Tyler's loss, which leaves them out."
+    if facts.rank == 0:
+        plain = "choose alpha yourself and call `fit`"
+        return Cause(
+            f"A fold keeps too few of the {len(x)} rows to have any "
+            f"scatter. Pass more rows, or {plain}."
+        )
+    if profile.scale_invariant or (facts.penalty is not None and not facts.penalty.scale_invariant):
+        return None
+    room = 1 - q / float(profile.psi_limit)
+    if room <= 0:
+        text = f"No minimiser exists: the loss's psi must rise above q = {q}. For Huber, raise k."
+        return Cause(text, (facts.tyler,))
+    if facts.crowd < room * (1 - 1e-6) or centring.name == "mean":
+        return None
+    if centring.alternates:
+        text = 'The likelihood with center="joint" is unbounded: S can collapse onto a row with'
+    elif centring.estimated:
+        text = "No minimiser exists if the centre sits on a row, or on equal rows, with"
+    else:
+        text = f"No minimiser exists: {facts.equal:.1%} of the rows equal `center`, which is"
+    return Cause(
+        f"{text} {facts.crowd:.1%} of the weight, where this loss allows under {room:.1%}.",
+        (facts.tyler,),
     )
-    if known and (at := weights @ np.all(x == one.center, axis=1) / weights.sum()) >= room:
-        return f"No minimiser exists: {at:.1%} of the rows equal `center`, and {crowd}"
-    shares = [_commonest(column, weights) for column in x.T] if q <= 5000 and n > 2 else []
-    tied = [j for j, share in enumerate(shares) if share > 0.5]
-    if alpha == 0 and n - held_out <= q:
-        shape = f"{n} rows, {q} columns (n <= q)"
-        return f"No unique minimiser exists with {shape} and no penalty. {shrink}"
-    penalty = cast(request.penalty, x.dtype)
-    bound = float(alpha_bound(profile, penalty, jnp.asarray(rank, jnp.finfo(x.dtype).dtype), q))
-    if alpha > 0 and alpha <= bound * (1 + 1e-6):
-        return (
+
+
+def _no_solution(facts: _Facts, names: list[str] | None) -> Cause:
+    x, n, q, alpha, rank = facts.x, facts.n, facts.q, facts.alpha, facts.rank
+    if facts.request.centring.estimated and facts.equal > 0.5 and len(x) > 2:
+        return Cause(f"No minimiser exists: {facts.equal:.0%} of the rows are equal.", facts.shrink)
+    if alpha == 0 and n <= q:
+        text = f"No unique minimiser exists with {n} rows, {q} columns (n <= q) and no penalty."
+        return Cause(text, facts.shrink)
+    if 0 < alpha <= facts.bound * (1 + 1e-6):
+        text = (
             f"No minimiser exists at alpha = {alpha:g}: rows of rank {rank} in {q} columns need "
-            f"alpha > {bound:g} (`gcvx.min_alpha`). {shrink}"
+            f"alpha > {facts.bound:g} (`gcvx.min_alpha`)."
         )
-    if tied:
+        return Cause(text, facts.shrink)
+    shares = [_commonest(column, facts.weights) for column in x.T] if q <= 5000 and n > 2 else []
+    if tied := [j for j, share in enumerate(shares) if share > 0.5]:
         worst = [j for j in tied if shares[j] >= 1 - 1 / q] or [max(tied, key=shares.__getitem__)]
-        return (
-            f"No minimiser exists: {name_columns(worst, names)} holds one value in "
-            f"{min(shares[j] for j in worst):.1%} of the rows. Drop it. Or: {shrink}"
+        text = (
+            f"{name_columns(worst, names)} holds one value in {min(shares[j] for j in worst):.1%}"
         )
+        # Dropping is enough only if the other columns are sound.
+        enough = worst == tied and len(tied) < q and rank >= q - len(tied)
+        drop = [Remedy("Drop it", {"x": np.delete(facts.one.x, worst, axis=1)})] * enough
+        return Cause(f"No minimiser exists: {text} of the rows.", (*drop, *facts.shrink))
     if rank < q and alpha == 0:
-        return (
-            f"No minimiser exists: the {q} columns are linearly dependent, of rank {rank}. {shrink}"
-        )
-    if request.centring.alternates and not profile.scale_invariant:
-        return (
-            'The likelihood with center="joint" is unbounded: it needs n > 1 + q / df, and rows '
-            'that do not crowd into a subspace. Raise df, or use center="spatial_median".'
-        )
-    if request.centring.name == "spatial_median" and equal * n / (n - held_out) >= room:
-        return f"No minimiser exists if the spatial median sits on a row, as {crowd}"
-    return (
-        "No unique minimiser exists: too many rows lie in a subspace, as far as "
-        f"{x.dtype} can tell. {shrink}" + _TO_FLOAT64 * (np.finfo(x.dtype).bits < 64)
-    )
+        text = f"No minimiser exists: the {q} columns are linearly dependent, of rank {rank}."
+        return Cause(text, facts.shrink)
+    text = f"too many rows lie in a subspace, as far as {x.dtype} can tell."
+    return Cause(f"No unique minimiser exists: {text}", facts.shrink)
 
 
-def explain(
+def _ill_conditioned(facts: _Facts) -> Cause:
+    text = f"The minimiser at alpha = {facts.alpha:g} is too ill-conditioned for {facts.x.dtype}."
+    spreads = np.median(np.abs(facts.x - np.median(facts.x, axis=0)), axis=0)
+    if not isinstance(facts.request.target, str) and spreads.max() > 100 * spreads.min() > 0:
+        text += ' The columns differ in units, for which there is target="diagonal".'
+    if facts.real == np.float32:
+        text += " float64 reaches a million times as far."
+    return Cause(text, facts.shrink)
+
+
+def find_cause(
     request: Request, one: Sample, status: Status, names: list[str] | None, held_out: int = 0
-) -> str:
-    """The cause of one problem's failure, and a remedy. A fold lacks `held_out` rows."""
+) -> Cause:
+    """Why one problem failed. A fold lacks `held_out` rows."""
     if status == Status.INVALID_INPUT:
-        return _invalid(request, one)
-    if status == Status.NO_SOLUTION:
-        return _no_solution(request, one, names, held_out)
-    if status == Status.ILL_CONDITIONED:
-        return (
-            f"The minimiser at alpha = {one.alpha:g} is too ill-conditioned for {one.x.dtype}. "
-            'Raise alpha, or pass target="diagonal" if the columns differ in units.'
-            + _TO_FLOAT64
-            * (np.finfo(one.x.dtype).bits < 64)
-        )
+        return Cause(_invalid(request, one))
     if status == Status.NOT_CONVEX:
-        return (
+        return Cause(
             "Negative curvature was met, so the loss or the penalty is not geodesically convex. "
             "`gcvx.check_convexity` finds a witness."
         )
-    return "The solver ran out of steps. Raise `max_steps` or `tol`, or use the default solver."
+    limits = request.limits
+    if status == Status.MAX_STEPS and (limits.max_steps or limits.tol is not None):
+        remedy = Remedy("Leave `max_steps` and `tol` at None", {"max_steps": None, "tol": None})
+        return Cause("The solver ran out of steps.", (remedy,))
+    facts = _Facts(request, one, held_out)
+    if (cause := _impossible(facts)) is not None:
+        return cause
+    if status == Status.MAX_STEPS:
+        return Cause(
+            "The solver ran out of steps, as the problem is nearly singular.", facts.shrink
+        )
+    return _no_solution(facts, names) if status == Status.NO_SOLUTION else _ill_conditioned(facts)
 
 
 def locate(index: tuple[int, ...], failed: np.ndarray) -> str:
@@ -182,36 +259,4 @@ def raise_on_failure(
     one = item(sample, index[: len(index) - alpha_axes], alpha_axes)
     if alpha_axes:
         one = one._replace(alpha=one.alpha[index[-1]])
-    raise FitError(locate(index, failed) + explain(request, one, code, names), code)
-
-
-def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
-    """Warn if some row occurs at least `copies` times, away from a known centre."""
-    if not (is_local(sample) and is_concrete(sample)):
-        return
-    x = np.asarray(sample.x)
-    # Equal rows tie in their first entry, which rules out most data at a glance.
-    first = np.sort(np.real(x[..., 0]), axis=-1)
-    if not np.any(first[..., copies - 1 :] == first[..., : first.shape[-1] - copies + 1]):
-        return
-    counts = np.isfinite(x).all(axis=-1)
-    if sample.weights is not None:
-        counts = counts & (np.asarray(sample.weights) > 0)
-    if sample.center is not None:
-        counts = counts & np.any(x != np.asarray(sample.center)[..., None, :], axis=-1)
-    x = np.broadcast_to(x, (*counts.shape, x.shape[-1]))
-    for index in np.ndindex(counts.shape[:-1]):
-        rows = np.ascontiguousarray(x[index][counts[index]] + 0.0)
-        keys = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
-        _, firsts, sizes = np.unique(keys, return_index=True, return_counts=True)
-        if sizes.size and sizes.max() >= copies:
-            row = np.flatnonzero(counts[index])[firsts[sizes.argmax()]]
-            warnings.warn(
-                f"Row {row}{f' of item {index}' if index else ''} is repeated: it occurs "
-                f"{sizes.max()} times. Repeated rows, such as holidays filled with zeros, pull "
-                "the estimate their way. If they are not real observations, give them weight 0."
-                + advice,
-                FitWarning,
-                stacklevel=4,
-            )
-            return
+    raise find_cause(request, one, code, names).error(locate(index, failed), code)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import chex
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -179,6 +180,7 @@ class Model(eqx.Module):
     def at(self, centre: Array, weights: Array | None = None) -> "Model":
         """With another centre, and perhaps other weights."""
         weights = self.weights if weights is None else weights
+        chex.assert_shape(self.x, (*weights.shape, *centre.shape))
         rows = Rows.of(
             *self.centring.centred(self.x, weights, centre), self.profile.scale_invariant
         )
@@ -197,7 +199,7 @@ class Model(eqx.Module):
 
     def _verdict(self, objective: Objective) -> Array:
         """A failure that is plain before any step, or `RUNNING`."""
-        alpha, rank, off_centre = objective.alpha, self.rank, 1.0
+        alpha, rank, off_centre = objective.alpha, self.rank, jnp.ones_like(self.log_unit)
         if not self.profile.scale_invariant:
             off_centre -= jnp.sum(objective.rows.shares * objective.rows.at_centre)
         bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)

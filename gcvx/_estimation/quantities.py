@@ -41,7 +41,7 @@ def objective(
 ) -> Term:
     """The function that `fit` minimises, for centred rows `x`, as a `Term`."""
     rows = check_data(x)
-    sample, _ = check_sample(rows, weights, 0.0, None)
+    sample, _ = check_sample(x, rows, weights, 0.0, None)
     if rows.ndim != 2 or np.ndim(sample.weights) > 1:
         raise ValueError(f"`objective` takes one sample of shape (n, q), but got {rows.shape}.")
     if alpha is None and penalty is not None:
@@ -51,7 +51,7 @@ def objective(
     if alpha is not None:
         inputs.require("alpha", hold(alpha), lambda a: a >= 0, "finite and not negative")
         penalty = Sphericity() if penalty is None else penalty
-    loss, penalty = check_terms(loss, penalty, rows)
+    loss, penalty = check_terms(loss, penalty, rows, x)
     rows, counts = _checked_rows(rows, sample.weights)
     term = Objective(
         Rows.of(rows, counts, loss.scale_invariant),
@@ -97,8 +97,8 @@ def min_alpha(
     alpha = 0 may then work too. It is 0 for a penalty made from a function, of unknown growth.
     """
     rows = check_data(x)
-    sample, _ = check_sample(rows, weights, center, None)
-    loss, penalty = check_terms(loss, penalty, rows)  # type: ignore[assignment]
+    sample, _ = check_sample(x, rows, weights, center, None)
+    loss, penalty = check_terms(loss, penalty, rows, x)  # type: ignore[assignment]
     rank = _rank(*_checked_rows(rows, sample.weights), sample.center)
     profile = loss._profile(rows.shape[-1], jnp.iscomplexobj(rows), rows.dtype)
     return jnp.maximum(alpha_bound(profile, cast(penalty, rows.dtype), rank, rows.shape[-1]), 0)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base import inputs, mapping
+from .._base.labels import aligned, labels_of
 from .._base.padding import resized
 from .._base.trees import hold
 from .._terms.loss import Loss
@@ -57,7 +58,9 @@ class Request(eqx.Module):
     fits_at_once: int = eqx.field(static=True, default=4)  # one problem's memory, in fits
 
     def item_bytes(self, x: Array) -> float:
-        return self.fits_at_once * fit_bytes(self.route, self.centring, *x.shape[-2:], x.dtype)
+        return self.fits_at_once * fit_bytes(
+            self.route, self.centring, x.shape[-2], x.shape[-1], x.dtype
+        )
 
 
 def check_data(x: Any) -> Array:
@@ -74,13 +77,14 @@ def check_data(x: Any) -> Array:
     return x
 
 
-def check_terms(loss: Any, penalty: Any, x: Array) -> tuple[Loss, Term | None]:
+def check_terms(loss: Any, penalty: Any, x: Array, table: Any = None) -> tuple[Loss, Term | None]:
     if not isinstance(loss, Loss):
         raise TypeError(f"`loss` must be a loss such as `gcvx.losses.Tyler()`, got {loss!r}.")
     if penalty is not None and not isinstance(penalty, Term):
         raise TypeError(
             f"`penalty` must be a term such as `gcvx.penalties.Sphericity()`, got {penalty!r}."
         )
+    penalty = penalty and penalty._aligned(labels_of(table, "columns"))
     return loss._checked(x.dtype), penalty and penalty._checked(x.shape[-1], x.dtype)
 
 
@@ -103,8 +107,14 @@ def real_array(value: Any, name: str, x: Array) -> Any:
     return array.astype(jnp.finfo(x.dtype).dtype)
 
 
-def check_sample(x: Array, weights: Any, center: Any, alpha: Any) -> tuple[Sample, Centring]:
-    """The sample, and the kind of centre."""
+def check_sample(
+    table: Any, x: Array, weights: Any, center: Any, alpha: Any
+) -> tuple[Sample, Centring]:
+    """The sample, and the kind of centre. `table` is `x` as it was given, perhaps with labels."""
+    if hasattr(weights, "iloc") and weights.ndim == 1:
+        weights = aligned(weights, labels_of(table, "index"), "weights")
+    if hasattr(center, "iloc") and center.ndim == 1:
+        center = aligned(center, labels_of(table, "columns"), "center")
     n, q = x.shape[-2:]
     if weights is not None:
         weights = real_array(weights, "weights", x)

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg, matrix_functions
@@ -31,6 +33,14 @@ class Scatter(eqx.Module):
 
     def distances(self, rows: Array) -> Array:
         """x^H S^-1 x for every row."""
+        raise NotImplementedError
+
+    def variances(self) -> np.ndarray:
+        """The diagonal, for leaves that are NumPy arrays: a warning should compile nothing."""
+        raise NotImplementedError
+
+    def log_trace(self) -> Array:
+        """Of one solution in working coordinates."""
         raise NotImplementedError
 
     def scaled(self, log_scale: Array) -> "Scatter":
@@ -72,6 +82,14 @@ class Dense(Scatter):
 
     def distances(self, rows: Array) -> Array:
         return jnp.sum(linalg.abs2(rows @ _mirror(self.whitener)), axis=-1)
+
+    def variances(self) -> np.ndarray:
+        return np.sum(np.abs(self.factor) ** 2, axis=-1)
+
+    def log_trace(self) -> Array:
+        level = jax.lax.stop_gradient(self.logdet) / self.q
+        squares = linalg.abs2(self.factor * jnp.exp(-level / 2))
+        return level + jnp.log(jnp.sum(squares) + (self.q - len(squares)) * squares[-1, -1])
 
     def scaled(self, log_scale: Array) -> "Dense":
         half = jnp.exp(log_scale / 2)[..., None, None]
@@ -137,12 +155,16 @@ class LowRank(Scatter):
     def distances(self, rows: Array) -> Array:
         rows = rows if self.root is None else self.root.whiten(rows)
         rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
-        # The minimum over b of |x - V b|^2 + b^H A^-1 b, which an error in b hardly changes.
+        # The minimum over b of |x - V b|^2 + b^H A^-1 b.
         inside = rows @ jnp.conj(self.columns)
         best = -inside @ _mirror(self.inverse_core)
         padding = jnp.all(self.columns == 0, axis=-2, keepdims=True)
         is_identity = (self.core == linalg.identity(self.core)) | padding
         is_identity = jnp.all(is_identity, (-2, -1), keepdims=True)
+        # Iterative refinement: C has a relative error of eps times the condition number.
+        for _ in range(int(linalg.by_precision(rows, 1, 3))):
+            descent = (rows - best @ _mirror(self.columns)) @ jnp.conj(self.columns) - best
+            best -= jnp.where(is_identity, descent @ _mirror(self.inverse_core), 0)
         cost = jnp.real(jnp.conj(best) * jnp.where(is_identity, best, inside - best))
         return jnp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + jnp.sum(cost, -1)
 
@@ -153,6 +175,18 @@ class LowRank(Scatter):
         inside = self.core @ _mirror(rows @ jnp.conj(self.columns))
         shrunk = lapack.solve(self._small + matrix_functions.root(self._small), inside)
         return rows - _mirror(self.columns @ shrunk)
+
+    def variances(self) -> np.ndarray:
+        columns, own = self.columns, np.ones(1)
+        if (root := self.root) is not None:
+            forward = root.forward[..., None] if root.is_diagonal else root.forward
+            columns = forward * columns if root.is_diagonal else forward @ columns
+            own = np.sum(np.abs(forward) ** 2, axis=-1)
+        inside = np.sum(np.real((columns @ self.core) * columns.conj()), axis=-1)
+        return np.exp(self.log_floor)[..., None] * (own + inside)
+
+    def log_trace(self) -> Array:
+        return self.log_floor + jnp.log(self.q + jnp.sum(linalg.abs2(self.columns)))
 
     def scaled(self, log_scale: Array) -> "LowRank":
         logdet, log_floor = self.logdet + self.q * log_scale, self.log_floor + log_scale

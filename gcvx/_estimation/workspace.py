@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,6 +56,12 @@ class Workspace(NamedTuple):
         unimodular = -(solved.scatter.logdet + self.target_logdet) / model.q
         log_scale = jnp.where(is_shape, unimodular, model.log_unit)
         scatter, location = self._restore(solved.scatter.scaled(log_scale), model.centre)
+        # A centre that sits on a row is reported as exactly that row.
+        on_row = jnp.all(model.x == model.centre, axis=1) & (model.weights > 0)
+        exact = jnp.where(
+            jnp.any(on_row) & model.centring.estimated, self.rows[jnp.argmax(on_row)], location
+        )
+        location = frozen(exact) + (location - frozen(location))
         excess = log_scale - model.log_unit
         counts = objective.rows.shares > 0
         logs = jnp.where(counts, solved.logs - excess, 0)
@@ -79,9 +86,26 @@ class Workspace(NamedTuple):
         )
 
 
+def _without_rounding(offsets: Array, centre: Array, weights: Array) -> Array:
+    """Set to zero the offsets of rows that differ from a given centre by its rounding alone."""
+    sizes, centre, shares = frozen((jnp.abs(offsets), jnp.abs(centre), weights / jnp.sum(weights)))
+    # A column's geometric mean size stands for that of the terms from which the centre was summed.
+    typical = jnp.exp(
+        shares
+        @ jnp.log(
+            sizes + centre + (sizes + centre == 0) * (shares @ sizes) + jnp.finfo(sizes.dtype).tiny
+        )
+    )
+    slack = jnp.minimum(16 * linalg.eps(sizes) * (centre + typical), 1e-3 * (shares @ sizes))
+    return jnp.where(
+        jnp.all(sizes <= slack, axis=1, keepdims=True), offsets - frozen(offsets), offsets
+    )
+
+
 @stage
 def _whitened(request: Request, x: Array, weights: Array, center: Array | None) -> Workspace:
     """Check the values, and whiten by the target. The centre is still to be located."""
+    chex.assert_shape(x, (len(weights), None))
     request, q = cast(request, x.dtype), x.shape[1]
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
     valid &= jnp.all(jnp.isfinite(x) | (weights == 0)[:, None]) & request.loss._valid()
@@ -109,6 +133,7 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
     else:
         origin, spanning = jnp.broadcast_to(jnp.where(valid, center, 0), (q,)), used
     z = jnp.where(used[:, None], x - origin, 0)
+    z = z if center is None else _without_rounding(z, origin, weights)
     z = z if root is None else root.whiten(z)
     equivariant = penalty is None or penalty.scale_invariant
     unit = linalg.typical_length(z, weights) if equivariant else jnp.ones((), weights.dtype)

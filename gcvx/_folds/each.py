@@ -23,7 +23,9 @@ def one_fold(route: Route, trial: Trial, index: Array) -> tuple[Scores, Array]:
 
     def run(args: tuple[Route, Trial, Array]) -> tuple[Scores, Array]:
         route, trial, index = args
-        model = replaced(trial.fold(index), route=route, valid=trial.usable)
+        # A fold of padding has nothing to score.
+        valid = trial.usable & (trial.model.weights[trial.folds.members[index, 0]] > 0)
+        model = replaced(trial.fold(index), route=route, valid=valid)
         found = model.finish(trial.alpha, model.solve(trial.alpha, trial.point))
         return trial.scorer.of_fold(found, trial.folds.members[index]), found.outcome.status
 

@@ -29,16 +29,16 @@ class Folds(NamedTuple):
 class Split(NamedTuple):
     """What sets the shapes of `Folds`."""
 
-    count: int | None = None  # None for leave-one-out
+    number: int | None = None  # of folds; None for leave-one-out
     largest: int | None = None  # a bound on the rows of one label; None for contiguous blocks
 
     @property
     def leave_one_out(self) -> bool:
-        return self.count is None
+        return self.number is None
 
     def folds(self, used: Array, labels: Array | None) -> Folds:
         """Only the `used` rows are shared out, so that weight 0 is deletion."""
-        count, rows = self.count, jnp.arange(len(used), dtype=jnp.int32)
+        count, rows = self.number, jnp.arange(len(used), dtype=jnp.int32)
         if count is None:
             return Folds(rows, rows[:, None], rows)
         if labels is None:

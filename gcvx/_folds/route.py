@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,7 @@ class Trial(NamedTuple):
         return converged(self.full.outcome.status)
 
     def at(self, alpha: Array, full: Solution) -> "Trial":
+        chex.assert_shape(alpha, ())
         return self._replace(alpha=alpha, full=full)
 
     def fold(self, index: Array) -> Model:

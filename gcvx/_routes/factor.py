@@ -8,19 +8,16 @@ from jax import Array
 
 from .._base import linalg
 from .._base.iterative import increasing_root
-from .._base.mapping import Resources, map_items
-from .._base.matrix_functions import logarithm
-from .._base.trees import when
 from .._estimation import existence
-from .._estimation.calibration import Response
 from .._estimation.model import Route, Solved
 from .._estimation.scatter import Dense
 from .._terms.data import Objective
 from .._terms.frame import Frame
-from .._terms.moments import Moments, moments_at
+from .._terms.moments import Moments
 from ..solvers import Solver
 from ..solvers._implicit import minimiser
 from ..solvers._loop import Limits, Outcome
+from .response import response_at
 
 
 def best_scale(objective: Objective, logs: Array, q: int, frame: Frame | None = None) -> Array:
@@ -83,7 +80,7 @@ class FactorRoute(Route):
         frame = minimiser(objective, point)
         z, lengths, logs = objective.whitened(frame)
         directions = z / jnp.sqrt(lengths)[:, None]
-        return Solved(Dense.of(frame), logs, lambda: _response(objective, frame, directions))
+        return Solved(Dense.of(frame), logs, lambda: response_at(objective, frame, directions))
 
     def has_many_minimisers(self, objective: Objective, point: Frame) -> Array:
         return existence.splits(objective, point.whitener) & (not self.fits_in_span)
@@ -97,40 +94,3 @@ class SpanRoute(FactorRoute):
     """For n < q and a penalty of the eigenvalues. Outside the span, S is a multiple of I."""
 
     fits_in_span = folds_in_span = True
-
-
-def _response(objective: Objective, frame: Frame, directions: Array) -> Response:
-    penalty = objective.penalty
-    assert penalty is not None
-    reads = penalty._reads() or ()
-    if not penalty._is_spectral or "logs" in reads:
-        gradient = penalty._expand(frame).gradient
-
-        def secant(y: Array) -> Array:
-            # The penalty's gradient along the row, after shrinking by a factor of e there.
-            part, eye = jnp.outer(y, jnp.conj(y)), linalg.identity(gradient)
-            change, inverse = (eye + jnp.expm1(sign / 2) * part for sign in (-1.0, 1.0))
-            after = penalty._expand(frame.times(change, inverse, -jnp.ones_like(frame.logdet)))
-            return linalg.dot(part, gradient - after.gradient) / jnp.expm1(1.0)
-
-        up = linalg.quadratic(directions, gradient)
-        # With many rows none has much leverage, and a pass over them is not worth its cost.
-        width = 32 if Resources(foreign=True).may_batch else 1
-        few = jnp.sum(objective.rows.shares > 0) <= 20 * frame.q
-        up += when(few, lambda: map_items(secant, directions, width, None), jnp.zeros_like(up))
-        return Response(1 + objective.alpha * up, 0.0)
-    moments = moments_at(frame, reads)
-    ridge = objective.ridge(moments, frame.q)
-    floor = ridge.slope * jnp.exp(-moments.log_mean_inverse) / frame.q
-    if objective.is_ridge:
-        return Response(ridge.level, floor)
-    slopes, shape = (
-        objective.penalty_slopes(moments, frame.q),
-        frame.scaled(-frame.logdet / frame.q),
-    )
-    gram = linalg.adjoint(shape.factor) @ shape.factor
-    down = slopes.log_mean * linalg.quadratic(directions, gram) / frame.trace(gram)
-    up = ridge.level + down
-    if "spread" in reads:
-        up += 2 * slopes.spread * linalg.quadratic(directions, logarithm(gram))
-    return Response(up, floor, down, 2 * slopes.spread)

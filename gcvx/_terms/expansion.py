@@ -45,7 +45,7 @@ def linear(parts: Sequence[Expansion], weights: Sequence[Array | float]) -> Expa
         hvp=lambda a: total(lambda part: part.hvp(a)),
         closed_form=lambda u: total(lambda part: part.restricted(u)),
         stretch=total(lambda part: part.stretch),
-        size=sum(abs(w) * part.size for w, part in pairs),  # type: ignore[arg-type]
+        size=jnp.asarray(sum(jnp.abs(w) * part.size for w, part in pairs)),
         bend=total(lambda part: part.bend),
         entrywise=tuple((v, w * c) for w, part in pairs for v, c in part.entrywise),
     )

@@ -34,7 +34,7 @@ class Moments(NamedTuple):
         return Moments(mean_log + by, log_mean + by, inverse - by, spread, logs + by)
 
     @staticmethod
-    def of_spectrum(logs: Array, counts: Array) -> "Moments":
+    def of_spectrum(logs: Array, counts: Any) -> "Moments":
         """From log-eigenvalues and their multiplicities."""
         shares = counts / jnp.sum(counts)
         mean = jnp.sum(shares * logs)

@@ -2,11 +2,13 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import ArrayLike
 
 from .._base import inputs
+from .._base.labels import Labels, aligned, labels_of, order_of
 from .._base.trees import replaced
 from .expansion import Expansion, chain, without_scale
 from .frame import Frame
@@ -19,11 +21,13 @@ class Spectral(Term):
     """A penalty given by `_of_moments`; the chain rule supplies G and H in closed form."""
 
     target: Any = None
+    labels: Any = eqx.field(static=True, default=None, repr=False)  # of a pandas target
     _moments: ClassVar[tuple[str, ...]]
     _invariant: ClassVar[bool]
 
     def __init__(self, target: ArrayLike | str | None = None) -> None:
-        self.target = as_target(target)
+        self.labels = labels_of(target, "index")
+        self.target = as_target(aligned(target, self.labels, "target"))
 
     @property
     def scale_invariant(self) -> bool:
@@ -31,12 +35,16 @@ class Spectral(Term):
 
     def bind(self, x: ArrayLike, weights: ArrayLike | None = None) -> Term:
         if not isinstance(self.target, str):
-            return self
+            return self._aligned(labels_of(x, "columns"))
         rows = inputs.as_floats(x, "x")
         if rows.ndim != 2:
             raise ValueError(f"`bind` needs rows of shape (n, q), but got {rows.shape}.")
         real = jnp.finfo(rows.dtype).dtype
-        counts = jnp.ones(len(rows), real) if weights is None else jnp.asarray(weights, real)
+        counts = (
+            jnp.ones(len(rows), real)
+            if weights is None
+            else jnp.asarray(aligned(weights, labels_of(x, "index"), "weights"), real)
+        )
         variances = robust_variances(rows, counts)
         usable = jnp.all(jnp.isfinite(rows) | (counts[:, None] == 0), axis=0)
         return replaced(self, target=jnp.where(usable, variances, jnp.nan))
@@ -68,6 +76,13 @@ class Spectral(Term):
 
     def _retargeted(self, target: Any) -> Term:
         return replaced(self, target=target)
+
+    def _aligned(self, columns: Labels) -> Term:
+        if self.labels is None:
+            return self
+        order = order_of(self.labels, columns, "target")
+        target = self.target[order] if self.target.ndim == 1 else self.target[order][:, order]
+        return replaced(self, target=target, labels=None)
 
     def _checked(self, q: int, dtype: Any) -> Term:
         if self.target is None or isinstance(self.target, str):

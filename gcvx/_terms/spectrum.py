@@ -27,7 +27,6 @@ from .expansion import Expansion, without_scale
 from .frame import Frame
 from .moments import Moments
 from .spectral import Spectral
-from .targets import as_target
 from .term import Term
 
 
@@ -42,7 +41,8 @@ class SpectrumTerm(Spectral):
     def __init__(self, function: Any, invariant: bool, target: ArrayLike | str | None) -> None:
         if not callable(function):
             raise TypeError(f"Expected a function of the log-eigenvalues, got {function!r}.")
-        self.function, self.invariant, self.target = function, invariant, as_target(target)
+        super().__init__(target)
+        self.function, self.invariant = function, invariant
 
     @property
     def scale_invariant(self) -> bool:

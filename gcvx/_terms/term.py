@@ -183,6 +183,10 @@ class Term(eqx.Module):
     def _retargeted(self, target: Any) -> "Term":
         return self._map(lambda part: part._retargeted(target))
 
+    def _aligned(self, columns: Any) -> "Term":
+        """With each pandas target in the order of these columns."""
+        return self._map(lambda part: part._aligned(columns))
+
     def _checked(self, q: int, dtype: Any) -> "Term":
         """Raise if the term does not fit q x q matrices, and expose traced closures as leaves."""
         return self._map(lambda part: part._checked(q, dtype))

@@ -4,7 +4,6 @@ import dataclasses
 import inspect
 import math
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,14 +11,15 @@ from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import mapping
+from .._base.labels import aligned, labels_of
 from .._base.padding import may_pad, resized
 from .._base.progress import bar
-from .._base.status import FitError, FitWarning, Status
+from .._base.status import Status
 from .._base.trees import is_concrete, replaced
 from .._drivers import batches
 from .._drivers.fit import check_alphas
 from .._drivers.plan import make_request
-from .._estimation import diagnosis
+from .._estimation import diagnosis, hazards
 from .._estimation.request import (
     Request,
     Sample,
@@ -40,7 +40,7 @@ from ..penalties import Sphericity
 from ..solvers import Solver
 from . import search
 from .engine import Validation, validate_one
-from .result import CrossValidation
+from .result import CrossValidation, indistinct
 
 # What two CPU cores reach on these routes, within a factor of about three.
 _OPERATIONS_PER_SECOND = 1e10
@@ -73,7 +73,7 @@ def _explanation(request: Request, sample: Sample) -> Explanation:
     (n, q), dtype, (split, folds, *_) = sample.x.shape[-2:], sample.x.dtype, request.validation
     items, count, is_complex = (
         math.prod(batch_shape(sample, 1)),
-        split.count or n,
+        split.number or n,
         dtype.kind == "c",
     )
     alphas = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
@@ -106,18 +106,22 @@ def _request(
     if criterion not in ("sum", "median"):
         raise ValueError(f'`criterion` must be "sum" or "median", not {criterion!r}.')
     given = None if alphas is None else check_alphas(alphas, rows)
-    sample, centring = check_sample(rows, options["weights"], options["center"], given)
-    split, labels = check_folds(options["folds"], options["n_folds"], rows.shape[-2])
+    sample, centring = check_sample(x, rows, options["weights"], options["center"], given)
+    split, labels = check_folds(
+        aligned(options["folds"], labels_of(x, "index"), "folds"),
+        options["n_folds"],
+        rows.shape[-2],
+    )
     sample, score = sample._replace(labels=labels), score and check_terms(score, None, rows)[0]
     limits = check_limits(options["tol"], options["max_steps"], solver)
     resources = mapping.resources(options["memory"], options["mesh"])
     more = {"split": split, "score": score, "approximate": options["approximate"]}
     request, plan = make_request(
-        sample, centring, options["loss"], penalty, solver, limits, resources, **more
+        x, sample, centring, options["loss"], penalty, solver, limits, resources, **more
     )
     assert plan.folds is not None
     validation = Validation(split, plan.folds, score, criterion)
-    request = replaced(request, validation=validation, fits_at_once=split.count or plan.rows)
+    request = replaced(request, validation=validation, fits_at_once=split.number or plan.rows)
     return request, sample, plan.rows
 
 
@@ -129,21 +133,23 @@ def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, nam
     index = tuple(int(i) for i in np.argwhere(failed)[0])
     alphas = np.asarray(cv.alphas)[index]
     code = Status(int(status[index][np.argmax(alphas)]))
-    cause = f"The status is {code.name}."
+    cause = diagnosis.Cause(f"The status is {code.name}.")
     if isinstance(folds, OneStep) and code == Status.MAX_STEPS:
-        cause = "A row has too much leverage for one Newton step. Pass `approximate=False`."
+        remedy = diagnosis.Remedy("Pass `approximate=False`", {"approximate": False})
+        cause = diagnosis.Cause("A row has too much leverage for one Newton step.", (remedy,))
     elif diagnosis.is_local(sample):
         one = item(sample, index, 1)._replace(alpha=alphas[np.argmax(alphas)])
-        held_out = -(-len(one.x) // (split.count or len(one.x)))
-        held_out = held_out if one.labels is None else int(np.bincount(one.labels).max())
-        cause = diagnosis.explain(request, one, code, names, held_out)
+        used = np.ones(len(one.x), bool) if one.weights is None else one.weights > 0
+        held_out = -(-int(used.sum()) // (split.number or len(used)))
+        if one.labels is not None:
+            held_out = int(np.bincount(one.labels, used).max())
+        cause = diagnosis.find_cause(request, one, code, names, held_out)
     lead = "" if code == Status.INVALID_INPUT else "Every alpha failed in some fold. "
-    raise FitError(diagnosis.locate(index, failed) + lead + cause, code)
+    raise cause.error(diagnosis.locate(index, failed) + lead, code)
 
 
 def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
-    def say(message: str) -> None:
-        warnings.warn(message, FitWarning, stacklevel=4)
+    alphas, status, say = np.asarray(cv.alphas), np.asarray(cv.status), hazards.warn
 
     def anywhere(flags: Any) -> np.ndarray:
         return np.flatnonzero(np.asarray(flags).reshape(-1, flags.shape[-1]).any(axis=0))
@@ -154,27 +160,37 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             "The best alpha lies at the edge of `alphas`, so a better one may lie beyond. Extend "
             "the grid, or leave `alphas` at None."
         )
+    if q > 1 and np.any(indistinct(alphas, np.asarray(cv.row_scores), status)):
+        say(
+            "The held-out scores cannot tell the alphas apart, so alpha is the one nearest to the "
+            "rule of `RobustCovariance`. `by_rule` shows for which problems."
+        )
+    # The largest alpha below the chosen one.
+    below = np.where(alphas < np.asarray(cv.alpha)[..., None], alphas, -1)
+    beside = (below == below.max(axis=-1, keepdims=True)) & (below >= 0)
+    if np.any(beside & (status == Status.ILL_CONDITIONED)):
+        say(
+            f"The scores were still improving where {sample.x.dtype} "
+            "ran out of digits, so alpha is "
+            'too large. If the columns differ in units, pass target="diagonal" to the penalty.'
+            + " Or work in float64."
+            * (alphas.dtype == np.float32)
+        )
     if len(columns := anywhere(cv.ignored_columns)):
         say(
             "Left out of the choice of alpha, as constant in most rows: "
             f"{diagnosis.name_columns(columns, names)}. The fit still covers all columns."
         )
     if count := int(np.max(np.asarray(cv.ignored_directions))):
-        columns = anywhere(cv.dependent_columns)
-        which = (
-            diagnosis.name_columns(columns, names)
-            if len(columns) <= 12
-            else f"{len(columns)} columns"
-        )
+        which = diagnosis.name_columns(anywhere(cv.dependent_columns), names)
         say(
             f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact "
             f"linear dependence among {which}. The fit still covers all columns."
         )
-    if sample.alpha is not None and request.validation.split.leave_one_out:
-        advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
-        diagnosis.warn_of_repeats(sample, 2 if n <= q + 1 else 3, advice)
-    else:
-        diagnosis.warn_of_repeats(sample)
+    advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
+    apart = sample.alpha is not None and request.validation.split.leave_one_out
+    repeats = (2 if n <= q + 1 else 3, advice) if apart else ()
+    hazards.warn_of_hazards(request, sample, cv.fit, names, *repeats)
 
 
 def cross_validate(

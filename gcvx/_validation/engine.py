@@ -14,8 +14,9 @@ from .._base.status import Status, converged, first_of
 from .._base.trees import cast, frozen, replaced
 from .._drivers import scan
 from .._drivers.fit import finish
-from .._estimation.model import Solution
+from .._estimation.model import Model, Solution
 from .._estimation.request import Request, Sample
+from .._estimation.rule import rule_alpha
 from .._estimation.workspace import Workspace, prepare, reduced
 from .._folds.folds import Split, copies
 from .._folds.guard import Guard, degeneracy, find_guard
@@ -23,7 +24,7 @@ from .._folds.route import FoldRoute, Trial
 from .._folds.scoring import Scorer, Scores
 from .._terms.loss import Loss
 from .._terms.targets import column_medians
-from .result import CrossValidation
+from .result import CrossValidation, indistinct
 from .search import Search
 
 
@@ -50,8 +51,8 @@ def _split(space: Workspace, split: Split, labels: Array | None, automatic: bool
     """The folds, whether their labels are in range, and what the automatic search leaves out."""
     used, valid = space.model.weights > 0, space.model.valid
     folds = split.folds(used, labels)
-    if labels is not None:
-        valid &= jnp.all(((labels >= 0) & (labels < split.count)) | ~used)
+    if labels is not None and split.number:
+        valid &= jnp.all(((labels >= 0) & (labels < split.number)) | ~used)
     if not automatic:
         return folds, valid, None
     equal = copies(space.rows)
@@ -68,13 +69,18 @@ def _scorer(space: Workspace, valid: Array, score: Loss | None, guard: Guard | N
     return Scorer(profile, guard, space.basis is not None), valid & loss._valid()
 
 
+def _rule(model: Model) -> Array:
+    assert model.penalty is not None
+    return rule_alpha(*frozen((model.penalty, model.weights)), model.q, model.x.dtype)
+
+
 @stage
 def _search(base: Trial) -> Search:
     """The range that suits the fold with the fewest rows."""
     model, folds, used = base.model, base.folds, base.model.weights > 0
     index = folds.slots[jnp.argmax(used * folds.held(1.0 * used))] // folds.members.shape[1]
     size = jnp.sum(used) + 1 if base.scorer.in_span else model.q
-    return Search.of(base.fold(index), jnp.asarray(size, model.weights.dtype))
+    return Search.of(base.fold(index), jnp.asarray(size, model.weights.dtype), _rule(model))
 
 
 def _total(criterion: str, values: Array, weights: Array, status: Array) -> Array:
@@ -118,6 +124,9 @@ def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, vi
     target = space.target_logdet
     target = target if guard is None else jnp.where(guard.active, guard.logdet, target)
     values += counted * (scorer.dimension(model) * model.log_unit + target)
+    nearest = jnp.argmin(jnp.where(good, jnp.abs(jnp.log(frozen(alphas) / _rule(model))), jnp.inf))
+    by_rule = indistinct(alphas, values, status) & good[nearest]
+    index = jnp.where(by_rule, nearest, index)
     is_complex, log_likelihood = jnp.iscomplexobj(model.x), None
     dimension = jnp.asarray(scorer.dimension(model), values.dtype)
     if (
@@ -133,7 +142,9 @@ def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, vi
         row_scores=jnp.where(good[:, None], values, jnp.inf),
         log_likelihood=log_likelihood,
         alpha=jnp.where(good[index], alpha, jnp.nan),
-        at_edge=good[index] & ((alpha == jnp.nanmin(alphas)) | (alpha == jnp.nanmax(alphas))),
+        at_edge=good[index]
+        & ~by_rule
+        & ((alpha == jnp.nanmin(alphas)) | (alpha == jnp.nanmax(alphas))),
         fit=None,  # type: ignore[arg-type]
         ignored_columns=nothing if guard is None else guard.columns,
         ignored_directions=jnp.int32(0 if guard is None else guard.dependencies),

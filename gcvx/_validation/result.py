@@ -1,13 +1,34 @@
 """The result of cross-validation."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from .._base.status import Status
+from .._base.linalg import by_precision
+from .._base.status import Status, converged
 from .._base.trees import is_concrete
 from .._estimation.result import Fit
+
+
+def indistinct(alphas: Any, row_scores: Any, status: Any) -> Any:
+    """Whether different alphas succeeded, and no row's score differs between them."""
+    xp = row_scores.__array_namespace__()
+    good = converged(status)
+
+    def ends(a: Any, keep: Any, axis: int) -> Any:
+        return xp.where(keep, a, np.inf).min(axis), xp.where(keep, a, -np.inf).max(axis)
+
+    (low, high), (least, most) = ends(row_scores, good[..., None], -2), ends(alphas, good, -1)
+    same = high <= low + score_noise(low) * (1 + xp.abs(low))
+    return same.all(-1) & (most > 1.001 * least)
+
+
+def score_noise(like: Any) -> float:
+    """The relative difference between two scores that the solver's tolerance may cause."""
+    return by_precision(like, 1e-8, 2e-5)
 
 
 class CrossValidation(eqx.Module):
@@ -44,6 +65,11 @@ class CrossValidation(eqx.Module):
     ignored_columns: Bool[Array, "... q"]
     ignored_directions: Int[Array, "..."]
     dependent_columns: Bool[Array, "... q"]
+
+    @property
+    def by_rule(self) -> Bool[Array, "..."]:
+        """Whether the scores could not tell the alphas apart, so that `alpha` is the rule's."""
+        return indistinct(self.alphas, self.row_scores, self.status)
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.alpha) and is_concrete(self)):

@@ -19,6 +19,7 @@ from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
 from .._terms.data import Objective
 from .._terms.moments import Moments
+from .result import score_noise
 
 COUNT = 18
 _COARSE = 8
@@ -93,10 +94,11 @@ class Search(eqx.Module):
     positions: Array
     scores: Array
     done: Array
+    rule: Array  # the alpha to fall back on
     length = COUNT
 
     @staticmethod
-    def of(fold: Model, size: Array) -> "Search":
+    def of(fold: Model, size: Array, rule: Array) -> "Search":
         """The range that suits this fold, whose rows have `size` coordinates without padding."""
         objective, penalty = fold.objective(jnp.ones_like(fold.log_unit)), fold.penalty
         by_ridge = penalty is not None and penalty.scale_invariant and penalty._is_spectral
@@ -105,7 +107,7 @@ class Search(eqx.Module):
         blank = jnp.zeros(COUNT, fold.weights.dtype)
         stride = jnp.round(span / _COARSE).astype(blank.dtype)
         parts = eqx.partition(lattice, eqx.is_array)
-        return Search(blank[0], *parts, stride, blank, blank, jnp.int32(0))._at(blank[0])
+        return Search(blank[0], *parts, stride, blank, blank, jnp.int32(0), rule)._at(blank[0])
 
     def _at(self, position: Array) -> "Search":
         alpha = eqx.combine(self.lattice, self.fixed).alpha_at(position).astype(position.dtype)
@@ -116,8 +118,16 @@ class Search(eqx.Module):
 
     def after(self, score: Any) -> "Search":
         scores, done = jnp.where(jnp.arange(COUNT) == self.done, score, self.scores), self.done + 1
-        position = _next_position(self.positions, scores, done, self.stride)
-        return replaced(self, scores=scores, done=done)._at(position)
+        # While all scores are equal but for rounding, that must not steer the search.
+        good = (jnp.arange(COUNT) < done) & jnp.isfinite(scores)
+        low = jnp.min(jnp.where(good, scores, jnp.inf))
+        flat = jnp.all(~good | (scores <= low + 4 * score_noise(low) * (1 + jnp.abs(low))))
+        position = _next_position(
+            self.positions, jnp.where(flat & good, low, scores), done, self.stride
+        )
+        found = replaced(self, scores=scores, done=done)._at(position)
+        last = flat & (done == COUNT - 1) & (jnp.sum(good) > 1) & (self.rule > 0)
+        return replaced(found, alpha=jnp.where(last, self.rule, found.alpha))
 
     def ranks(self, visited: Array) -> Array:
         return jnp.argsort(visited)

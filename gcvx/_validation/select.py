@@ -28,7 +28,7 @@ def describe(value: Any) -> str:
         inner = describe(value.penalty)
         return f"{describe(value.weight)} * " + (f"({inner})" if " + " in inner else inner)
     if isinstance(value, Loss | Term):
-        fields = [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value)]
+        fields = [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value) if f.repr]
         shown = [
             describe(part) if name == "penalty" else f"{name}={describe(part)}"
             for name, part in fields

@@ -13,9 +13,11 @@ from jax import Array
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import inputs
+from .._base.labels import aligned, labels_of
 from .._base.status import FitError, FitWarning, Status
 from .._base.trees import hold, replaced
 from .._estimation import diagnosis
+from .._estimation.request import check_sample
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
@@ -125,7 +127,7 @@ def _check_learn(learn: str | Sequence[str], loss: Loss) -> set[str]:
 def _survey(x: Any, loss: Loss, penalty: Term, folds: Any, options: dict[str, Any]) -> float:
     """The automatic choice of alpha, unless the data would lead a gradient astray."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Left out of the choice", FitWarning)
+        warnings.filterwarnings("ignore", "Left out of the choice|Constant", FitWarning)
         cv = cross_validate(x, loss, penalty, folds=folds, **options)
     columns = np.flatnonzero(np.asarray(cv.ignored_columns) | np.asarray(cv.dependent_columns))
     if len(columns) or int(cv.ignored_directions):
@@ -180,9 +182,10 @@ def tune(
         raise ValueError(f"`max_steps` must be a positive integer, but is {max_steps!r}.")
     if alpha is not None:
         inputs.require("alpha", hold(alpha), lambda a: a > 0, "positive")
-    if not isinstance(center, str) and center is not None:
-        center = inputs.as_numbers(center, "center")
-    counts = None if weights is None else inputs.as_numbers(weights, "weights")
+    sample = check_sample(x, rows, weights, center, None)[0]
+    center, counts = center if sample.center is None else sample.center, sample.weights
+    penalty = penalty._aligned(labels_of(x, "columns")) if isinstance(penalty, Term) else penalty
+    folds = aligned(folds, labels_of(x, "index"), "folds")
     options: dict[str, Any] = {"approximate": approximate, "center": center, "weights": counts}
     chosen = _survey(x, loss, penalty, folds, options)
     alpha = chosen if alpha is None else float(alpha)

@@ -20,10 +20,10 @@ _PHRASES = {
     "leave `alphas` at None": "leave out --alphas",
     "`folds` or `alphas=None`": "leaving out --alphas",
     "give them weight 0": "leave them out with --lines",
-    "Raise `max_steps` or `tol`, or use the default solver": (
-        "Raise alpha, or pass --target diagonal if the columns differ in units"
-    ),
+    " to the penalty.": ".",
     "Drop it.": "Leave it out with --exclude.",
+    "choose alpha yourself and call `fit`": "give --alpha",
+    "Use Tyler's loss": "Use --loss tyler",
     "`x`": "The table",
 }
 

@@ -118,10 +118,10 @@ def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
 
 def _fit(x: Array, mask: Array, settings: Settings, penalised: bool) -> Fit:
     loss, penalty, alpha, center = settings
-    sample, centring = check_sample(x, mask, center, real_array(alpha, "alpha", x))
+    sample, centring = check_sample(None, x, mask, center, real_array(alpha, "alpha", x))
     # Padding and dead units make the rows linearly dependent.
     options = (None, Limits(), mapping.Resources())
-    request = make_request(sample, centring, loss, penalty, *options, any_rank=True)[0]
+    request = make_request(None, sample, centring, loss, penalty, *options, any_rank=True)[0]
     return fit_one(replaced(request, may_be_unpenalised=not penalised), sample)
 
 

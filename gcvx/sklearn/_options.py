@@ -3,25 +3,27 @@
 import numbers
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
+from .._base.inputs import unmasked
+from .._base.labels import aligned, labels_of
+from .._base.padding import bucket, resized
 from .._base.stages import compiled
+from .._estimation import rule
 from .._names import loss_from_name, penalty_from_name
 from .._terms.loss import Loss
-from .._terms.moments import Moments
 from .._terms.term import Term
 
 # Chosen by `python -m benchmarks.quality --split choose`; see docs/quality.md.
 DEFAULT_LOSS = "t:4"
-_RULE_FACTOR = 1.5
 
 
 class FixedAlpha:
     """The parameters of the estimators that do not cross-validate."""
+
+    # What estimators that were pickled without this parameter take.
+    assume_centered = False
 
     def __init__(
         self,
@@ -33,6 +35,7 @@ class FixedAlpha:
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,
+        assume_centered: bool = False,
     ) -> None:
         self.alpha = alpha
         self.loss = loss
@@ -41,6 +44,7 @@ class FixedAlpha:
         self.center = center
         self.tol = tol
         self.max_steps = max_steps
+        self.assume_centered = assume_centered
 
 
 def fit_options(estimator: Any) -> dict[str, Any]:
@@ -55,19 +59,25 @@ def fit_options(estimator: Any) -> dict[str, Any]:
             "`center` must be a name, a number or one number per feature, but has shape "
             f"{np.shape(estimator.center)}."
         )
+    named = isinstance(estimator.center, str)
+    default = estimator.center == "spatial_median" if named else not np.any(estimator.center)
+    if estimator.assume_centered and not default:
+        raise ValueError("`assume_centered=True` means `center=0.0`. Pass only one of the two.")
     return {
         "loss": loss_from_name(estimator.loss),
         "penalty": penalty_from_name(estimator.penalty, estimator.target),
-        "center": estimator.center,
+        "center": 0.0 if estimator.assume_centered else estimator.center,
         "tol": estimator.tol,
         "max_steps": estimator.max_steps,
     }
 
 
-def check_weights(sample_weight: Any, n: int) -> np.ndarray:
+def check_weights(sample_weight: Any, n: int, X: Any = None) -> np.ndarray:
     if sample_weight is None:
         return np.ones(n)
-    weights = np.asarray(sample_weight, float)
+    weights = np.asarray(
+        unmasked(aligned(sample_weight, labels_of(X, "index"), "sample_weight")), float
+    )
     if weights.ndim == 0:
         weights = np.full(n, weights)
     if weights.shape != (n,):
@@ -81,29 +91,18 @@ def check_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
-@compiled
-def _curvature(penalty: Term, q: int) -> Array:
-    """H(A) at the target, for a traceless A of unit norm."""
-    direction = jnp.array([1.0, -1.0, 0.0][:q]) / np.sqrt(2)
-    counts = jnp.array([1.0, 1.0, q - 2.0][:q])
-
-    def value(t: Array) -> Array:
-        return penalty._of_moments(Moments.of_spectrum(t * direction, counts), q)
-
-    return jax.grad(jax.grad(value))(0.0)
+_rule = compiled(rule.rule_alpha)
 
 
 def rule_alpha(penalty: Term, weights: np.ndarray, q: int) -> float:
-    """The alpha at which the penalty holds the shape as firmly as 1.5 q Gaussian rows would."""
-    curvature = np.nan if penalty._reads() is None else float(_curvature(penalty, max(q, 2)))
-    if not curvature > 0:
+    padded, known = resized(weights, bucket(len(weights))), penalty._reads() is not None
+    alpha = float(_rule(penalty._retargeted(None), padded, q, weights.dtype)) if known else np.nan
+    if not 0 < alpha < np.inf:
         raise ValueError(
             "The rule for alpha covers the built-in penalties only. Pass a number as `alpha`, or "
             "use `RobustCovarianceCV`."
         )
-    # Whole weights count as repeats; weights that sum to 1 count by their effective number.
-    n = max(weights.sum(), 1 / np.sum((weights / weights.sum()) ** 2))
-    return float(_RULE_FACTOR * q / (max(n - 1, 1) * curvature))
+    return alpha
 
 
 def check_alpha(alpha: Any, penalty: Term, weights: np.ndarray, q: int) -> float:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_array
 
+from .._base.inputs import unmasked
 from .._base.padding import bucket
 from .._base.status import FitError, Status
 from .._drivers.fit import fit
@@ -15,7 +16,13 @@ from ._options import FixedAlpha, check_alpha, fit_options
 
 
 def _check_trials(X: ArrayLike) -> np.ndarray:
-    trials = check_array(X, dtype=np.float64, ensure_2d=False, allow_nd=True, input_name="X")
+    def real(a: Any) -> np.ndarray:
+        return check_array(a, dtype=np.float64, ensure_2d=False, allow_nd=True, input_name="X")
+
+    given: Any = unmasked(X)
+    trials = (
+        real(np.real(given)) + 1j * real(np.imag(given)) if np.iscomplexobj(given) else real(given)
+    )
     if trials.ndim != 3 or trials.shape[1] < 1 or trials.shape[2] < 2:
         raise ValueError(
             "`X` must have shape (n_trials, n_channels, n_times) with at least two times, but has "
@@ -28,7 +35,8 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
     """One robust covariance matrix per trial, from one batched call.
 
     It takes the place of pyRiemann's `Covariances`, and learns nothing in `fit`. The parameters are
-    those of `RobustCovariance`, with channels as the features and times as the rows.
+    those of `RobustCovariance`, with channels as the features and times as the rows. Complex
+    trials give Hermitian matrices.
     """
 
     def __sklearn_tags__(self) -> Tags:
@@ -47,7 +55,7 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
         trials = _check_trials(X)
         count, q, n = trials.shape
         # A copy of a real trial is a filler that fails only if that trial does.
-        rows = trials.mT[np.arange(bucket(count)) % count]
+        rows = trials.mT[np.arange(bucket(count) if count > 8 else count) % count]
         weights = np.ones(n)
         with jax.enable_x64(True):
             options = fit_options(self)

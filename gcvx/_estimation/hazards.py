@@ -1,0 +1,186 @@
+"""Warnings about a result that stands. This runs on the host, on concrete values only."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.status import FitWarning, has_value
+from .._base.trees import is_concrete
+from .diagnosis import is_local, name_columns
+from .request import Request, Sample, item
+from .result import Fit
+
+# A variance has moved far if it is this many times the column's own, beyond sampling error.
+_FAR = 8.0
+# A column is stale if one value fills this share of its rows.
+_STALE = 0.9
+_ROWS_SCREENED, _ITEMS_EXAMINED = 32, 8
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+
+
+def warn(message: str) -> None:
+    """A `FitWarning` that points at the user's own line."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def _of_item(index: tuple[int, ...]) -> str:
+    return f" of item {index[0] if len(index) == 1 else index}" if index else ""
+
+
+def _by_chance(distinct: np.ndarray, sizes: np.ndarray) -> bool:
+    """Whether rows repeat because the values are coarse, with no row standing out."""
+    *_, second, first = np.sort(np.append(sizes, 0))
+    values = 1 + np.sum(np.diff(np.sort(distinct, axis=0), axis=0) != 0, axis=0)
+    coarse = second > 1 if distinct.shape[1] == 1 else np.all(values < len(distinct))
+    return bool(coarse and first <= 4 * second + 4)
+
+
+def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
+    """Warn if some row occurs at least `copies` times, away from a known centre."""
+    x = np.asarray(sample.x)
+    # Equal rows tie in their first entry, which rules out most data at a glance.
+    first = np.sort(np.real(x[..., 0]), axis=-1)
+    if not np.any(first[..., copies - 1 :] == first[..., : first.shape[-1] - copies + 1]):
+        return
+    counts = np.isfinite(x).all(axis=-1)
+    if sample.weights is not None:
+        counts = counts & (np.asarray(sample.weights) > 0)
+    if sample.center is not None:
+        counts = counts & np.any(x != np.asarray(sample.center)[..., None, :], axis=-1)
+    x = np.broadcast_to(x, (*counts.shape, x.shape[-1]))
+    for index in np.ndindex(counts.shape[:-1]):
+        rows = np.ascontiguousarray(x[index][counts[index]] + 0.0)
+        keys = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
+        _, firsts, sizes = np.unique(keys, return_index=True, return_counts=True)
+        if sizes.size and sizes.max() >= copies and not _by_chance(rows[firsts], sizes):
+            row = np.flatnonzero(counts[index])[firsts[sizes.argmax()]]
+            return warn(
+                f"Row {row}{_of_item(index)} is repeated: it occurs {sizes.max()} times. Repeated "
+                "rows, such as holidays filled with zeros, pull the estimate their way. If they "
+                "are not real observations, give them weight 0." + advice
+            )
+
+
+def _warn_of_counts(weights: np.ndarray) -> None:
+    """Large weights that are not whole numbers were hardly meant as numbers of copies."""
+    used = weights[np.isfinite(weights) & (weights > 0)]
+    if used.size and used.mean() > 2 and np.any(used != np.round(used)):
+        warn(
+            "Weights above 1 are read as counts: the row of weight "
+            f"{used.max():.4g} stands for that "
+            "many observations, and is held out one copy at a time. That affects the covariance's "
+            "scale and the rule for alpha. If the weights are only relative, divide them by the "
+            "largest."
+        )
+
+
+def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """For each item, by how much its worst variance differs from that of a few of its rows."""
+    x, n = np.asarray(sample.x), sample.x.shape[-2]
+    places = np.linspace(0, 1, min(n, _ROWS_SCREENED))
+    if sample.weights is None:
+        rows = x[..., np.round(places * (n - 1)).astype(int), :]
+    else:
+        unused = np.broadcast_to(~(np.asarray(sample.weights) > 0), (*location.shape[:-1], n))
+        picks = np.round(places * (np.sum(~unused, axis=-1, keepdims=True) - 1)).astype(int)
+        picks = np.take_along_axis(np.argsort(unused, axis=-1, kind="stable"), picks, -1)
+        rows = np.take_along_axis(
+            np.broadcast_to(x, (*unused.shape, x.shape[-1])), picks[..., None], -2
+        )
+    rows = np.sort(rows.mT.real + rows.mT.imag if np.iscomplexobj(rows) else rows.mT, axis=-1)
+    spread = (rows[..., -1 - len(places) // 4] - rows[..., len(places) // 4]) / 1.35
+    gaps = np.abs(np.log(variances) - 2 * np.log(spread))
+    if sample.center is not None:
+        offsets = np.abs(location.real + location.imag - rows[..., len(places) // 2])
+        gaps = np.maximum(gaps, np.abs(np.log(variances) - 2 * np.log(spread + offsets)))
+    return np.max(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf), axis=-1)
+
+
+def _moved_variances(
+    one: Sample, variances: np.ndarray, names: Any, where: str, remedy: str
+) -> list[str]:
+    weights = np.ones(len(one.x)) if one.weights is None else one.weights.astype(float)
+    x, weights = one.x[weights > 0].astype(np.result_type(one.x, float)), weights[weights > 0]
+
+    def quantile(a: np.ndarray, level: float) -> np.ndarray:
+        return np.quantile(a, level, axis=0, weights=weights, method="inverted_cdf")
+
+    centre = (
+        quantile(x.real, 0.5) + 1j * quantile(x.imag, 0.5) if one.center is None else one.center
+    )
+    squares, n = np.abs(x - centre) ** 2, weights.sum() ** 2 / np.sum(weights**2)
+    ties = weights @ (squares == 0) / weights.sum()
+    stale = (ties > 1 - 1e-9) | ((ties >= _STALE) & (np.sum(squares == 0, axis=0) > 2))
+    found = []
+    if len(columns := np.flatnonzero(stale)):
+        j = columns[np.argmax(ties[columns])]
+        how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in nearly all rows"
+        found.append(
+            f"{how}{where}: {name_columns(columns, names)}. Shrinkage "
+            f"gave {name_columns([j], names)} "
+            f"the variance {variances[j]:.3g}, which comes from the other columns and not from its "
+            "own data. Drop it."
+        )
+    # Two estimates that bracket the bulk's variance; their logs have errors of about 2.2 / sqrt(n).
+    low, high = quantile(squares, 0.5) / 0.455, quantile(squares, 0.9) / 2.71
+    limit = _FAR * np.exp(min(9 / np.sqrt(n), 20))
+    factors = np.maximum(variances / np.maximum(low, high), low / variances)
+    if len(columns := np.flatnonzero(~stale & (factors > limit))):
+        j = columns[np.argmax(factors[columns])]
+        own = low[j] if low[j] > variances[j] else high[j]
+        found.append(
+            f"Shrinkage moved the variance{where} by a large factor in "
+            f"{name_columns(columns, names)}: "
+            f"{name_columns([j], names)} has {variances[j]:.3g}, where its own data have about "
+            f"{own:.3g}. {remedy}"
+        )
+    return found
+
+
+def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
+    def wide(a: Any) -> np.ndarray:
+        return np.asarray(a, np.result_type(a.dtype, float))
+
+    scatter, scale, location = jax.tree.map(
+        wide, (fit._scatter, fit._log_calibration, fit._location)
+    )
+    variances = scatter.variances() * np.exp(scale)[..., None]
+    shrunk = has_value(np.asarray(fit.status)) & (np.asarray(fit.alpha) > 0)
+    gaps = np.where(shrunk, _suspects(sample, location, variances), 0)
+    remedy = 'If the columns differ in units, pass target="diagonal" to the penalty.'
+    if isinstance(request.target, str):
+        remedy = "Use less shrinkage, or leave such columns out."
+    for place in np.argsort(-gaps, axis=None, kind="stable")[:_ITEMS_EXAMINED]:
+        index = tuple(map(int, np.unravel_index(place, gaps.shape)))
+        if gaps[index] < np.log(_FAR / 2):
+            return
+        one = item(sample._replace(alpha=np.asarray(fit.alpha)), index, 0)
+        for message in (
+            found := _moved_variances(one, variances[index], names, _of_item(index), remedy)
+        ):
+            warn(message)
+        if found:
+            return
+
+
+def warn_of_hazards(
+    request: Request, sample: Sample, fit: Fit | None, names: Any, *repeats: Any
+) -> None:
+    """`fit` is None for a path, whose strongest alphas are meant to move the variances."""
+    if not (is_concrete(sample) and is_local(sample)):
+        return
+    warn_of_repeats(sample, *repeats)
+    if request.penalty is not None and sample.weights is not None:
+        _warn_of_counts(np.asarray(sample.weights))
+    if request.penalty is not None and fit is not None:
+        with np.errstate(all="ignore"):
+            _warn_of_variances(request, sample, fit, names)
