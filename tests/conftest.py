@@ -12,7 +12,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-from gcvx._base import stages  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 
@@ -21,8 +20,20 @@ jax.config.update("jax_enable_x64", True)
 def _release_programs():
     # Thousands of compiled kernels would otherwise exhaust the process's memory maps.
     yield
-    stages.clear()
     jax.clear_caches()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--cases", type=int, help="run at most this many cases of each test")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if most := config.getoption("cases"):
+        tests = {}
+        for item in items:
+            tests.setdefault(item.function, []).append(item)
+        items[:] = [i for cases in tests.values() for i in cases[:: -(-len(cases) // most)]]
 
 
 def pytest_runtest_setup(item):

@@ -69,12 +69,10 @@ def test_the_default_cv_is_calibrated_for_fresh_rows(seed):
 def test_every_penalty_and_centre_is_calibrated_under_shrinkage(penalty, center):
     x = np.random.default_rng(0).standard_normal((30, 50)) * SCALES
     cv = gcvx.cross_validate(x, penalty=penalty, center=center, folds=10)
-    # The held-out correction is exact at fixed weights only for the ridge penalties.
-    is_ridge = isinstance(penalty, penalties.KL | penalties.LogSphericity | penalties.Sphericity)
-    assert abs(fresh_median(cv.fit) - 1) < (0.25 if is_ridge else 0.35)
+    assert abs(fresh_median(cv.fit) - 1) < 0.25
 
 
-@pytest.mark.filterwarnings("ignore:.*is repeated")
+@pytest.mark.filterwarnings("ignore:.*is repeated", "ignore:Constant")
 def test_one_row_among_zeros_keeps_a_covariance_of_its_own_size():
     x = np.zeros((16, 32), np.float32)
     x[3] = 1

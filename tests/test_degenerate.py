@@ -12,6 +12,7 @@ from gcvx import FitError, FitWarning
 from .helpers import distance, sample, shape_distance, shared_data
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.filterwarnings("ignore:Constant")
 
 
 def test_rows_at_the_centre_are_left_out_of_tylers_loss():

@@ -145,6 +145,7 @@ def test_float32_is_close_to_float64(n, q, loss, penalty):
     assert distance(single.scatter, double.scatter) < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:Shrinkage moved")
 @pytest.mark.parametrize("n", [3, 4, 25])
 @seeded
 def test_the_spatial_median_is_optimal(n, seed):

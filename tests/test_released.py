@@ -30,6 +30,7 @@ def assert_close(found, expected, name=""):
     np.testing.assert_allclose(found, expected, rtol=0, atol=tol * size, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", released.CALLS)
 def test_results_are_those_recorded(name):
     found = {f"{name}/{member}": value for member, value in released.CALLS[name]().items()}

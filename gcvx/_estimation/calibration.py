@@ -39,6 +39,9 @@ class Response(NamedTuple):
     down: Any = None
     even: Any = None
     exact: Any = None  # from m and the d above to a better d, where that has a closed form
+    # Trained layers depend on the factor from a rough response. So that factor stands where its log
+    # is within this of the next, more exact one.
+    stands_within: Any = None
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -72,14 +75,16 @@ def _growth(response: Response, mass: Array) -> Array:
     return increasing_root(balance, (response[:4], spare), jnp.zeros_like(spare), 0.0, 30.0)
 
 
-def _held_out(estimate: Estimate, lengths: Array) -> list[Array]:
-    """What holding out one copy of each row adds to its log distance; then perhaps more exactly."""
-    logs, response = estimate.solved.logs, estimate.solved.response()
+def _held_out(estimate: Estimate, responses: list[Response], lengths: Array) -> list[Array]:
+    """What holding out one copy of each row adds to its log distance, by each response."""
     # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
-    floor = 0.999 * response.floor * jnp.exp((logs - lengths) * (estimate.model.rows.live > 0))
+    reach = 0.999 * jnp.exp((estimate.solved.logs - lengths) * (estimate.model.rows.live > 0))
     mass, shift = estimate.model.centring.held_out(estimate, lengths)
-    rough = _growth(response._replace(floor=floor), mass)
-    return [rough + shift, *([response.exact(mass, rough) + shift] if response.exact else [])]
+    found: list[Array] = []
+    for one in responses:
+        rough = one._replace(floor=one.floor * reach)
+        found.append(one.exact(mass, found[-1]) if one.exact else _growth(rough, mass))
+    return [growth + shift for growth in found]
 
 
 def _beyond(gap: Array, low: float, high: float) -> Array:
@@ -101,9 +106,10 @@ def log_calibration(estimate: Estimate) -> Array:
     model, rows, logs = estimate.model, estimate.model.rows, estimate.solved.logs
     penalised, live = estimate.objective.alpha > 0, rows.live
     lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
-    samples = [logs]
+    samples, responses = [logs], []
     if model.penalty is not None:
-        growths = _held_out(estimate, lengths)
+        responses = estimate.solved.responses()
+        growths = _held_out(estimate, responses, lengths)
         samples = [lengths, *(logs + jnp.where(penalised, growth, 0) for growth in growths)]
     table = jnp.where(live > 0, jnp.stack(samples), 0)
 
@@ -111,10 +117,10 @@ def log_calibration(estimate: Estimate) -> Array:
         return jnp.sum(args[1] * _soft_sign(levels[:, None] - args[0]), axis=1)
 
     levels = increasing_root(excess, (table, live), table @ live, table.min(1), table.max(1))
-    factor = levels[min(1, len(samples) - 1)]
-    if len(samples) == 3:
-        # Trained layers depend on the first value, so it stands where it is within 10%.
-        factor += _beyond(levels[2] - factor, -0.1, 0.1)
+    factor = levels[-1]
+    for k in reversed(range(1, len(responses))):
+        slack = responses[k - 1].stands_within
+        factor = levels[k] + _beyond(factor - levels[k], -slack, slack)
     factor -= _gaussian_level(model.q, jnp.iscomplexobj(model.x))
     plain = 0 if model.profile.loss._is_gaussian else factor
     if model.penalty is None:

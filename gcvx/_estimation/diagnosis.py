@@ -116,9 +116,9 @@ class _Facts:
         self.crowd = min(self.equal * rows / max(self.n, 1), 1) ** request.centring.variance_ratio
 
     def strong(self, penalty: Any) -> float:
-        """An alpha that is ample for rows of this rank."""
+        """An alpha that is ample even for rows near a line."""
         rule = float(rule_alpha(penalty, jnp.ones(2, self.real), self.q, self.x.dtype))
-        return float(f"{rule / max(self.rank, 1):.2g}") if rule > 0 else 0.0
+        return float(f"{rule:.2g}") if rule > 0 else 0.0
 
     @property
     def tyler(self) -> Remedy:

@@ -127,7 +127,7 @@ def _moved_variances(
         found.append(
             f"{how}{where}: {name_columns(columns, names)}. Shrinkage "
             f"gave {name_columns([j], names)} "
-            f"the variance {variances[j]:.3g}, which comes from the other columns and not from its "
+            f"the variance {variances[j]:.3g}, which comes from the target and not from its "
             "own data. Drop it."
         )
     # Two estimates that bracket the bulk's variance; their logs have errors of about 2.2 / sqrt(n).

@@ -26,7 +26,7 @@ class Solved(NamedTuple):
 
     scatter: Scatter
     logs: Array  # log s_i
-    response: Callable[[], Any]  # computes `calibration.Response`
+    responses: Callable[[], Any]  # computes a list of `calibration.Response`, the roughest first
 
 
 class Solution(NamedTuple):

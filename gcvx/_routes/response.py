@@ -103,8 +103,8 @@ def _exact_growth(slopes: Moments, frame: Frame, directions: Array, mass: Array)
     return jnp.log1p(masses @ jax.lax.map(gain, nodes))
 
 
-def response_at(objective: Objective, frame: Frame, directions: Array) -> Response:
-    """`directions` are the whitened rows, of unit length."""
+def responses(objective: Objective, frame: Frame, directions: Array) -> list[Response]:
+    """From the roughest to the most exact. `directions` are the whitened rows, of unit length."""
     penalty, q, matched = objective.penalty, frame.q, None
     assert penalty is not None
     reads = penalty._reads() or frozenset()
@@ -120,19 +120,22 @@ def response_at(objective: Objective, frame: Frame, directions: Array) -> Respon
     up = 1 + slopes.mean_log / q
     floor = slopes.log_mean_inverse / frame.trace(frame.whitener @ linalg.adjoint(frame.whitener))
     if objective.is_ridge:
-        return Response(up, floor)
+        return [Response(up, floor)]
     down, logs = linalg.quadratic(directions, _shapes(frame)[1:])
     down, even = slopes.log_mean * down, 2 * slopes.spread
     found = Response(up + down + even * logs * ("spread" in reads), floor, down, even)
     applies = (slopes.log_mean > 0) & (slopes.spread == 0)
+    first = []
     if matched is not None:
-        up = when(~matched, lambda: _by_secant(objective, frame, directions, gradient), found.up)
-        found = choose(matched, found, Response(up, 0.0, 0.0, 0.0))
-        applies &= matched
+        # Layers were trained on the secant's value for a function of the matrix.
+        needed = ~matched if penalty._is_spectral else jnp.asarray(True)
+        up = when(needed, lambda: _by_secant(objective, frame, directions, gradient), found.up)
+        found, applies = choose(matched, found, Response(up, 0.0, 0.0, 0.0)), applies & matched
+        first = [] if penalty._is_spectral else [Response(up, 0.0, stands_within=0.02)]
     if "log_mean" not in reads:
-        return found
-    return found._replace(
-        exact=lambda mass, rough: when(
-            applies, lambda: _exact_growth(slopes, frame, directions, mass), rough
-        )
-    )
+        return [found]
+
+    def exact(mass: Array, rough: Array) -> Array:
+        return when(applies, lambda: _exact_growth(slopes, frame, directions, mass), rough)
+
+    return [*first, found._replace(stands_within=0.1), found._replace(exact=exact)]

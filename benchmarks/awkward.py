@@ -1,0 +1,183 @@
+"""A seeded sweep of awkward problems: `python -m benchmarks.awkward [--each 250]`.
+
+A result must fail with a status, or else be stationary by reference.py's gradient, equal the same
+problem's result in a batch, and have variances that the data allow or a warning that names them.
+For each failure, every remedy in its message is followed.
+"""
+
+import argparse
+import collections
+import itertools
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import gcvx
+from gcvx import losses, penalties
+
+from . import reference
+
+# A variance is at most this times the column's largest squared deviation from its centre, and at
+# least its median squared deviation divided by this.
+FACTOR = 200
+
+LOSSES = {
+    "tyler": (losses.Tyler(), reference.tyler()),
+    "t": (losses.StudentT(3), reference.student_t(3)),
+    "gaussian": (losses.Gaussian(), reference.gaussian()),
+}
+PENALTIES = {
+    "exp_pi1": penalties.Sphericity(),
+    "Pi1": penalties.KL(),
+    "pi2": penalties.GeodesicShape(),
+    "Pi0": penalties.SymmetricKL(),
+}
+KINDS = ("plain", "binary", "rounded", "constant", "ties", "units", "dependent", "outlier")
+
+
+class Group(NamedTuple):
+    """Problems that share their compiled programs."""
+
+    n: int
+    q: int
+    dtype: str
+    loss: str
+    penalty: str
+    center: Any
+    validate: bool = False
+
+
+def groups() -> list[Group]:
+    shapes = [(9, 24), (12, 12), (14, 12), (40, 5), (8, 45), (24, 8)]
+    models = [
+        ("tyler", "exp_pi1", "spatial_median"),
+        ("t", "exp_pi1", "mean"),
+        ("t", "Pi1", 0.0),
+        ("tyler", "pi2", "spatial_median"),
+        ("gaussian", "Pi0", "mean"),
+        ("t", "exp_pi1", "spatial_median"),
+    ]
+    grid = itertools.product(enumerate(shapes), enumerate(models))
+    found = [Group(*s, ("float64", "float32")[(i + j) % 2], *m) for (i, s), (j, m) in grid]
+    validated = itertools.product([(9, 24), (40, 5)], ["float64", "float32"])
+    return found + [Group(*shape, dtype, *models[0], True) for shape, dtype in validated]
+
+
+def draw(rng: np.random.Generator, n: int, q: int, kind: str) -> tuple[Any, Any, float]:
+    """Rows, weights, and an alpha from far too small to far too large."""
+    x = rng.standard_normal((n, q)) / np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    if kind == "binary":
+        x = 1.0 * (rng.random((n, q)) < rng.uniform(0.1, 0.5, q))
+    elif kind == "rounded":
+        x = np.round(x)
+    elif kind == "constant":
+        x[rng.integers(2) :, rng.integers(q)] = rng.choice([0, 3.3])
+    elif kind == "ties":
+        x[: rng.integers(2, n - 2)] = x[0]
+    elif kind == "units":
+        x *= 10 ** rng.uniform(-1, 1, q) ** rng.choice([1, 3])
+        x *= np.where(rng.random(q) < 0.2, 10.0 ** rng.integers(5), 1)
+    elif kind == "dependent":
+        x = x[:, : q // 2] @ rng.standard_normal((q // 2, q))
+    elif kind == "outlier":
+        x[0] *= 10.0 ** rng.integers(2, 7)
+    weights = [np.ones(n), rng.uniform(0.1, 1, n), rng.integers(1, 4, n) * (np.arange(n) != 1)]
+    return x, weights[rng.integers(3)], 10 ** rng.uniform(-2, 5)
+
+
+def stationary(group: Group, x: Any, weights: Any, fit: gcvx.Fit) -> bool:
+    """Whether G is within 1e-6 of its terms, or what rounding S leaves, up to 0.25."""
+    scatter, loss = np.asarray(fit.scatter, float), LOSSES[group.loss][1]
+    values, eps = np.linalg.eigvalsh(scatter), np.finfo(group.dtype).eps
+    if values[0] <= 0:
+        return False
+    offsets = x - np.asarray(fit.location, float)
+    weights = weights * (np.abs(offsets).max(axis=1) > 0 if loss.scale_invariant else 1)
+    offsets, weights = offsets[weights > 0], weights[weights > 0]
+    b = np.linalg.cholesky(scatter)
+    inverse, alpha = np.linalg.inv(b), float(fit.alpha)
+    z = offsets @ inverse.T
+    own = (z.T * weights * loss.d1(np.sum(z * z, axis=1), group.q)) @ z / weights.sum()
+    slope, hessian = reference.penalty_derivatives(group.penalty, b, inverse)
+    size = 1 + np.linalg.norm(own, 2) + alpha * np.linalg.norm(hessian(np.eye(group.q)), 2)
+    error = np.linalg.norm(np.eye(group.q) - own + alpha * slope, 2) / size
+    return bool(error <= min(max(1e-6, 1e3 * eps, 30 * eps * values[-1] / values[0]), 0.25))
+
+
+def possible(group: Group, x: Any, weights: Any, variances: Any) -> bool:
+    x, options = x[weights > 0], {"weights": weights[weights > 0], "method": "inverted_cdf"}
+    centre = np.quantile(x, 0.5, 0, **options) if isinstance(group.center, str) else group.center
+    squares = (x - centre) ** 2
+    low, high = np.quantile(squares, 0.5, 0, **options) / FACTOR, FACTOR * squares.max(axis=0)
+    return bool(np.all((low <= variances) & (variances <= high)))
+
+
+def _solve(group: Group, x: Any, weights: Any, alpha: Any, /, **changes: Any) -> gcvx.Fit:
+    options = {"loss": LOSSES[group.loss][0], "penalty": PENALTIES[group.penalty], "x": x}
+    options |= {"center": group.center, "weights": weights} | changes
+    if group.validate and "alpha" not in changes:
+        return gcvx.cross_validate(**options).fit
+    return gcvx.fit(**{"alpha": alpha, **options})
+
+
+def judge(group: Group, x: Any, weights: Any, alpha: float, batched: Any) -> str:
+    """One problem's verdict. Those in capitals are faults."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            fit = _solve(group, x, weights, alpha)
+        except gcvx.FitError as error:
+            for remedy in error._cause.remedies:
+                changes = dict(remedy.changes)
+                rows, changes["throw"] = changes.pop("x", x), False
+                if not _solve(group, rows, weights, alpha, **changes).converged:
+                    return f"REMEDY FAILS: {error}"
+            return "failed, with a cause"
+    covariance, x = np.asarray(fit.covariance, float), x.astype(float)
+    if not stationary(group, x, weights, fit):
+        return "NOT STATIONARY"
+    scale, tol = np.sqrt(covariance.diagonal()), 1e-4 if group.dtype == "float64" else 0.05
+    # At the limit of the dtype one of the two calls may fail, which its status shows.
+    if np.max(np.abs(batched - covariance) / np.outer(scale, scale)) > tol:
+        named = any("ran out of digits" in str(warning.message) for warning in caught)
+        return "warned of its precision" if named else "DIFFERS FROM THE BATCH"
+    if possible(group, x, weights, scale**2):
+        return "sound"
+    named = any("the variance" in str(warning.message) for warning in caught)
+    return "warned of its variances" if named else "IMPOSSIBLE VARIANCE"
+
+
+def sweep(group: Group, each: int) -> list[str]:
+    rng = np.random.default_rng(groups().index(group))
+    drawn = [draw(rng, group.n, group.q, KINDS[i % len(KINDS)]) for i in range(each)]
+    x, weights, alphas = (np.array(part, group.dtype) for part in zip(*drawn, strict=True))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gcvx.FitWarning)
+        batched = np.asarray(_solve(group, x, weights, alphas, throw=False).covariance)
+    return [judge(group, *problem) for problem in zip(x, weights, alphas, batched, strict=True)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", type=int, default=250, help="problems in each of the 40 groups")
+    parser.add_argument("--groups", type=int, nargs="+", help="only these")
+    args = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    total: collections.Counter[str] = collections.Counter()
+    for number in args.groups or range(len(groups())):
+        verdicts = sweep(groups()[number], args.each)
+        total.update(verdict.split(":")[0] for verdict in verdicts)
+        for i, verdict in enumerate(verdicts):
+            if verdict[0].isupper():
+                print(
+                    number, tuple(groups()[number]), i, KINDS[i % len(KINDS)], verdict, flush=True
+                )
+    print(dict(total))
+    sys.exit(any(verdict[0].isupper() for verdict in total))
+
+
+if __name__ == "__main__":
+    main()
