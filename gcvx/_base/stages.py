@@ -4,7 +4,6 @@ XLA's compile time is proportional to the number of kernels. So a stage is first
 its rare branches, a small job with little optimisation, and one stage while the next is traced.
 """
 
-import collections
 import functools
 import logging
 import os
@@ -33,8 +32,8 @@ MOST_PROGRAMS = 96
 _SMALL_JOB, _LARGE_JOB = 2**12, 2**26
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
-_cache: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_lock = threading.Lock()
+_cache: dict[Any, Any] = {}  # the least recently used first
+_lock = threading.RLock()
 
 
 def outside_traces(*args: Any) -> bool:
@@ -50,15 +49,12 @@ def clear() -> None:
 
 
 def _cached(key: Any, make: Callable[[], T]) -> T:
-    with _lock:
-        if (found := _cache.get(key)) is not None:
-            _cache.move_to_end(key)
-            return found
-    found = make()
-    with _lock:
+    with _lock:  # so that threads with the same work compile it once
+        if (found := _cache.pop(key, None)) is None:
+            found = make()
         _cache[key] = found
         while len(_cache) > MOST_PROGRAMS:
-            _cache.popitem(last=False)
+            del _cache[next(iter(_cache))]
     return found
 
 

@@ -107,7 +107,8 @@ def _in_parts(one: Callable[..., Any], request: Request, sample: Sample, alpha_a
         return run(0)
     pool = ThreadPoolExecutor(threads)
     try:
-        return _joined(list(pool.map(run, range(0, batch[0], size))), batch[0])
+        parts = (pool.map if threads > 1 else map)(run, range(0, batch[0], size))
+        return _joined(list(parts), batch[0])
     finally:
         pool.shutdown(cancel_futures=True)
 

@@ -134,7 +134,8 @@ def make_request(
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
     resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
-    more |= {"may_pad": may_pad(sample, loss, penalty, target), "has_init": sample.init is not None}
+    pads = resources.mesh is None and may_pad(sample, loss, penalty, target, solver, limits, more)
+    more |= {"may_pad": pads, "has_init": sample.init is not None}
     plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
