@@ -26,6 +26,7 @@ def test_rows_at_the_centre_are_left_out_of_tylers_loss():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Shrinkage moved")
 def test_zero_differences_are_left_out_of_tylers_loss():
     x = shared_data("milk.csv")
     i, j = np.triu_indices(len(x), 1)

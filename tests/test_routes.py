@@ -12,6 +12,7 @@ from gcvx import losses, penalties, solvers
 from gcvx._base import stages
 from gcvx._base.padding import bucket
 from gcvx._estimation import spatial_median
+from gcvx._folds import row_weights
 from gcvx._folds.curvature import Curvature
 from gcvx.solvers import _fixed_point, _reweighting
 
@@ -32,6 +33,8 @@ def rare(caplog):
 
 ROUTES = {
     "row weights": ((8, 12), {}, "row weights", "for each fold"),
+    "n near q": ((12, 8), {}, "Accelerated", "Jacobian"),
+    "by halves": ((70, 64), dict(loss=T), "Accelerated", "Jacobian"),
     "span": ((8, 45), dict(penalty=SHAPE), "Newton solver in the span", "Reweighting"),
     "own span": ((8, 45), dict(penalty=OWN), "Newton solver in the span", "Reweighting"),
     "reweighting": ((12, 8), dict(penalty=SHAPE), "Newton solver on a q x q", "Reweighting"),
@@ -66,6 +69,7 @@ def test_each_route_is_chosen_and_needs_no_fallback(name, rare):
     [
         ("blocks", _fixed_point, "_level", lambda *_: 1e9, "solve"),
         ("shared", Curvature, "solve", lambda _, packed: 0 * packed, "_singly"),
+        ("n near q", row_weights, "_MAX_STEPS", 0, "_singly"),
         ("reweighting", _reweighting, "_newton_step", lambda *a: 0 * a[-1], "scores"),
         ("blocks", spatial_median, "_weiszfeld", lambda x, _, c: (c, c[0] > np.inf), "_locate"),
     ],
@@ -92,7 +96,7 @@ def test_a_batch_takes_a_rare_branch_for_the_item_that_needs_it(rare):
     assert distance(fits.covariance[1], gcvx.fit(x[1, 1:], alpha=0.5).covariance) < 1e-7
 
 
-@pytest.mark.parametrize("name", ["row weights", "shared", "paper's"])
+@pytest.mark.parametrize("name", ["row weights", "n near q", "shared", "paper's"])
 def test_under_jit_it_is_one_computation_with_the_same_answer(name):
     shape, options, *_ = ROUTES[name]
     x = sample(0, shape[0] - 1, shape[1])  # which is padded outside jit

@@ -52,6 +52,21 @@ def invert_lower(lower: Array) -> Array:
     return Kernel(_invert_lower, 1, _invert_lower_tangent, _invert_lower_in_strips)(lower)[0]
 
 
+def whitener(a: Array) -> Array:
+    """L^-1 for one well-conditioned A = L L^H. Middling sizes go by halves, as matrix products."""
+
+    def by_halves(a: Array) -> Array:
+        if len(a) <= 32:
+            return invert_lower(cholesky(a, False))
+        h = len(a) // 2
+        first = by_halves(a[:h, :h])
+        below = a[h:, :h] @ adjoint(first)
+        second = by_halves(a[h:, h:] - below @ adjoint(below))
+        return jnp.block([[first, jnp.zeros_like(below.T)], [-second @ (below @ first), second]])
+
+    return by_halves(a) if 64 <= len(a) <= 256 else invert_lower(cholesky(a, False))
+
+
 def _log_abs_det(upper: Array) -> Array:
     return jnp.sum(jnp.log(jnp.abs(jnp.diagonal(upper, axis1=-2, axis2=-1))), axis=-1)
 

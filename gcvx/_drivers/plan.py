@@ -13,6 +13,7 @@ from .._folds.approximate import OneStep
 from .._folds.each import EachFold
 from .._folds.folds import Split
 from .._folds.route import FoldRoute
+from .._folds.row_weights import WeightFolds
 from .._folds.shared import SharedFolds
 from .._routes.factor import FactorRoute, SpanRoute
 from .._routes.row_weights import WeightRoute
@@ -110,9 +111,17 @@ def choose(problem: Problem) -> Plan:
         )
     # With few rows each has so much leverage that its fold's fit lies far from the full sample's.
     far = n < 2 * q + 8
-    fits = SharedFolds(route, room).numbers(n, q, is_complex) * itemsize <= room.memory
-    if shares_work and solver is None and fits and not far and q > 1:
-        return Plan(rows, route, SharedFolds(route, room))
+    costs = [
+        # Products of q x q matrices run at a third of the rate of those with the Hessian.
+        (rate * way.operations(n, q, n, is_complex), way)
+        for way, rate, applies in [
+            (WeightFolds(route, room), 3, ridge and loss.concave and not few),
+            (SharedFolds(route, room), 1, not far),
+        ]
+        if applies and way.numbers(n, q, is_complex) * itemsize <= room.memory
+    ]
+    if shares_work and solver is None and q > 1 and costs:
+        return Plan(rows, route, min(costs, key=lambda pair: pair[0])[1])
     if far and q > 1 and free and spectral and loss.concave and fixed_rows:
         return Plan(rows, route, EachFold(route.with_solver(Reweighting()), room))
     return Plan(rows, route, EachFold(route, room))

@@ -34,7 +34,7 @@ class Scorer(eqx.Module):
     def dimension(self, model: Model) -> Array | int:
         return model.q if self.guard is None else self.guard.dimension
 
-    def _marginal(self, scatter: Scatter, directions: Array) -> tuple[Array, Array]:
+    def marginal(self, scatter: Scatter, directions: Array) -> tuple[Array, Array]:
         """The distances of the scored part of each row, and the log determinant that matches."""
         guard = self.guard
         if guard is None:
@@ -88,6 +88,6 @@ class Scorer(eqx.Module):
 
         def score(offsets: Array) -> Scores:
             rows = Rows.of(offsets, jnp.ones(len(offsets), model.log_unit.dtype), False)
-            return self.of_distances(model, rows, *self._marginal(scatter, rows.directions), excess)
+            return self.of_distances(model, rows, *self.marginal(scatter, rows.directions), excess)
 
         return model.centring.score(score, model, model.x[members])

@@ -115,25 +115,6 @@ def _scores(trial: Trial, folds: Array, changes: Array, width: int) -> Scores:
     return Scores(*(a[:, None] for a in found))
 
 
-@functools.partial(stage, work=entries)
-def _together(self: FoldRoute, trial: Trial) -> tuple[tuple[Scores, Array], Array]:
-    """The folds' scores and statuses, and which are not solved yet."""
-    model, (n, q), room = trial.model, trial.model.x.shape, self.resources
-    objective = model.objective(trial.alpha)
-    equations = Equations.of(trial, objective)
-    curvature = curvature_at(objective, trial.point, rough=equations.features.shape[1] > _LARGE)
-    widest = room.width(model.x.dtype.itemsize * (2 * n + 12 * q * q), on_cpu=_WIDTH)
-
-    def share(folds: Array) -> tuple[tuple[Scores, Array], Array]:
-        width = math.ceil(len(folds) / math.ceil(len(folds) / widest))
-        found = _solve(equations, curvature, folds, width, room)
-        status = jnp.full_like(found.sweeps, int(Status.CONVERGED))
-        failed = ~found.done & trial.usable & (model.weights[folds] > 0)
-        return (_scores(trial, folds, found.changes, width), status), failed
-
-    return mapping.map_chunks(share, jnp.arange(n), n, room.mesh)
-
-
 @functools.partial(stage, work=lambda _, trial, *__: entries(_, trial), rare=True)
 def _singly(self: FoldRoute, trial: Trial, results: Any, failed: Array) -> tuple[Scores, Array]:
     def share(part: tuple[Array, Array, Any]) -> tuple[Scores, Array]:
@@ -170,9 +151,27 @@ class SharedFolds(FoldRoute):
         width = max(self.resources.width(size), self.resources.width(size, on_cpu=32))
         return mapping.map_chunks(chunk, folds.members, width, self.resources.mesh)
 
+    @functools.partial(stage, work=entries)
+    def together(self, trial: Trial) -> tuple[tuple[Scores, Array], Array]:
+        """The folds' scores and statuses, and which are not solved yet."""
+        model, (n, q), room = trial.model, trial.model.x.shape, self.resources
+        objective = model.objective(trial.alpha)
+        equations = Equations.of(trial, objective)
+        curvature = curvature_at(objective, trial.point, rough=equations.features.shape[1] > _LARGE)
+        widest = room.width(model.x.dtype.itemsize * (2 * n + 12 * q * q), on_cpu=_WIDTH)
+
+        def share(folds: Array) -> tuple[tuple[Scores, Array], Array]:
+            width = math.ceil(len(folds) / math.ceil(len(folds) / widest))
+            found = _solve(equations, curvature, folds, width, room)
+            status = jnp.full_like(found.sweeps, int(Status.CONVERGED))
+            failed = ~found.done & trial.usable & (model.weights[folds] > 0)
+            return (_scores(trial, folds, found.changes, width), status), failed
+
+        return mapping.map_chunks(share, jnp.arange(n), n, room.mesh)
+
     def scores(self, trial: Trial) -> tuple[Scores, Array]:
-        def values(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
-            results, failed = _together(*args)
+        def values(args: tuple[SharedFolds, Trial]) -> tuple[Scores, Array]:
+            results, failed = args[0].together(args[1])
             return modes.rarely(failed, lambda: _singly(*args, results, failed), None) or results
 
         def smooth(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
