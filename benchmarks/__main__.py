@@ -88,27 +88,45 @@ def measure(name: str, with_peers: bool) -> dict[str, Any]:
     }
 
 
-def _in_worker(
-    python: str, name: str, role: str, root: Path | None = None
-) -> dict[str, Any] | None:
+def _in_worker(python: str, name: str, role: str) -> dict[str, Any] | None:
     command = [python, "-m", "benchmarks", "--worker", role, name]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, cwd=root)
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True)
     return None if done.returncode else json.loads(done.stdout.splitlines()[-1])
 
 
+def serve(name: str) -> None:
+    """Print the error, and then a warm time for each line that arrives."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", gcvx.FitWarning)
+    case = CASES[name]()
+    print(case.error(case.run()) / case.accuracy, flush=True)
+    for _ in sys.stdin:
+        print(timed(case.run, 0.3).seconds, flush=True)
+
+
 def _beside(baseline: Path, names: list[str]) -> None:
-    """Warm times of this checkout and of another, one after the other."""
-    print(
-        "| Case | Baseline, s | Now, s | Ratio | Baseline's error | "
-        "Error |\n|---|--:|--:|--:|--:|--:|"
-    )
+    """Warm times of another checkout's gcvx and of this one's, in turns, as the machine drifts."""
+    code = "import sys; sys.path.insert(0, {!r}); import gcvx; del sys.path[0]\n"
+    code += "from benchmarks.__main__ import serve; serve({!r})"
+    print("| Case | Baseline, s | Now, s | Ratio |\n|---|--:|--:|--:|")
     for name in names:
-        old, new = (_in_worker(sys.executable, name, "alone", root) for root in (baseline, None))
-        if not (old and new and max(old["error"], new["error"]) <= new["accuracy"]):
-            sys.exit(f"Failed, or missed the accuracy: {name}")
-        before, now = old["warm_seconds"], new["warm_seconds"]
-        errors = f"{old['error']:.0e} | {new['error']:.0e}"
-        print(f"| {name} | {before:.3g} | {now:.3g} | {now / before:.2f} | {errors} |", flush=True)
+        pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        with (
+            subprocess.Popen(
+                [sys.executable, "-c", code.format(str(baseline), name)], **pipes
+            ) as old,
+            subprocess.Popen([sys.executable, "-c", code.format(".", name)], **pipes) as new,
+        ):
+            if not all(float(worker.stdout.readline() or "nan") <= 1 for worker in (old, new)):
+                sys.exit(f"Failed, or missed the accuracy: {name}")
+            rounds: list[list[float]] = []
+            while len(rounds) < 7 and sum(map(sum, rounds)) < 25:
+                rounds.append([])
+                for worker in (old, new):
+                    print(file=worker.stdin, flush=True)
+                    rounds[-1].append(float(worker.stdout.readline()))
+        before, now = map(min, zip(*rounds, strict=True))
+        print(f"| {name} | {before:.3g} | {now:.3g} | {now / before:.2f} |", flush=True)
 
 
 def main() -> None:

@@ -22,6 +22,8 @@ from .._estimation.request import Request, Sample, batch_shape, core_ranks
 _BYTES_PER_CORE = 2**22
 # From this size the libraries run threads of their own, which ours would only disturb.
 _LARGEST_MATRIX = 64
+# From this many entries, passing the rows between stages would be a large part of a fit.
+_LARGE_FIT = 2**18
 
 
 def core_count() -> int:
@@ -129,7 +131,10 @@ def run(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: i
     """`one(request, sample)` for each problem. `alpha_axes` is how many axes its alpha has."""
     args = (one, request, sample, alpha_axes)
     if request.resources.mesh is None and may_pad(args):
-        return _in_parts(*args) if batch_shape(sample, alpha_axes) else _single(*args[:3])
+        if batch_shape(sample, alpha_axes):
+            return _in_parts(*args)
+        if request.validation is not None or sample.x.size < _LARGE_FIT:
+            return _single(*args[:3])
     # The compiler is left to partition the work, whatever the arrays' kind of mesh.
     explicit = [leaf for leaf in jax.tree.leaves(args) if _is_explicit(leaf)]
     if not explicit or (is_concrete(args) and jax.sharding.get_abstract_mesh().empty):

@@ -83,8 +83,13 @@ def _warn_of_counts(weights: np.ndarray) -> None:
         )
 
 
+def _limit(n: Any) -> Any:
+    """The logs of the estimates in `_moved_variances` have errors of about 2.2 / sqrt(n)."""
+    return _FAR * np.exp(9 / np.sqrt(n))
+
+
 def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """For each item, by how much its worst variance differs from that of a few of its rows."""
+    """By how much the log of each variance differs from that in a few of the rows."""
     x, n = np.asarray(sample.x), sample.x.shape[-2]
     places = np.linspace(0, 1, min(n, _ROWS_SCREENED))
     if sample.weights is None:
@@ -102,45 +107,51 @@ def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np
     if sample.center is not None:
         offsets = np.abs(location.real + location.imag - rows[..., len(places) // 2])
         gaps = np.maximum(gaps, np.abs(np.log(variances) - 2 * np.log(spread + offsets)))
-    return np.max(np.nan_to_num(gaps, nan=np.inf, posinf=np.inf), axis=-1)
+    return np.where(np.isnan(gaps), np.inf, gaps)
 
 
 def _moved_variances(
-    one: Sample, variances: np.ndarray, names: Any, where: str, remedy: str
+    one: Sample, variances: np.ndarray, suspects: np.ndarray, names: Any, where: str, remedy: str
 ) -> list[str]:
+    def named(columns: Any) -> str:
+        return name_columns(suspects[columns], names)
+
     weights = np.ones(len(one.x)) if one.weights is None else one.weights.astype(float)
-    x, weights = one.x[weights > 0].astype(np.result_type(one.x, float)), weights[weights > 0]
+    x, weights = one.x[:, suspects][weights > 0], weights[weights > 0]
+    x, variances = x.astype(np.result_type(x, float)), variances[suspects]
 
     def quantile(a: np.ndarray, level: float) -> np.ndarray:
-        return np.quantile(a, level, axis=0, weights=weights, method="inverted_cdf")
+        order = np.argsort(a, axis=0)
+        place = np.argmax(np.cumsum(weights[order], axis=0) >= level * weights.sum(), axis=0)
+        return np.take_along_axis(a, np.take_along_axis(order, place[None], 0), 0)[0]
 
-    centre = (
-        quantile(x.real, 0.5) + 1j * quantile(x.imag, 0.5) if one.center is None else one.center
-    )
+    if one.center is None:
+        centre = quantile(x.real, 0.5) + (1j * quantile(x.imag, 0.5) if np.iscomplexobj(x) else 0)
+    else:
+        centre = np.broadcast_to(one.center, one.x.shape[1:])[suspects]
     squares, n = np.abs(x - centre) ** 2, weights.sum() ** 2 / np.sum(weights**2)
-    ties = weights @ (squares == 0) / weights.sum()
+    ties = np.sum(weights[:, None] * (squares == 0), axis=0) / weights.sum()
     stale = (ties > 1 - 1e-9) | ((ties >= _STALE) & (np.sum(squares == 0, axis=0) > 2))
     found = []
     if len(columns := np.flatnonzero(stale)):
         j = columns[np.argmax(ties[columns])]
         how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in nearly all rows"
         found.append(
-            f"{how}{where}: {name_columns(columns, names)}. Shrinkage "
-            f"gave {name_columns([j], names)} "
+            f"{how}{where}: {named(columns)}. Shrinkage "
+            f"gave {named([j])} "
             f"the variance {variances[j]:.3g}, which comes from the target and not from its "
             "own data. Drop it."
         )
-    # Two estimates that bracket the bulk's variance; their logs have errors of about 2.2 / sqrt(n).
+    # Two estimates that bracket the bulk's variance.
     low, high = quantile(squares, 0.5) / 0.455, quantile(squares, 0.9) / 2.71
-    limit = _FAR * np.exp(min(9 / np.sqrt(n), 20))
     factors = np.maximum(variances / np.maximum(low, high), low / variances)
-    if len(columns := np.flatnonzero(~stale & (factors > limit))):
+    if len(columns := np.flatnonzero(~stale & (factors > _limit(n)))):
         j = columns[np.argmax(factors[columns])]
         own = low[j] if low[j] > variances[j] else high[j]
         found.append(
             f"Shrinkage moved the variance{where} by a large factor in "
-            f"{name_columns(columns, names)}: "
-            f"{name_columns([j], names)} has {variances[j]:.3g}, where its own data have about "
+            f"{named(columns)}: "
+            f"{named([j])} has {variances[j]:.3g}, where its own data have about "
             f"{own:.3g}. {remedy}"
         )
     return found
@@ -155,18 +166,22 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
     )
     variances = scatter.variances() * np.exp(scale)[..., None]
     shrunk = has_value(np.asarray(fit.status)) & (np.asarray(fit.alpha) > 0)
-    gaps = np.where(shrunk, _suspects(sample, location, variances), 0)
+    by_column, least = (
+        _suspects(sample, location, variances),
+        np.log(_limit(sample.x.shape[-2]) / 4),
+    )
+    gaps = np.where(shrunk, by_column.max(axis=-1), 0)
     remedy = 'If the columns differ in units, pass target="diagonal" to the penalty.'
     if isinstance(request.target, str):
         remedy = "Use less shrinkage, or leave such columns out."
     for place in np.argsort(-gaps, axis=None, kind="stable")[:_ITEMS_EXAMINED]:
         index = tuple(map(int, np.unravel_index(place, gaps.shape)))
-        if gaps[index] < np.log(_FAR / 2):
+        if gaps[index] < least:
             return
         one = item(sample._replace(alpha=np.asarray(fit.alpha)), index, 0)
-        for message in (
-            found := _moved_variances(one, variances[index], names, _of_item(index), remedy)
-        ):
+        suspects = np.flatnonzero(by_column[index] >= least)
+        found = _moved_variances(one, variances[index], suspects, names, _of_item(index), remedy)
+        for message in found:
             warn(message)
         if found:
             return

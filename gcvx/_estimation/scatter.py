@@ -182,7 +182,9 @@ class LowRank(Scatter):
             forward = root.forward[..., None] if root.is_diagonal else root.forward
             columns = forward * columns if root.is_diagonal else forward @ columns
             own = np.sum(np.abs(forward) ** 2, axis=-1)
-        inside = np.sum(np.real((columns @ self.core) * columns.conj()), axis=-1)
+        plain = np.all(self.core == np.eye(self.core.shape[-1]))
+        weighted = columns if plain else columns @ self.core
+        inside = np.einsum("...ij,...ij->...i", weighted, columns.conj()).real
         return np.exp(self.log_floor)[..., None] * (own + inside)
 
     def log_trace(self) -> Array:

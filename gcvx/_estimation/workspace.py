@@ -7,7 +7,7 @@ import chex
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg
+from .._base import linalg, modes
 from .._base.stages import stage
 from .._base.trees import cast, frozen, replaced
 from .._terms.data import Rows
@@ -89,17 +89,17 @@ class Workspace(NamedTuple):
 def _without_rounding(offsets: Array, centre: Array, weights: Array) -> Array:
     """Set to zero the offsets of rows that differ from a given centre by its rounding alone."""
     sizes, centre, shares = frozen((jnp.abs(offsets), jnp.abs(centre), weights / jnp.sum(weights)))
-    # A column's geometric mean size stands for that of the terms from which the centre was summed.
-    typical = jnp.exp(
-        shares
-        @ jnp.log(
-            sizes + centre + (sizes + centre == 0) * (shares @ sizes) + jnp.finfo(sizes.dtype).tiny
-        )
-    )
-    slack = jnp.minimum(16 * linalg.eps(sizes) * (centre + typical), 1e-3 * (shares @ sizes))
-    return jnp.where(
-        jnp.all(sizes <= slack, axis=1, keepdims=True), offsets - frozen(offsets), offsets
-    )
+    peaks, rounding = jnp.max(sizes, axis=1), 16 * linalg.eps(sizes)
+
+    def on_centre() -> Array:
+        # A column's geometric mean size stands for that of the terms in the centre's sum.
+        whole, means = sizes + centre, shares @ sizes
+        typical = jnp.exp(shares @ jnp.log(jnp.where(whole > 0, whole, means + (means == 0))))
+        return jnp.all(sizes <= jnp.minimum(rounding * (centre + typical), 1e-3 * means), axis=1)
+
+    near = (peaks > 0) & (peaks <= 2 * rounding * (jnp.max(centre) + shares @ peaks))
+    same = modes.rarely(near, on_centre, jnp.zeros_like(near))
+    return jnp.where(same[:, None], offsets - frozen(offsets), offsets)
 
 
 @stage

@@ -65,7 +65,7 @@ class _Fold(NamedTuple):
     images: Array  # the same combinations of the images
     distance: Array  # of the held-out row
     logdet: Array
-    count: Array
+    steps: Array
     done: Array
 
 
@@ -104,7 +104,7 @@ class WeightFolds(SharedFolds):
     """For leave-one-out with a ridge penalty and a concave loss."""
 
     name = "the row weights, by the full sample's Jacobian"
-    centres = EachFold.centres
+    centres = EachFold.centres  # type: ignore[assignment]
 
     @functools.partial(stage, work=entries)
     def together(self, trial: Trial) -> tuple[tuple[Scores, Array], Array]:
@@ -151,22 +151,22 @@ class WeightFolds(SharedFolds):
                 pair = jnp.stack([step - last.step, v + step - last.image])
                 parts = jnp.sum(last.basis * pair[0], axis=1)[:, None]
                 pair -= jnp.stack([jnp.sum(parts * a, axis=0) for a in (last.basis, last.images)])
-                pair = linalg.ratio(pair, linalg.norm(pair[0])) * (last.count > 0)
+                pair = linalg.ratio(pair, linalg.norm(pair[0])) * (last.steps > 0)
                 basis, images = (
-                    a.at[last.count % _MIXED].set(b) for a, b in zip(last[3:5], pair, strict=True)
+                    a.at[last.steps % _MIXED].set(b) for a, b in zip(last[3:5], pair, strict=True)
                 )
                 move = step - jnp.sum(jnp.sum(basis * step, axis=1)[:, None] * images, axis=0)
                 done = bound <= model.limits.tolerance(size)
                 done &= jnp.max(jnp.abs(step)) <= small_step(v)
                 following = jnp.where(done, v, v + move)
                 return _Fold(
-                    following, step, v + step, basis, images, s[index], logdet, last.count + 1, done
+                    following, step, v + step, basis, images, s[index], logdet, last.steps + 1, done
                 )
 
             first = start + newton(start - equations.implied(own, *updated)[0])
             blank, zero = jnp.zeros((_MIXED, len(first)), first.dtype), jnp.zeros_like(first[0])
             state = _Fold(first, first, first, blank, blank, zero, zero, jnp.int32(0), ~wanted)
-            end = jax.lax.while_loop(lambda s: ~s.done & (s.count < most), advance, state)
+            end = jax.lax.while_loop(lambda s: ~s.done & (s.steps < most), advance, state)
 
             held = Rows.of(linalg.offsets_from(model.x[index], centre)[None], zero[None] + 1, False)
             found = (end.distance * jnp.exp(model.log_unit - held.log_lengths), end.logdet)
