@@ -26,6 +26,8 @@ from .case import timed
 CASES = {
     "paper": estimation.paper,
     "geodesic-shape": estimation.geodesic_shape,
+    "own-spectrum": estimation.own_spectrum,
+    "square-108": partial(estimation.near_square, 108),
     "tall-500": partial(estimation.tall, 500, 20),
     "tall-500-centred": partial(estimation.tall, 500, 20, "spatial_median"),
     "tall-2000": partial(estimation.tall, 2000, 10),
@@ -43,7 +45,7 @@ CASES = {
     "mean": toolkit.karcher_mean,
     "user-objective": toolkit.user_objective,
 }
-_IN_JAX = ("our PartialNewton", "value alone", "unrolled")
+_IN_JAX = ("our PartialNewton", "GeodesicShape", "value alone", "unrolled")
 
 
 def _peak_bytes() -> int:

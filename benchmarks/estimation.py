@@ -95,6 +95,31 @@ def geodesic_shape() -> Case:
     return _sampled(title, _rows(30, 50, 1), ours, theirs, alphas, 10)
 
 
+def own_spectrum() -> Case:
+    """`Sphericity` as a user would write it, beside `GeodesicShape` on as many alphas."""
+    x = _rows(30, 50, 1)
+    own = gcvx.Term.from_spectrum(lambda v: jnp.mean(jnp.exp(v.mean() - v)), scale_invariant=True)
+    options = {"center": 0.0, "tol": TOL}
+    built_in = functools.cache(lambda: gcvx.cross_validate(x, alphas=PAPER_GRID, **options).scores)
+
+    def geodesic_shape() -> Timed:
+        penalty, alphas = penalties.GeodesicShape(), PAPER_GRID / 32
+        call = functools.partial(gcvx.cross_validate, x, penalty=penalty, alphas=alphas, **options)
+        call()
+        return Timed(None, timed(call).seconds)
+
+    return Case(
+        "Its sample, Sphericity by from_spectrum",
+        lambda: gcvx.cross_validate(x, penalty=own, alphas=PAPER_GRID, **options).scores,
+        lambda found: 0.0 if found is None else float(np.max(np.abs(found - built_in()))) / len(x),
+        {"GeodesicShape": geodesic_shape},
+    )
+
+
+def near_square(n: int) -> Case:
+    return _validation(f"Default leave-one-out, {n} x 100", _rows(n, 100), center="spatial_median")
+
+
 def tall(n: int, q: int, center: Any = 0.0, alphas: np.ndarray = TALL_GRID) -> Case:
     x, known = _rows(n, q), not isinstance(center, str)
     title = f"Leave-one-out, {n} x {q}" + ", default centre" * (not known)

@@ -51,6 +51,7 @@ def test_sphericity_in_one_line_gives_the_papers_scores():
     assert own.alpha == 128
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "q"), [(6, 9), (6, 45)])
 def test_derivatives_through_a_spectrum_with_few_rows(n, q):
     def logdet(make, weight, x):
@@ -68,6 +69,7 @@ def test_derivatives_through_a_spectrum_with_few_rows(n, q):
         np.testing.assert_allclose(a, b, atol=1e-7, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_of_g_at_a_tie_is_not_a_number():
     a = random_generator(np.random.default_rng(0), 3)
 
@@ -81,6 +83,7 @@ def test_a_second_derivative_of_g_at_a_tie_is_not_a_number():
     assert not np.isfinite(bend(SPHERICITY, tied))
 
 
+@pytest.mark.slow
 def test_a_spectrum_combines_like_a_built_in():
     x = sample(0, 25, 4)
     own, built_in = (
@@ -115,6 +118,7 @@ def test_a_subclassed_loss_validates_by_the_fast_routes():
     np.testing.assert_allclose(OwnT(3.0).psi(2.0, 4), 7 * 2 / 5)
 
 
+@pytest.mark.slow
 def test_a_subclassed_loss_has_derivatives_and_works_in_a_layer():
     x = sample(0, 25, 4)
 

@@ -143,6 +143,7 @@ def test_a_row_of_weight_zero_may_hold_anything(hide):
     np.testing.assert_allclose(found.score(x, sample_weight=weights), expected.score(Z[weights]))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The best alpha")
 @pytest.mark.parametrize("kind", ["var", "cov"])
 def test_pandas_arguments_are_matched_by_label(kind):
@@ -232,6 +233,7 @@ print(in_child(core), core(), in_child(core), in_child(adapter))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
 def test_a_worker_forked_after_a_fit_is_refused_at_once():
     done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True)

@@ -85,6 +85,7 @@ def test_a_broken_fast_route_shows(name, owner, attribute, broken, stage, rare, 
     assert stage in rare()
 
 
+@pytest.mark.slow
 def test_a_batch_takes_a_rare_branch_for_the_item_that_needs_it(rare):
     x = np.stack([sample(seed, 25, 4) for seed in range(3)])
     gcvx.fit(x, alpha=0.5)
@@ -96,6 +97,7 @@ def test_a_batch_takes_a_rare_branch_for_the_item_that_needs_it(rare):
     assert distance(fits.covariance[1], gcvx.fit(x[1, 1:], alpha=0.5).covariance) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["row weights", "n near q", "shared", "paper's"])
 def test_under_jit_it_is_one_computation_with_the_same_answer(name):
     shape, options, *_ = ROUTES[name]
@@ -109,6 +111,7 @@ def test_under_jit_it_is_one_computation_with_the_same_answer(name):
     assert distance(whole.fit.covariance, staged.fit.covariance) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "q"), [(200, 10), (20, 40)])
 def test_one_more_row_compiles_nothing(n, q):
     def use(x):

@@ -77,6 +77,7 @@ def test_symmetric_kl_is_calibrated_for_new_rows(alpha):
     assert abs(np.median(fit.mahalanobis(new)) / chi2.median(50) - 1) < 0.12
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Left out", "ignore:.*is repeated", "ignore:Constant")
 def test_scores_that_cannot_tell_alphas_apart_fall_back_on_the_rule():
     x = 1.0 * (R(99).random((200, 40, 5)) < [0.4, 0.2, 0.1, 0.2, 0.15])[30:34]
@@ -100,6 +101,7 @@ def collinear():
     return R(2).standard_normal((32, 4)) @ R(3).standard_normal((4, 64)) + 0.01 * sample(4, 32, 64)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The scores were still", "ignore:Shrinkage moved")
 @pytest.mark.parametrize("data", [collinear, lambda: shared_data("eeg.csv")[448:480]])
 def test_a_float32_score_is_accurate_or_has_a_failing_status(data):
@@ -112,6 +114,7 @@ def test_a_float32_score_is_accurate_or_has_a_failing_status(data):
     np.testing.assert_allclose(*(fit.mahalanobis(x[:3]) for fit in fits), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_search_that_stops_at_the_dtypes_limit_says_so():
     with pytest.warns(FitWarning) as caught:
         gcvx.cross_validate((Z * np.logspace(-6, 6, 8)).astype(np.float32))
@@ -125,11 +128,13 @@ def test_blocks_are_cut_from_the_rows_of_positive_weight(live):
     np.testing.assert_allclose(padded.scores, gcvx.cross_validate(Z[live], **options).scores)
 
 
+@pytest.mark.slow
 def test_weight_zero_leaves_the_automatic_alphas_as_they_are():
     padded = gcvx.cross_validate(np.vstack([WIDE, WIDE[:2] + 1]), weights=np.arange(11) < 9)
     np.testing.assert_allclose(padded.alphas, gcvx.cross_validate(WIDE).alphas, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_labels_may_differ_by_item_and_be_traced():
     x, options = Z.reshape(2, 30, 8), dict(alphas=[1.0, 9.0], center=0.0)
     labels = np.stack([np.arange(30) % 3, np.arange(30) // 20])
@@ -161,7 +166,8 @@ def test_the_rule_on_flat_scores_is_the_adapters():
 
 
 @pytest.mark.parametrize(
-    "number", [0, 19, pytest.param(9, marks=slow), pytest.param(38, marks=slow)]
+    "number",
+    [0, pytest.param(19, marks=slow), pytest.param(9, marks=slow), pytest.param(38, marks=slow)],
 )
 def test_no_awkward_problem_is_silently_wrong(number):
     verdicts = awkward.sweep(awkward.groups()[number], 32)
