@@ -12,7 +12,6 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import jax  # noqa: E402
 import pytest  # noqa: E402
 
-
 jax.config.update("jax_enable_x64", True)
 
 
