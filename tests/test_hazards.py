@@ -238,3 +238,28 @@ print(in_child(core), core(), in_child(core), in_child(adapter))
 def test_a_worker_forked_after_a_fit_is_refused_at_once():
     done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True)
     assert done.stdout.split() == ["True", "True", "refused", "refused"], done.stderr
+
+
+def test_default_labels_beside_shuffled_rows_go_by_position_with_a_warning():
+    x, weights = pd.DataFrame(Z).sample(frac=1, random_state=0), np.linspace(0, 1, 60)
+    with pytest.warns(FitWarning, match="used by position"):
+        found = gcvx.fit(x, weights=pd.Series(weights)).scatter
+    np.testing.assert_array_equal(found, gcvx.fit(x, weights=weights).scatter)
+
+
+def test_a_label_may_be_nan():
+    x = pd.DataFrame(Z, columns=[*range(7), np.nan])
+    np.testing.assert_array_equal(gcvx.fit(x, center=x.median()[::-1]).location, x.median())
+
+
+def test_a_few_holidays_in_rounded_returns_are_still_named():
+    with pytest.warns(FitWarning, match="occurs 4 times"):
+        gcvx.fit(np.round(Z, 1) * (np.arange(60) % 15 > 0)[:, None])
+
+
+def test_unusual_surroundings(monkeypatch):
+    np.testing.assert_array_equal(*(gcvx.fit(Z.astype(t)).scatter for t in (">f4", "<f4")))
+    with pytest.raises(ValueError, match="batch is empty"):
+        gcvx.fit(Z, alpha=np.ones(0))
+    monkeypatch.setattr(sys, "stderr", None)
+    assert gcvx.cross_validate(Z, alphas=[1.0]).fit.converged

@@ -161,3 +161,21 @@ def test_explain_prints_the_plan_and_its_cost_grows_with_the_work():
     assert gcvx.explain(np.zeros((7, 400, 20))).operations == pytest.approx(7 * exact.operations)
     with pytest.raises(ValueError, match="between 2"):
         gcvx.explain(x, folds=1)
+
+
+def test_a_users_own_bind_sees_no_padding():
+    class ByVariance(penalties.Sphericity):
+        def bind(self, x, weights=None):
+            return penalties.Sphericity(jnp.var(x, axis=0))
+
+    x = sample(0, 20, 3) + [0, 0, 30]
+    own, given = (
+        gcvx.fit(x, penalty=p, alpha=5.0, center="mean").scatter
+        for p in (ByVariance(), penalties.Sphericity(x.var(axis=0)))
+    )
+    assert distance(own, given) < 1e-7
+
+
+def test_a_stage_compiles_where_no_thread_can_start(monkeypatch):
+    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
+    np.testing.assert_array_equal(stages.compiled(lambda a: 3 * a)(np.ones(2)), 3)

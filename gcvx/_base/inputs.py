@@ -46,7 +46,7 @@ def as_numbers(value: Any, name: str) -> Any:
         ) from None
     if array.dtype.kind not in "biufc" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"`{name}` must hold numbers, not {array.dtype}. Convert it to float.")
-    return array
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
 
 
 def floating(value: Any, name: str) -> Any:

@@ -1,8 +1,11 @@
 """Matching an argument to the data by its pandas labels, where both have them."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+
+from .status import FitWarning
 
 Labels = tuple[Any, ...] | None
 
@@ -10,7 +13,9 @@ Labels = tuple[Any, ...] | None
 def labels_of(value: Any, axis: str) -> Labels:
     """The "index" or the "columns" of a pandas object; the columns of any other table."""
     found = getattr(value, axis, None)
-    return None if found is None or callable(found) else tuple(found)
+    if found is None or callable(found):
+        return None
+    return tuple(np.nan if isinstance(a, float) and a != a else a for a in found)  # one NaN for all
 
 
 def order_of(own: Labels, wanted: Labels, name: str) -> Any:
@@ -19,7 +24,15 @@ def order_of(own: Labels, wanted: Labels, name: str) -> Any:
         return slice(None)
     places = {label: place for place, label in enumerate(own)}
     if len(places) == len(own) and places.keys() == set(wanted):
-        return np.array([places[label] for label in wanted])
+        if own != tuple(range(len(own))):
+            return np.array([places[label] for label in wanted])
+        warnings.warn(
+            f"`{name}` has pandas' default labels, and the data have the same in another order. It "
+            f"is used by position. Pass `{name}.to_numpy()` to "
+            "confirm that, or reorder it by `loc`.",
+            FitWarning,
+            stacklevel=5,
+        )
     # Labels that pandas made up, or that name something else, say nothing about the order.
     if tuple(range(len(own))) in (own, wanted) or places.keys().isdisjoint(wanted):
         return slice(None)

@@ -70,11 +70,15 @@ def _join(arrays: Any, skeleton: Any) -> Any:
     return skeleton[0].unflatten(next(following) if o is None else o[1] for o in skeleton[1])
 
 
+def has_default_placement() -> bool:
+    """Whether none of the settings is in force that another thread would not inherit."""
+    settings = jax.config.jax_default_device, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return not any(settings) and jax.sharding.get_abstract_mesh().empty
+
+
 def _signature(arrays: list[Any]) -> tuple[Any, ...]:
     """Whether JAX's default placement applies, and what else a program is specific to."""
-    settings = jax.config.jax_default_device, jax.config.jax_disable_jit  # type: ignore[attr-defined]
-    unplaced = not any(settings) and jax.sharding.get_abstract_mesh().empty
-    unplaced = unplaced and not any(getattr(a, "committed", False) for a in arrays)
+    unplaced = has_default_placement() and not any(getattr(a, "committed", False) for a in arrays)
     return unplaced, jax.enable_x64.value, *[(a.shape, a.dtype) for a in arrays]
 
 
@@ -87,6 +91,18 @@ def _options(small: bool) -> dict[str, Any]:
     options |= {"xla_cpu_use_fusion_emitters": False} if _compat.HAS_CLASSIC_EMITTERS else {}
     given, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
     return {name: value for name, value in options.items() if on_cpu and name not in given}
+
+
+def in_thread(function: Callable[[], T]) -> Future[T]:
+    """Start `function` in a thread, or run it here once the interpreter is shutting down."""
+    worker, found = ThreadPoolExecutor(1), Future[T]()
+    try:
+        return worker.submit(function)
+    except RuntimeError:
+        found.set_result(function())
+        return found
+    finally:
+        worker.shutdown(wait=False)
 
 
 class _Program:
@@ -109,9 +125,7 @@ class _Program:
         if _signature(arrays)[0]:
             lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))
             self._shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in lowered.out_info]
-            worker = ThreadPoolExecutor(1)
-            self._compiled = worker.submit(lowered.compile)
-            worker.shutdown(wait=False)
+            self._compiled = in_thread(lowered.compile)
 
     def __call__(self, arrays: list[Any]) -> Any:
         if modes.current() is Mode.SHAPES:

@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,7 +15,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._base import mapping, progress
 from .._base.padding import may_pad
-from .._base.stages import compiled, entry_point
+from .._base.stages import compiled, entry_point, has_default_placement
 from .._base.trees import is_concrete, replaced
 from .._estimation.request import Request, Sample, batch_shape, core_ranks
 
@@ -79,6 +80,8 @@ def _threads(request: Request, sample: Sample, batch: tuple[int, ...]) -> int:
     on_cpu = jax.default_backend() == "cpu" or (arrays and arrays[0].device.platform == "cpu")
     size, room = request.item_bytes(sample.x), request.resources
     if not on_cpu or room.foreign or request.route.size(*sample.x.shape[-2:]) >= _LARGEST_MATRIX:
+        return 1
+    if not (has_default_placement() and threading.main_thread().is_alive()):
         return 1
     worthwhile = math.prod(batch) * size // (4 * _BYTES_PER_CORE)
     return max(

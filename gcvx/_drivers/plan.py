@@ -127,6 +127,15 @@ def choose(problem: Problem) -> Plan:
     return Plan(rows, route, EachFold(route, room))
 
 
+def _binds_rows(term: Term | None) -> bool:
+    """Whether a user's own `bind` would see the rows, and might take padding for data."""
+    if term is None:
+        return False
+    return not type(term).bind.__module__.startswith("gcvx.") or any(
+        map(_binds_rows, term._parts())
+    )
+
+
 def make_request(
     table: Any,
     sample: Sample,
@@ -144,7 +153,7 @@ def make_request(
     target, penalty = (None, None) if penalty is None else split_target(penalty)
     resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
     pads = resources.mesh is None and may_pad(sample, loss, penalty, target, solver, limits, more)
-    more |= {"may_pad": pads, "has_init": sample.init is not None}
+    more |= {"may_pad": pads and not _binds_rows(penalty), "has_init": sample.init is not None}
     plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))

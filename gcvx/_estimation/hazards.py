@@ -40,7 +40,7 @@ def _by_chance(distinct: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether rows repeat because the values are coarse, with no row standing out."""
     *_, second, first = np.sort(np.append(sizes, 0))
     values = 1 + np.sum(np.diff(np.sort(distinct, axis=0), axis=0) != 0, axis=0)
-    coarse = second > 1 if distinct.shape[1] == 1 else np.all(values < len(distinct))
+    coarse = second > 1 and (distinct.shape[1] == 1 or np.all(values < len(distinct)))
     return bool(coarse and first <= 4 * second + 4)
 
 
@@ -117,7 +117,7 @@ def _moved_variances(
         return name_columns(suspects[columns], names)
 
     weights = np.ones(len(one.x)) if one.weights is None else one.weights.astype(float)
-    x, weights = one.x[:, suspects][weights > 0], weights[weights > 0]
+    x, weights = one.x[:, suspects][weights > 0], weights[weights > 0] / weights.max()
     x, variances = x.astype(np.result_type(x, float)), variances[suspects]
 
     def quantile(a: np.ndarray, level: float) -> np.ndarray:

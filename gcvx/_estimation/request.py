@@ -146,9 +146,12 @@ def batch_shape(sample: Sample, alpha_axes: int) -> tuple[int, ...]:
         if a is not None
     }
     try:
-        return np.broadcast_shapes(*shapes.values())
+        batch = np.broadcast_shapes(*shapes.values())
     except ValueError:
         raise ValueError(f"The arguments' leading axes do not broadcast: {shapes}.") from None
+    if 0 in batch:
+        raise ValueError(f"The batch is empty: the leading axes are {shapes}. Pass a problem.")
+    return batch
 
 
 def item(sample: Sample, index: tuple[int, ...], alpha_axes: int) -> Sample:

@@ -243,7 +243,7 @@ def cross_validate(
     """
     request, sample, rows = _request(**locals())
     if progress is None:
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
         progress = watched and _explanation(request, sample).seconds > 10
     count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
     show = progress and mesh is None and may_pad(request, sample)
