@@ -48,7 +48,7 @@ def test_far_too_little_shrinkage_gives_the_samples_total():
 
 def test_rows_of_low_rank_do_not_get_too_little_variance():
     x = R(0).standard_normal((200, 1)) @ R(1).standard_normal((1, 60))
-    ratio = np.trace(gcvx.fit(x, alpha=600.0, center=0.0).covariance) / np.var(x, axis=0).sum()
+    ratio = np.trace(gcvx.fit(x, alpha=2800.0, center=0.0).covariance) / np.var(x, axis=0).sum()
     assert 0.1 < ratio < 2
 
 

@@ -138,7 +138,8 @@ def test_fresh_results_of_every_form_survive(tmp_path):
 def test_the_format_covers_every_field_and_every_built_in_term():
     for cls, names in (_schema._RESULTS | _schema._TERMS).values():
         fields = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
-        assert sorted(names.values()) == sorted(fields)
+        # Only layers store penalties, and they drop a target's labels.
+        assert sorted(names.values()) == sorted(set(fields) - {"labels"})
     public = {getattr(module, name) for module in (losses, penalties) for name in module.__all__}
     assert public - set(_schema._KIND_OF) == {losses.Loss, Custom}
 

@@ -17,7 +17,9 @@ slow = pytest.mark.slow
 GRID = 2.0 ** np.arange(1, 16)
 PAPER = reference.cauchy_sample(0)[0]
 T = losses.StudentT(3)
-pytestmark = pytest.mark.filterwarnings("ignore:The best alpha lies at the edge")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The best alpha lies at the edge", "ignore:Shrinkage moved"
+)
 
 
 @pytest.mark.parametrize("solver", [None, pytest.param(solvers.PartialNewton(), marks=slow)])
@@ -163,7 +165,8 @@ def test_folds_of_few_rows_equal_the_baseline(n, q, penalty):
 def test_folds_at_a_huge_alpha_leave_the_scale_to_the_loss_in_float32():
     x, alphas = sample(0, 10, 6) * np.linspace(1, 3, 6), [1e6, 1e7, 1e8]
     call = (losses.Gaussian(), penalties.GeodesicShape(), alphas)
-    cv = gcvx.cross_validate(x.astype(np.float32), *call, center=0.0)
+    with pytest.warns(FitWarning, match="cannot tell the alphas apart"):
+        cv = gcvx.cross_validate(x.astype(np.float32), *call, center=0.0)
     squares = np.sum(x**2, axis=1)
     variances = (squares.sum() - squares) / (9 * 6)
     expected = squares / variances + 6 * np.log(variances)

@@ -69,7 +69,8 @@ def check_settings(loss: Any, penalty: Any, alpha: Any, center: Any) -> Settings
     inputs.require("alpha", alpha, lambda a: a >= 0, "finite and at least 0")
     if not centring_of(center).estimated and (center := hold(center)).ndim > 1:
         raise ValueError(f"`center` must be a name, a number or a vector, not {center!r}.")
-    return Settings(loss, penalty, alpha, center)
+    # A layer's features have no labels, so a pandas target counts by position.
+    return Settings(loss, penalty._aligned(None), alpha, center)
 
 
 def zero_offsets(start: Settings, learn: str | Sequence[str]) -> dict[str, Array]:
