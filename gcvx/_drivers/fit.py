@@ -120,6 +120,7 @@ def fit(
     *,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
+    structure: Any = None,
     solver: Solver | None = None,
     init: ArrayLike | Fit | None = None,
     tol: float | None = None,
@@ -145,6 +146,8 @@ def fit(
     weights : array of shape (..., n), optional
         0 deletes the row, even one of NaN. Weights above 1 are counts of repeated observations, so
         scale relative weights to at most 1.
+    structure : Structure, optional
+        One of `gcvx.structures`, to which the scatter is confined.
     solver : Solver, optional
         By default the fastest that applies.
     init : matrix or Fit, optional
@@ -187,7 +190,9 @@ def fit(
         sample = sample._replace(init=start.astype(rows.dtype))
     limits = check_limits(tol, max_steps, solver, history)
     resources = mapping.resources(memory, mesh)
-    request, plan = make_request(x, sample, centring, loss, penalty, solver, limits, resources)
+    request, plan = make_request(
+        x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
+    )
     return _run(request, sample, plan.rows, 0, throw, diagnosis.column_names(x))
 
 
@@ -199,6 +204,7 @@ def path(
     *,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
+    structure: Any = None,
     solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -216,5 +222,7 @@ def path(
         raise ValueError("`path` needs a penalty and `alphas`, such as those of `cross_validate`.")
     sample, centring = check_sample(x, rows, weights, center, check_alphas(alphas, rows))
     limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
-    request, plan = make_request(x, sample, centring, loss, penalty, solver, limits, resources)
+    request, plan = make_request(
+        x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
+    )
     return _run(request, sample, plan.rows, 1, throw, diagnosis.column_names(x))

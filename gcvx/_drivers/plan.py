@@ -46,6 +46,7 @@ class Problem(NamedTuple):
     split: Split | None = None  # with the rest, for cross-validation
     score: Loss | None = None
     approximate: bool = False
+    structure: Any = None
 
 
 class Plan(NamedTuple):

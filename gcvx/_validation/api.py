@@ -115,7 +115,7 @@ def _request(
     sample, score = sample._replace(labels=labels), score and check_terms(score, None, rows)[0]
     limits = check_limits(options["tol"], options["max_steps"], solver)
     resources = mapping.resources(options["memory"], options["mesh"])
-    more = {"split": split, "score": score, "approximate": options["approximate"]}
+    more = {"split": split, "score": score} | {k: options[k] for k in ("approximate", "structure")}
     request, plan = make_request(
         x, sample, centring, options["loss"], penalty, solver, limits, resources, **more
     )
@@ -206,6 +206,7 @@ def cross_validate(
     approximate: bool = False,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
+    structure: Any = None,
     solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
