@@ -12,6 +12,7 @@ import numpy as np
 
 from . import losses, penalties
 from ._base.trees import replaced
+from ._estimation.kronecker import Product
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
 from ._terms.frame import Root
@@ -44,6 +45,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
         LowRank,
         _same("logdet", "log_floor", "columns", "core", "inverse_core", "root", dimension="q"),
     ),
+    "kronecker": (Product, _same("logdet", "first", "second", dimension="q")),
     "root": (Root, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
     "history": (History, _same("value", "gradient_norm", "step_size")),
     "cross_validation": (
@@ -143,12 +145,20 @@ def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]
     return replaced(cls(**start, **options, learn=tuple(offsets)), offsets=offsets)
 
 
+def _diagonal_shape(scatter: Any) -> tuple[int, ...]:
+    if not isinstance(scatter, Product):
+        return (scatter.factor if isinstance(scatter, Dense) else scatter.columns).shape[:-1]
+    (*batch, a), (*other, b) = _diagonal_shape(scatter.first), _diagonal_shape(scatter.second)
+    return (
+        (*batch, a * b) if batch == other and (a, b) == (scatter.first.q, scatter.second.q) else ()
+    )
+
+
 def _checked(fit: Fit) -> Fit:
     """Refuse parts that would broadcast into a wrong answer."""
     scatter: Any = fit._scatter
     batch, q = fit.status.shape, scatter.q
-    tall = scatter.factor if isinstance(scatter, Dense) else scatter.columns
-    shapes = (fit._location.shape, tall.shape[:-1])
+    shapes = (fit._location.shape, _diagonal_shape(scatter))
     if (
         shapes != ((*batch, q),) * 2
         or not scatter.logdet.shape == fit._log_calibration.shape == batch

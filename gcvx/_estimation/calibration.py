@@ -42,6 +42,9 @@ class Response(NamedTuple):
     # Trained layers depend on the factor from a rough response. So that factor stands where its log
     # is within this of the next, more exact one.
     stands_within: Any = None
+    # A structure spreads a row over many directions. With P its projection and y the whitened row
+    # of unit length, m is multiplied by |P(y y^H)|^2.
+    overlap: Any = None
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -83,7 +86,8 @@ def _held_out(estimate: Estimate, responses: list[Response], lengths: Array) -> 
     found: list[Array] = []
     for one in responses:
         rough = one._replace(floor=one.floor * reach)
-        found.append(one.exact(mass, found[-1]) if one.exact else _growth(rough, mass))
+        own = mass if one.overlap is None else mass * one.overlap
+        found.append(one.exact(own, found[-1]) if one.exact else _growth(rough, own))
     return [growth + shift for growth in found]
 
 

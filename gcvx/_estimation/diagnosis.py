@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.status import FitError, Status
 from .._base.trees import cast
+from .._terms.structure import FREE, Structure
 from .._terms.targets import is_positive_definite
 from ..losses import Tyler
 from ..penalties import Sphericity
@@ -51,6 +52,13 @@ def is_local(tree: Any) -> bool:
     return all(a.is_fully_addressable or a.is_fully_replicated for a in arrays)
 
 
+def lacks_structure(structure: Structure) -> str:
+    return (
+        f"The penalty's `target` lacks the structure `{type(structure).__name__}`. Pass one that "
+        'has it, or "diagonal", which is given it.'
+    )
+
+
 def _invalid(request: Request, one: Sample) -> str:
     weights = np.ones(len(one.x)) if one.weights is None else one.weights
     if not (np.all(np.isfinite(weights) & (weights >= 0)) and np.any(weights > 0)):
@@ -76,6 +84,8 @@ def _invalid(request: Request, one: Sample) -> str:
                 "The penalty's `target` is not symmetric positive definite. Pass such a matrix, "
                 'positive variances, or "diagonal".'
             )
+        if given and not (structure := request.route.structure)._holds(cast(target, one.x.dtype)):
+            return lacks_structure(structure)
     return "A parameter of the loss or the penalty is out of range; see its docstring."
 
 
@@ -105,10 +115,12 @@ class _Facts:
         (rows, self.q), known = x.shape, one.center is not None
         self.n, self.real = rows - held_out, np.finfo(x.dtype).dtype
         self.spanned = numerical_rank(x - (one.center if known else x[np.abs(x).max(1).argmin()]))
-        self.rank = max(min(self.spanned, self.n - (not known)), 0)
+        free = max(min(self.spanned, self.n - (not known)), 0)
+        self.structure = request.route.structure
+        rank = self.structure._rank(jnp.asarray(free, self.real), self.q, np.iscomplexobj(x))
+        self.rank = int(rank)
         self.profile = request.loss._profile(self.q, np.iscomplexobj(x), x.dtype)
         self.penalty = cast(request.penalty, x.dtype) if self.alpha > 0 else None
-        rank = jnp.asarray(self.rank, self.real)
         self.bound = float(alpha_bound(self.profile, self.penalty, rank, self.q))
         # The largest share of one row, in the fold that makes it largest.
         at = weights @ np.all(x == one.center, axis=1) / weights.sum() if known else None
@@ -178,6 +190,13 @@ def _no_solution(facts: _Facts, names: list[str] | None) -> Cause:
     x, n, q, alpha, rank = facts.x, facts.n, facts.q, facts.alpha, facts.rank
     if facts.request.centring.estimated and facts.equal > 0.5 and len(x) > 2:
         return Cause(f"No minimiser exists: {facts.equal:.0%} of the rows are equal.", facts.shrink)
+    if facts.structure != FREE and (alpha == 0 or alpha > facts.bound * (1 + 1e-6)):
+        text = (
+            f"No unique minimiser with the structure `{type(facts.structure).__name__}` exists at "
+            f"alpha = {alpha:g}: the {n} rows are too few for it, or too many lie in a subspace, "
+            "as when columns are constant or linearly dependent."
+        )
+        return Cause(text, facts.shrink)
     if alpha == 0 and n <= q:
         text = f"No unique minimiser exists with {n} rows, {q} columns (n <= q) and no penalty."
         return Cause(text, facts.shrink)

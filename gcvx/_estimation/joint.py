@@ -13,6 +13,7 @@ from .._base.trees import frozen
 from .._terms.data import Objective, Rows
 from .._terms.function import FunctionTerm
 from .._terms.loss import Profile
+from .._terms.structure import FREE
 from .._terms.term import Sum
 from ..losses import Tyler
 from ..solvers import Newton
@@ -123,7 +124,7 @@ class Joint(SpatialMedian):
 
     def solve(self, model: Model, alpha: Array, start: Any) -> Solution:
         centre, nu = model.centre, model.profile.loss._embedding(*model.profile.constants)
-        if nu is not None and model.penalty is None:
+        if nu is not None and model.penalty is None and model.route.structure == FREE:
             centre = _embedded_centre(model, nu)
         end, found = alternate(
             lambda state, point: model.at(state.centre).search(alpha, point),

@@ -13,7 +13,9 @@ from .._base import linalg
 from .._base.status import RUNNING, Status, converged, first_of, has_value
 from .._base.trees import choose, frozen, replaced, when
 from .._terms.data import Objective, Rows
+from .._terms.frame import Frame
 from .._terms.loss import Profile
+from .._terms.structure import FREE, Structure
 from .._terms.term import Term
 from ..solvers import Solver
 from ..solvers._loop import Limits, Outcome
@@ -48,6 +50,7 @@ class Estimate(NamedTuple):
 class Route(eqx.Module):
     """The unknowns that a fit is solved for, and the method. A `point` is a value of them."""
 
+    structure: Structure = eqx.field(static=True, default=FREE, kw_only=True)
     name: ClassVar[str]
     fits_in_span: ClassVar[bool] = False  # whether the rows are given in a basis of their span
     folds_in_span: ClassVar[bool] = False  # the same in cross-validation
@@ -70,6 +73,10 @@ class Route(eqx.Module):
     def size(self, n: int, q: int) -> int:
         """Of the matrices that the solver works with."""
         return n if self.folds_in_span else q
+
+    def adopt(self, frame: Frame) -> Any:
+        """The point nearest to a q x q matrix."""
+        return frame
 
     def with_solver(self, solver: Solver) -> "Route":
         """The same unknowns by another method, if the route has a choice."""
@@ -120,7 +127,7 @@ class Centring:
             return jnp.asarray(False)
         offsets = linalg.offsets_from(model.x, model.centre)
         crowded = existence.crowded_columns(offsets, model.weights, model.profile)
-        return (objective.alpha == 0) & jnp.any(crowded)
+        return (objective.alpha == 0) & model.route.structure._isolates(crowded)
 
     def solve(self, model: "Model", alpha: Array, start: Any) -> Solution:
         """Search from `start`. All arguments are frozen."""
@@ -192,10 +199,11 @@ class Model(eqx.Module):
 
     @property
     def rank(self) -> Array:
-        """The rank that the centred rows have if they are in general position."""
+        """The rank that the centred rows give S if they are in general position."""
         off_centre = jnp.sum(self.rows.live > 0)
         rows = jnp.sum(self.weights > 0) - self.centring.estimated
-        return jnp.minimum(jnp.minimum(rows, off_centre), self.q).astype(self.weights.dtype)
+        count = jnp.minimum(rows, off_centre).astype(self.weights.dtype)
+        return self.route.structure._rank(count, self.q, jnp.iscomplexobj(self.x))
 
     def _verdict(self, objective: Objective) -> Array:
         """A failure that is plain before any step, or `RUNNING`."""

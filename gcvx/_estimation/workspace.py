@@ -36,7 +36,7 @@ class Workspace(NamedTuple):
         """A matrix in the data's coordinates as a start for the solver."""
         frame = Frame.of(scatter)
         frame = frame if self.root is None else frame.coloured(self.root.inverted())
-        return frame.scaled(-self.model.log_unit)
+        return self.model.route.adopt(frame.scaled(-self.model.log_unit))
 
     @property
     def target_logdet(self) -> Array | float:
@@ -116,14 +116,18 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
     x = jnp.where(used[:, None] & valid, x, 0)
 
     penalty, target, root = request.penalty, request.target, None
+    structure = request.route.structure
     if penalty is not None:
+        valid &= jnp.all(jnp.array([structure._holds(t) for t in (target, *penalty._targets())]))
         penalty = penalty.bind(x, weights)
         valid &= penalty._valid()
+        penalty = structure._conformed(penalty)
     if target is not None:
         target = robust_variances(x, weights) if isinstance(target, str) else target
         sound = is_positive_definite(target)
         valid &= sound
-        root = Root.of(jnp.where(sound, target, 1 if target.ndim == 1 else linalg.identity(x)))
+        target = jnp.where(sound, target, 1 if target.ndim == 1 else linalg.identity(x))
+        root = structure._root(structure._nearest(target))
         penalty = penalty and whitened(penalty, root)
 
     if center is None:

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.iterative import increasing_root
+from .._base.trees import replaced
 from .._estimation import existence
 from .._estimation.model import Route, Solved
 from .._estimation.scatter import Dense
@@ -54,7 +55,7 @@ class FactorRoute(Route):
         )
 
     def with_solver(self, solver: Solver) -> Route:
-        return type(self)(solver)
+        return replaced(self, solver=solver)
 
     def start(self, objective: Objective, q: int) -> Frame:
         rows = objective.rows
@@ -69,7 +70,8 @@ class FactorRoute(Route):
             factor, whitener, 2 * jnp.sum(jnp.log(scales)), self.fits_in_span * (q + 1 - size)
         )
         lengths = rows.floored(linalg.abs2(rows.directions) @ scales**-2)
-        return frame.scaled(best_scale(objective, rows.log_lengths + jnp.log(lengths), q, frame))
+        logs = rows.log_lengths + jnp.log(lengths)
+        return self.adopt(frame.scaled(best_scale(objective, logs, q, frame)))
 
     def solve(
         self, objective: Objective, q: int, start: Any, limits: Limits, status: Any

@@ -95,6 +95,10 @@ class Objective(Term):
         """Whether the minimiser is a weighted scatter of the rows plus a multiple of I."""
         return self.penalty is None or self.penalty._is_ridge
 
+    @property
+    def _is_isotropic(self) -> bool:
+        return self.is_ridge
+
     def penalty_slopes(self, moments: Moments, q: int) -> Moments:
         """The derivatives of alpha times a spectral penalty with respect to the moments."""
         penalty, moments = self.penalty, Moments(*(m + 0 * self.alpha for m in moments))

@@ -85,3 +85,14 @@ def without_scale(part: Expansion, frame: Frame) -> Expansion:
         hvp=lambda a: frame.traceless(part.hvp(frame.traceless(a))),
         stretch=jnp.zeros_like(part.stretch),
     )
+
+
+def confined(part: Expansion, frame: Frame) -> Expansion:
+    """G and H on the subspace of generators that the frame allows."""
+    if not frame.is_confined:
+        return part
+    return part._replace(
+        gradient=frame.project(part.gradient),
+        hvp=lambda a: frame.project(part.hvp(frame.project(a))),
+        bend=frame.average(part.bend),
+    )

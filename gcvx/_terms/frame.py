@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
+from .._base.trees import replaced
 
 
 class Root(eqx.Module):
@@ -58,6 +60,8 @@ class Frame(eqx.Module):
     With `rest` > 0 the matrices are block diagonal, and their last coordinate stands for `rest`
     dimensions that share one eigenvalue. A generator's last entry is then scaled by sqrt(rest), so
     that plain inner products and norms are those of the full space.
+
+    A subclass confines S to a geodesically convex set, by projecting the generators.
     """
 
     factor: Array
@@ -65,6 +69,7 @@ class Frame(eqx.Module):
     logdet: Array
     rest: int = eqx.field(static=True, default=0)
     inverted: bool = eqx.field(static=True, default=False)
+    is_confined: ClassVar[bool] = False  # whether a term's G and H need that projection
 
     @staticmethod
     def of(scatter: Array) -> "Frame":
@@ -115,6 +120,25 @@ class Frame(eqx.Module):
         scale = jnp.where(last, self.rest**power, 1).astype(self.logdet.dtype)
         return jnp.where(last[:, None] == last, matrix * scale, 0)
 
+    def average(self, matrix: Array) -> Array:
+        """The orthogonal projection onto the algebra of matrices in which B lies."""
+        return self.weigh(matrix, 0.0)
+
+    def project(self, generator: Array) -> Array:
+        """The same onto the generators along which S may move."""
+        return self.average(generator)
+
+    def at(self, factor: Array) -> "Frame":
+        """A frame of the same kind, derived from the factor alone so that nothing drifts."""
+        return Frame.from_factor(factor, self.rest)
+
+    def congruent(self, middle: Array) -> "Frame":
+        """The frame of B `middle` B^H, for a B that is lower triangular if it may be."""
+        return Frame.from_lower(self.factor @ lapack.cholesky(middle, False))
+
+    def _with(self, factor: Array, whitener: Array, logdet: Array) -> Any:
+        return replaced(self, factor=factor, whitener=whitener, logdet=logdet)
+
     def traceless(self, generator: Array) -> Array:
         unit = self.unit
         return generator - linalg.dot(unit, generator) / self.q * unit
@@ -129,8 +153,7 @@ class Frame(eqx.Module):
 
     def times(self, change: Array, inverse: Array, logdet: Array) -> "Frame":
         """The frame of B E, given E, its inverse and log det(E E^H)."""
-        factor, whitener = self.factor @ change, inverse @ self.whitener
-        return Frame(factor, whitener, self.logdet + logdet, self.rest)
+        return self._with(self.factor @ change, inverse @ self.whitener, self.logdet + logdet)
 
     def move(self, basis: Array, logs: Array) -> "Frame":
         """The frame of B U D(exp(logs)) U^H B^H."""
@@ -139,13 +162,14 @@ class Frame(eqx.Module):
 
     def scaled(self, log_scale: Array) -> "Frame":
         half = jnp.exp(log_scale / 2)
-        logdet = self.logdet + self.q * log_scale
-        return Frame(self.factor * half, self.whitener / half, logdet, self.rest, self.inverted)
+        return self._with(
+            self.factor * half, self.whitener / half, self.logdet + self.q * log_scale
+        )
 
     def tangent(self, generator: Array) -> "Frame":
         """The derivative of the frame along B exp(t A) B^H."""
         a = self.weigh(generator, -0.5)
-        return Frame(self.factor @ a / 2, -a @ self.whitener / 2, self.trace(a), self.rest)
+        return self._with(self.factor @ a / 2, -a @ self.whitener / 2, self.trace(a))
 
     def coloured(self, root: Root) -> "Frame":
         """The frame of R S R^H."""

@@ -30,6 +30,48 @@ from .spectral import Spectral
 from .term import Term
 
 
+def expand_spectrum(phi: Callable[[Array], Array], frame: Frame) -> Expansion:
+    """`phi` takes one log-eigenvalue for each coordinate of the frame."""
+    level = frozen(frame.logdet) / frame.q
+    shape = frame.scaled(-level).factor
+    gram = adjoint(shape) @ shape
+    values, basis, ties, tied = decompose(True, gram, *frame.eigh(frozen(gram)))
+    logs, counts = jnp.log(values) + level, frame.counts
+
+    def slopes(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, found = jax.value_and_grad(phi)(at)
+        return found, (value, found / counts)
+
+    second, (value, g) = jax.jacfwd(slopes, has_aux=True)(logs)
+    gaps, own = logs[:, None] - logs, linalg.diagonal(second) / counts
+    near = jnp.abs(gaps) < linalg.eps(gaps) ** (1 / 3)
+    divided = (g[:, None] - g) / jnp.where(near, 1, gaps)
+    divided = jnp.where(near, (own[:, None] + own) / 2 - second / counts, divided)
+    alone = linalg.identity(gaps) > 0
+    weights = jnp.where(alone, 0, divided * jnp.cosh(gaps / 2) / sinhc(gaps / 2))
+
+    def hvp(a: Array) -> Array:
+        turned = adjoint(basis) @ frame.weigh(a, -0.5) @ basis
+        stretches = jnp.diag(second @ linalg.diagonal(turned) / counts)
+        return frame.weigh(basis @ (weights * turned + stretches) @ adjoint(basis))
+
+    # `ties` is zero, and carries the derivatives between equal eigenvalues. A second derivative
+    # of G there is not implemented, and |t|^1.5 makes it NaN.
+    unknown = jnp.where(tied, jnp.abs(jnp.where(tied, jnp.real(ties), 1)) ** 1.5, 0)
+    inner = jnp.diag(g) + divided * ties / values + unknown
+    ratios = jnp.max(values) / values
+    return Expansion(
+        value=value + jnp.sum(counts * (divided - g) * linalg.abs2(ties / values)) / 2,
+        gradient=frame.weigh(linalg.hermitian(basis @ inner @ adjoint(basis))),
+        hvp=hvp,
+        stretch=jnp.sum(second),
+        # Small eigenvalues carry the rounding error of the largest.
+        size=jnp.sqrt(counts @ (g**2 + own**2 * (1 + ratios))),
+        bend=jnp.zeros_like(gram),
+        entrywise=((basis, weights + jnp.diag(own)),),
+    )
+
+
 class SpectrumTerm(Spectral):
     """See `Term.from_spectrum`."""
 
@@ -59,46 +101,7 @@ class SpectrumTerm(Spectral):
 
     def _expand(self, frame: Frame) -> Expansion:
         frame = self._seen(frame)
-        level = frozen(frame.logdet) / frame.q
-        shape = frame.scaled(-level).factor
-        gram = adjoint(shape) @ shape
-        values, basis, ties, tied = decompose(True, gram, *frame.eigh(frozen(gram)))
-        logs, counts = jnp.log(values) + level, frame.counts
-
-        def slopes(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, found = jax.value_and_grad(lambda a: self._of_moments(Moments(logs=a), frame.q))(
-                at
-            )
-            return found, (value, found / counts)
-
-        second, (value, g) = jax.jacfwd(slopes, has_aux=True)(logs)
-        gaps, own = logs[:, None] - logs, linalg.diagonal(second) / counts
-        near = jnp.abs(gaps) < linalg.eps(gaps) ** (1 / 3)
-        divided = (g[:, None] - g) / jnp.where(near, 1, gaps)
-        divided = jnp.where(near, (own[:, None] + own) / 2 - second, divided)
-        alone = linalg.identity(gaps) > 0
-        weights = jnp.where(alone, 0, divided * jnp.cosh(gaps / 2) / sinhc(gaps / 2))
-
-        def hvp(a: Array) -> Array:
-            turned = adjoint(basis) @ frame.weigh(a, -0.5) @ basis
-            stretches = jnp.diag(second @ linalg.diagonal(turned) / counts)
-            return frame.weigh(basis @ (weights * turned + stretches) @ adjoint(basis))
-
-        # `ties` is zero, and carries the derivatives between equal eigenvalues. A second derivative
-        # of G there is not implemented, and |t|^1.5 makes it NaN.
-        unknown = jnp.where(tied, jnp.abs(jnp.where(tied, jnp.real(ties), 1)) ** 1.5, 0)
-        inner = jnp.diag(g) + divided * ties / values + unknown
-        ratios = jnp.max(values) / values
-        found = Expansion(
-            value=value + jnp.sum((divided - g) * linalg.abs2(ties / values)) / 2,
-            gradient=frame.weigh(linalg.hermitian(basis @ inner @ adjoint(basis))),
-            hvp=hvp,
-            stretch=jnp.sum(second),
-            # Small eigenvalues carry the rounding error of the largest.
-            size=jnp.sqrt(counts @ (g**2 + own**2 * (1 + ratios))),
-            bend=jnp.zeros_like(gram),
-            entrywise=((basis, weights + jnp.diag(own)),),
-        )
+        found = expand_spectrum(lambda logs: self._of_moments(Moments(logs=logs), frame.q), frame)
         return without_scale(found, frame) if self.invariant else found
 
     def _checked(self, q: int, dtype: Any) -> Term:

@@ -149,6 +149,11 @@ class Term(eqx.Module):
         """Whether f depends on det S and tr S^-1 alone."""
         return self._is_spectral and RIDGE.issuperset(self._reads() or ())
 
+    @property
+    def _is_isotropic(self) -> bool:
+        """Whether the entrywise part of H is a multiple of the identity at the minimiser."""
+        return False
+
     def _of_moments(self, moments: Moments, q: int) -> Array:
         raise NotImplementedError
 

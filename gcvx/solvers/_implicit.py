@@ -5,9 +5,9 @@ from jax import Array
 
 from .._base import linalg
 from .._base.autodiff import Push, implicit, precise
-from .._base.iterative import solve_to_rounding
+from .._base.iterative import conjugate_gradients, solve_to_rounding
 from .._base.trees import frozen
-from .._terms.data import Objective
+from .._terms.expansion import confined
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._newton import preconditioner
@@ -30,13 +30,11 @@ def _tangent(frame: Frame, term: Term, push: Push) -> Frame:
     @precise
     def solve(_: object, rhs: Array) -> Array:
         fixed, at = frozen((term, frame))
-        local = fixed._expand(at)
-        # At a ridge's minimiser the entrywise part of H is exactly a multiple of the identity.
-        isotropic = isinstance(term, Objective) and term.is_ridge
+        local = confined(fixed._expand(at), at)
         found = solve_to_rounding(
             lambda a: tangent_part(fixed, at, local.hvp(a)),
             as_generator(rhs),
-            preconditioner(fixed, at, local, isotropic),
+            preconditioner(fixed, at, local, term._is_isotropic),
         )
         return linalg.as_real(found)
 
@@ -47,6 +45,23 @@ def _tangent(frame: Frame, term: Term, push: Push) -> Frame:
         symmetric=True,
     )
     return frame.tangent(as_generator(real))
+
+
+def is_singular(term: Term, frame: Frame) -> Array:
+    """Whether H, which is near 1 on most generators, vanishes on one: S is then not unique."""
+    local, size = confined(term._expand(frame), frame), frame.size
+    probe = linalg.from_real(
+        linalg.scrambled(size**2, frame.factor).reshape(size, -1), frame.factor
+    )
+    tol = linalg.by_precision(probe, 1e-6, 1e-3)
+    probe = tangent_part(term, frame, probe)
+    # Where nothing but scale is free, the projection leaves only rounding.
+    probe = probe * (linalg.norm(probe) > tol)
+    found = conjugate_gradients(
+        lambda a: tangent_part(term, frame, local.hvp(a)), probe, lambda a: a, tol, 200 + 20 * size
+    )
+    bend = linalg.dot(found.solution, probe) - tol * linalg.dot(found.solution, found.solution)
+    return ~((bend >= 0) & (found.curvature > tol) | (linalg.norm(probe) == 0))
 
 
 def minimiser(term: Term, frame: Frame) -> Frame:

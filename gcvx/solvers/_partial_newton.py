@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from .._base import lapack, linalg
+from .._terms.blocks import BlockFrame
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
@@ -22,6 +23,10 @@ class PartialNewton(Solver):
     _max_steps: ClassVar[int] = 20_000
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
+        if isinstance(frame, BlockFrame):
+            raise ValueError(
+                "PartialNewton moves one matrix, not several or Kronecker factors. Use Newton()."
+            )
         slopes, basis = lapack.eigh(local.gradient)
         hessian = local.restricted(basis)
         if term.scale_invariant:

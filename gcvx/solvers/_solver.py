@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._base import linalg
 from .._base.status import Status, first_of
 from .._base.trees import choose
-from .._terms.expansion import Expansion
+from .._terms.expansion import Expansion, confined
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
@@ -27,6 +27,13 @@ class Solver(eqx.Module):
     def _memory(self, frame: Frame) -> Any:
         return None
 
+    def _begin(self, term: Term, frame: Frame) -> Any:
+        """The memory at the start, for a method in which it depends on the term."""
+        return self._memory(frame)
+
+    def _examine(self, term: Term, frame: Frame, memory: Any) -> Expansion:
+        return term._expand(frame)
+
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         raise NotImplementedError
 
@@ -40,7 +47,7 @@ class Solver(eqx.Module):
         reach = linalg.by_precision(origin, 120.0, 40.0)
 
         def visit(frame: Frame, memory: Any) -> tuple[Report, Callable[[], Step]]:
-            local = term._expand(frame)
+            local = confined(self._examine(term, frame, memory), frame)
             gradient_norm, condition = linalg.norm(local.gradient), frame.condition()
             travelled = jnp.max(jnp.abs(jnp.log(jnp.concatenate(frame.diagonals()) / origin)))
             sound = jnp.isfinite(gradient_norm) & (condition <= 10 * condition_limit(origin))
@@ -51,7 +58,7 @@ class Solver(eqx.Module):
             report = Report(frame, local.value, gradient_norm, size, fault)
             return report, lambda: self._step(term, frame, local, memory)
 
-        found = iterate(visit, start, self._memory(start.point), limits, max_steps)
+        found = iterate(visit, start, self._begin(term, start.point), limits, max_steps)
         lost = (found.status == Status.CONVERGED) & (
             found.point.condition() > condition_limit(origin)
         )

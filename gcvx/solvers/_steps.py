@@ -17,8 +17,8 @@ _SHORT = 0.5
 
 
 def tangent_part(term: Term, frame: Frame, generator: Array) -> Array:
-    """A generator without the direction of scaling, if the term is scale-invariant."""
-    generator = frame.weigh(linalg.hermitian(generator), 0.0)
+    """The part of a generator that the frame allows, less scaling if the term ignores that."""
+    generator = frame.project(linalg.hermitian(generator))
     return frame.traceless(generator) if term.scale_invariant else generator
 
 
@@ -69,8 +69,8 @@ def line_search(
 
 
 def multiplied(frame: Frame, change: Array) -> Frame:
-    """The frame of B `change`, derived from the new factor alone so that nothing drifts."""
-    return Frame.from_factor(frame.factor @ change, frame.rest)
+    """The frame of B `change`."""
+    return frame.at(frame.factor @ change)
 
 
 def searched(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Array, Array]:

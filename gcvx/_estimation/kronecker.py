@@ -1,0 +1,90 @@
+"""A scatter matrix held as a Kronecker product. All methods broadcast over leading axes."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import linalg, matrix_functions
+from .._base.mapping import check_room
+from .._terms.frame import Frame, Root
+from .scatter import Dense, Scatter
+
+
+def _kron(first: Array, second: Array) -> Array:
+    q = first.shape[-1] * second.shape[-1]
+    check_room(
+        2.0 * first.size * second.shape[-1] ** 2 * first.dtype.itemsize,
+        f"A dense matrix at q = {q:,}",
+        "Use `factors`, `mahalanobis`, `whiten` and `logdet`, which never form it.",
+    )
+    product = first[..., :, None, :, None] * second[..., None, :, None, :]
+    return product.reshape(*first.shape[:-2], q, q)
+
+
+def _applied(first: Array, second: Array, rows: Array) -> Array:
+    """kron(first, second) x for every row."""
+    table = rows.reshape(*rows.shape[:-1], first.shape[-1], second.shape[-1])
+    table = jnp.einsum("...mab,...cb->...mac", table, second)
+    table = jnp.einsum("...ca,...mab->...mcb", first, table)
+    return table.reshape(*table.shape[:-2], -1)
+
+
+class Product(Scatter):
+    """S = kron(S1, S2), where S1 has determinant 1."""
+
+    first: Dense
+    second: Dense
+    q: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(first: Dense, second: Dense) -> "Product":
+        level = first.logdet / first.q
+        second = second.scaled(level)
+        return Product(first.q * second.logdet, first.scaled(-level), second, first.q * second.q)
+
+    def first_matrix(self) -> Array:
+        return self.first.matrix()
+
+    def second_matrix(self) -> Array:
+        return self.second.matrix()
+
+    def matrix(self) -> Array:
+        return _kron(self.first.matrix(), self.second.matrix())
+
+    def inverse(self) -> Array:
+        return _kron(self.first.inverse(), self.second.inverse())
+
+    def distances(self, rows: Array) -> Array:
+        return jnp.sum(linalg.abs2(_applied(self.first.whitener, self.second.whitener, rows)), -1)
+
+    def whiten(self, rows: Array) -> Array:
+        first, second = (
+            matrix_functions.inverse_root(s.matrix()) for s in (self.first, self.second)
+        )
+        return _applied(first, second, rows)
+
+    def variances(self) -> np.ndarray:
+        table = self.first.variances()[..., :, None] * self.second.variances()[..., None, :]
+        return table.reshape(*table.shape[:-2], self.q)
+
+    def log_trace(self) -> Array:
+        return self.first.log_trace() + self.second.log_trace()
+
+    def scaled(self, log_scale: Array) -> "Product":
+        logdet = self.logdet + self.q * log_scale
+        return Product(logdet, self.first, self.second.scaled(log_scale), self.q)
+
+    def coloured(self, root: Root) -> "Product":
+        """`root` is diagonal or a Cholesky factor, so a Kronecker product as its target is."""
+        a, b = self.first.q, self.second.q
+        if root.is_diagonal:
+            table = root.forward.reshape(a, b)
+            roots = [Root.of(part**2) for part in (table[:, 0] / table[0, 0], table[0])]
+        else:
+            table = root.forward.reshape(a, b, a, b)
+            lowers = table[:, 0, :, 0] / table[0, 0, 0, 0], table[0, :, 0, :]
+            roots = [
+                Root(f.factor, f.whitener, f.logdet, False) for f in map(Frame.from_lower, lowers)
+            ]
+        return Product.of(self.first.coloured(roots[0]), self.second.coloured(roots[1]))

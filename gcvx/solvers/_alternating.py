@@ -1,0 +1,86 @@
+"""Fixed-point steps on the two factors of a Kronecker product, in turn."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import lapack, linalg, modes
+from .._base.status import RUNNING, Status, converged
+from .._base.trees import choose
+from .._terms.blocks import split
+from .._terms.expansion import Expansion
+from .._terms.frame import Frame
+from .._terms.kronecker import KroneckerFrame, times
+from .._terms.term import Term
+from ._loop import Limits, Outcome, Step
+from ._newton import Newton
+from ._solver import Solver
+
+_OPENING_STEPS = 60
+
+
+class _Memory(NamedTuple):
+    z: Array  # the whitened rows
+    step: Array  # the last one of the larger factor
+    plain: Array  # and what it was before it was lengthened
+
+
+def _plain(frame: KroneckerFrame, local: Expansion, side: int) -> Array:
+    """The shape of `bend`, which is the weighted scatter plus the ridge, less I."""
+    block = split(local.bend, frame.sizes)[side]
+    return linalg.hermitian(block) / jnp.mean(linalg.diagonal(block)) - linalg.identity(block)
+
+
+def _moved(frame: KroneckerFrame, z: Array, side: int, step: Array) -> tuple[Any, Array]:
+    """The frame and the whitened rows once that factor has become B (I + `step`) B^H."""
+    change = Frame.from_lower(lapack.cholesky(linalg.identity(step) + step, False))
+    halves = frame.halves()
+    halves[side] = halves[side].times(change.factor, change.whitener, change.logdet)
+    return frame.of_blocks(halves), times(change.whitener, z, side)
+
+
+class Alternating(Solver):
+    """For a concave loss and a ridge penalty. If it is slow or fails, `Newton` takes over.
+
+    The larger factor's steps are lengthened by the Barzilai-Borwein rule.
+    """
+
+    _cost: ClassVar[float] = 3
+
+    def _begin(self, term: Any, frame: Any) -> _Memory:
+        zeros = jnp.zeros((max(frame.sizes),) * 2, frame.factor.dtype)
+        return _Memory(term.whitened(frame), zeros, zeros)
+
+    def _examine(self, term: Any, frame: Frame, memory: _Memory) -> Expansion:
+        return term.expand_at(frame, memory.z)
+
+    def _step(self, term: Any, frame: Any, local: Expansion, memory: _Memory) -> Step:
+        large = int(frame.sizes[1] >= frame.sizes[0])
+        plain = _plain(frame, local, large)
+        secant, length = linalg.dot(memory.step, memory.plain - plain), linalg.norm(plain)
+        stride = linalg.ratio(linalg.dot(memory.step, memory.step), secant)
+        # Only a plain step is sure to stay positive definite, so a longer one must be small.
+        stride = jnp.clip(jnp.minimum(stride, 0.7 / length), 1, 8)
+        frame, z = _moved(frame, memory.z, large, stride * plain)
+        local = term.expand_at(frame, z, [1 - large])
+        slope, other = linalg.dot(frame.unit, local.gradient), _plain(frame, local, 1 - large)
+        size = stride * length + linalg.norm(other)
+        frame, z = _moved(frame, z, 1 - large, other)
+        if not term.scale_invariant:
+            log_scale = jnp.clip(linalg.ratio(-slope, local.stretch), -1, 1)
+            frame, z = frame.scaled(log_scale), z * jnp.exp(-log_scale)
+            size += 2 * jnp.abs(log_scale)
+        return Step(frame, _Memory(z, stride * plain, plain), size)
+
+    def _continue(self, term: Term, start: Outcome, limits: Limits, max_steps: int) -> Outcome:
+        found = super()._continue(term, start, limits, min(_OPENING_STEPS, max_steps))
+        resumed = choose(
+            found.status == Status.MAX_STEPS, found._replace(status=start.status), start
+        )
+        needed = (start.status == RUNNING) & ~converged(found.status)
+        return modes.rarely(
+            needed,
+            lambda: Newton()._continue(term, choose(needed, resumed, found), limits, max_steps),
+            found,
+        )
