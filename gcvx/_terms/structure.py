@@ -30,6 +30,10 @@ class Structure:
         """The dimension of the set."""
         return parameters(q, is_complex)
 
+    def _share(self, q: int, is_complex: bool) -> float:
+        """Its share in a free matrix's parameters, by which the rule for alpha is multiplied."""
+        return self._parameters(q, is_complex) / parameters(q, is_complex)
+
     def _rank(self, rows: Array, q: int, is_complex: bool) -> Array:
         """How many dimensions of S that many rows in general position hold away from zero."""
         return jnp.minimum(rows, q)
