@@ -17,6 +17,7 @@ from .._folds.row_weights import WeightFolds
 from .._folds.shared import SharedFolds
 from .._routes.factor import FactorRoute, SpanRoute
 from .._routes.row_weights import WeightRoute
+from .._routes.structured import structured_route
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._terms.whitening import split_target
@@ -65,9 +66,10 @@ def choose(problem: Problem) -> Plan:
     n, q, _, loss, penalty, centring, solver, *_ = problem
     ridge = penalty is None or penalty._is_ridge
     spectral = penalty is not None and penalty._is_spectral
-    free = solver is None or isinstance(solver, FewRows)
+    plain = problem.structure is None
+    free = plain and (solver is None or isinstance(solver, FewRows))
     few = n < q and spectral and free and not problem.has_init
-    if isinstance(solver, FewRows) and not few:
+    if plain and isinstance(solver, FewRows) and not few:
         raise ValueError(
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
@@ -75,7 +77,10 @@ def choose(problem: Problem) -> Plan:
     rows = bucket(n, fine=few or not centring.subtracted)
     rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
-    if few and ridge and centring.subtracted:
+    if not plain:
+        fixes = ridge and loss.concave
+        route = structured_route(problem.structure, q, problem.dtype, penalty, solver, fixes)
+    elif few and ridge and centring.subtracted:
         rows, route = min(rows, q - 1), WeightRoute()
     # Up to this size the full space costs little more, and is differentiable at any rank.
     elif few and not problem.any_rank and (solver is not None or q > 1.25 * max(n, 32)):
@@ -93,14 +98,14 @@ def choose(problem: Problem) -> Plan:
     room, score, is_complex = problem.resources, problem.score, problem.dtype.kind == "c"
     fixed_rows = centring.subtracted and not centring.alternates
     rescales = loss.scale_invariant and score is not None and not score.scale_invariant
-    shares_work = problem.split.leave_one_out and fixed_rows and not rescales
+    shares_work = plain and problem.split.leave_one_out and fixed_rows and not rescales
     itemsize = np.finfo(problem.dtype).bits // 8
     if problem.approximate:
         if not (shares_work and n > q + 1):
             raise ValueError(
                 '`approximate=True` needs n > q + 1, folds="loo", a centre other than "joint" or '
-                '"pairs", and for a scale-invariant loss a scale-invariant score. Leave it off, '
-                "and pass a number of `folds` if that is too slow."
+                '"pairs", no `structure`, and for a scale-invariant loss a scale-invariant score. '
+                "Leave it off, and pass a number of `folds` if that is too slow."
             )
         needed = OneStep(route, room).numbers(n, q, is_complex) * itemsize
         mapping.check_room(needed, f"Approximate leave-one-out at q = {q:,}", "Pass `folds=5`.")

@@ -57,7 +57,8 @@ def _split(space: Workspace, split: Split, labels: Array | None, automatic: bool
         return folds, valid, None
     equal = copies(space.rows)
     folds = folds._replace(labels=equal) if split.leave_one_out else folds
-    return folds, valid, degeneracy(space, equal)
+    # A marginal of S is a q x q matrix.
+    return folds, valid, degeneracy(space, equal) if space.model.route.structure._is_dense else None
 
 
 @stage

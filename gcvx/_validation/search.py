@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import lapack, linalg
+from .._base import linalg
 from .._base.trees import replaced
 from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
@@ -39,7 +39,7 @@ class _ByRidge(NamedTuple):
     @staticmethod
     def of(model: Model, objective: Objective, rank: Array, size: Array) -> tuple[Any, Array]:
         rows = objective.rows
-        values = lapack.eigh(linalg.outer_sum(rows.directions, rows.live))[0][::-1]
+        values = model.route.structure._spectrum(rows.directions, rows.live)[::-1]
         places, floor = (
             jnp.arange(len(values), dtype=values.dtype),
             linalg.by_precision(rank, 1e-9, 1e-4),

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, modes
+from .._base import linalg, modes
 from .._base.status import RUNNING, converged
 from .._base.trees import when
 from .._terms.data import Objective
@@ -23,11 +23,6 @@ _OPENING_STEPS = 40
 
 def _level(term: Objective, frame: Frame) -> Array:
     return term.ridge(moments_at(frame, RIDGE), frame.q).level
-
-
-def _congruent(frame: Frame, middle: Array) -> Frame:
-    """The frame of B `middle` B^H, for a lower triangular B."""
-    return Frame.from_lower(frame.factor @ lapack.cholesky(middle, False))
 
 
 class FixedPoint(Solver):
@@ -50,7 +45,7 @@ class FixedPoint(Solver):
         direction = linalg.ratio(local.gradient, linalg.norm(local.gradient))
         level = jnp.maximum(_level(term, frame), linalg.dot(direction, local.hvp(direction)))
         change = -local.gradient / level
-        return Step(_congruent(frame, frame.unit + change), None, linalg.norm(change))
+        return Step(frame.congruent(frame.unit + change), None, linalg.norm(change))
 
 
 class Accelerated(Solver):
@@ -76,7 +71,7 @@ class Accelerated(Solver):
         # Only a plain step is sure to stay positive definite, so a longer one must be small.
         length = linalg.norm(plain)
         stride = jnp.clip(jnp.minimum(stride, 0.7 / length), 1, 8)
-        moved, size = _congruent(frame, frame.unit + stride * plain), stride * length
+        moved, size = frame.congruent(frame.unit + stride * plain), stride * length
         if not term.scale_invariant:
             log_scale = jnp.clip(linalg.ratio(-trace, local.stretch), -2, 2)
             moved, size = moved.scaled(log_scale), size + jnp.abs(log_scale)
@@ -88,7 +83,7 @@ class Accelerated(Solver):
             direction, fault = newton_direction(term, frame, local)
             half, size = searched(term, frame, local, direction)
             memory = (*step.memory[:2], jnp.int32(_OPENING_STEPS))
-            return Step(_congruent(frame, linalg.hermitian(half @ half)), memory, size, fault)
+            return Step(frame.congruent(linalg.hermitian(half @ half)), memory, size, fault)
 
         sound = moved.condition() <= condition_limit(size)
         return when((count >= _OPENING_STEPS) | ~sound, newton, step)
