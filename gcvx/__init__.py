@@ -1,8 +1,9 @@
 """Robust, regularised covariance estimation by geodesically convex optimisation."""
 
-from . import geometry, losses, nn, optim, penalties, solvers
+from . import geometry, losses, nn, optim, penalties, solvers, structures
 from ._base.status import FitError, FitWarning, Status
 from ._checks import ConvexityCheck, DerivativeCheck, check_convexity, check_derivatives
+from ._drivers.estimate import estimate
 from ._drivers.fit import fit, path
 from ._estimation.quantities import min_alpha, objective
 from ._estimation.result import Fit
@@ -27,6 +28,7 @@ __all__ = [
     "check_convexity",
     "check_derivatives",
     "cross_validate",
+    "estimate",
     "explain",
     "fit",
     "geometry",
@@ -42,5 +44,6 @@ __all__ = [
     "save",
     "select",
     "solvers",
+    "structures",
     "tune",
 ]

@@ -15,10 +15,10 @@ ROOT = Path(__file__).parents[1]
 # A module may import from its own layer and from earlier ones. Any other module is an adapter.
 LAYERS = [
     {"_base"},
-    {"_terms", "losses", "penalties"},
+    {"_terms", "losses", "penalties", "structures"},
     {"solvers"},
     {"_estimation"},
-    {"_routes"},
+    {"_routes", "_adaptive"},
     {"_folds"},
     {"_drivers"},
     {"_validation", "_minimize"},
@@ -78,7 +78,7 @@ def test_imports_point_one_way():
 
 def test_the_api_page_names_everything_public():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    modules = [gcvx, gcvx.geometry, gcvx.losses, gcvx.penalties, gcvx.solvers]
+    modules = [gcvx, gcvx.geometry, gcvx.losses, gcvx.penalties, gcvx.solvers, gcvx.structures]
     names = [name for module in modules for name in module.__all__]
     assert [name for name in names if not re.search(rf"\b{name}\b", page)] == []
 

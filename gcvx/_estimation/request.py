@@ -16,6 +16,7 @@ from .._terms.term import Term
 from ..solvers import Solver
 from ..solvers._loop import Limits
 from .centres import centring_of
+from .gaps import Patterns
 from .model import Centring, Route
 
 
@@ -56,6 +57,7 @@ class Request(eqx.Module):
     may_be_unpenalised: bool = eqx.field(static=True)
     validation: Any = None
     fits_at_once: int = eqx.field(static=True, default=4)  # one problem's memory, in fits
+    gaps: Patterns | None = None  # where cells may be missing
 
     def item_bytes(self, x: Array) -> float:
         return self.fits_at_once * fit_bytes(
@@ -75,6 +77,13 @@ def check_data(x: Any) -> Array:
     if x.shape[-2] == 1:
         raise ValueError("`x` has only one row, which has no scatter. Pass at least two rows.")
     return x
+
+
+def check_missing(missing: Any) -> bool:
+    """Whether NaN marks a missing cell."""
+    if not (isinstance(missing, str) and missing in ("raise", "use")):
+        raise ValueError(f'`missing` must be "raise" or "use", not {missing!r}.')
+    return missing == "use"
 
 
 def check_terms(loss: Any, penalty: Any, x: Array, table: Any = None) -> tuple[Loss, Term | None]:

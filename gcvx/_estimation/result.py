@@ -1,5 +1,6 @@
 """The result of a fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,31 +15,35 @@ from .._base.stages import compiled
 from .._base.status import Status, converged, or_nan
 from .._base.trees import is_concrete, replaced
 from ..solvers._loop import History
+from . import members
+from .gaps import Patterns
+from .record import Record
 from .scatter import Scatter
 
 _or_nan = compiled(or_nan)
 
 
 @compiled
-def _evaluate(fit: "Fit", name: str, calibrated: bool, rows: Array | None) -> Array:
-    scatter = fit._scatter.scaled(fit._log_calibration) if calibrated else fit._scatter
-    if rows is None:
-        member = getattr(scatter, name)
-        return or_nan(fit.status, member() if callable(member) else member)
-    value = getattr(scatter, name)(rows - fit._location[..., None, :])
-    leading = value.shape[: value.ndim - (2 if name == "whiten" else 1)]
-    return or_nan(jnp.broadcast_to(fit.status, leading), value)
+def _apply(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
+    return function(fit, *args)
 
 
-def _member(fit: "Fit", name: str, calibrated: bool, rows: Any = None) -> Array:
-    """A member of `Scatter`, by a program that does not depend on the exact number of rows."""
-    length = bucket if may_pad(fit, rows) else int
-    fit = replaced(fit, _scatter=fit._scatter.for_rows(length), _robust_weights=None, history=None)
-    if rows is None:
-        return _evaluate(fit, name, calibrated, None)
-    table, axis = rows if rows.ndim > 1 else rows[None], -2 if name == "whiten" else -1
+def _reduced(fit: "Fit", record: Record | None = None, rows: Any = None) -> "Fit":
+    """What a member is computed from, in shapes that do not depend on the exact number of rows."""
+    length = bucket if may_pad(fit, record, rows) else int
+    scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
+    return replaced(fit, _scatter=scatter, _robust_weights=None, history=None, _record=record)
+
+
+def _of_rows(
+    function: Callable[..., Any], axis: int, fit: "Fit", record: Any, rows: Any, gaps: bool = False
+) -> Array:
+    """`function(fit, rows, patterns)`, whose result has the rows along `axis`."""
+    table = rows if rows.ndim > 1 else rows[None]
     count = table.shape[-2]
-    value = _evaluate(fit, name, calibrated, resized(table, length(count), -2))
+    table = resized(table, bucket(count) if may_pad(fit, rows) else count, -2)
+    patterns = Patterns.if_any(table) if gaps else None
+    value = _apply(function, _reduced(fit, record, rows), table, patterns)
     return resized(value, count, axis) if rows.ndim > 1 else jnp.take(value, 0, axis)
 
 
@@ -57,7 +62,8 @@ class Fit(eqx.Module):
     Attributes
     ----------
     alpha, status, steps, gradient_norm
-        One entry per problem. `status` holds `gcvx.Status` codes.
+        One entry per problem. `status` holds `gcvx.Status` codes. `estimate` minimises nothing,
+        so its `alpha` and `gradient_norm` are NaN.
     history
         With `history=True`, the arrays `value`, `gradient_norm` and `step_size` by step.
     """
@@ -71,6 +77,7 @@ class Fit(eqx.Module):
     steps: Int[Array, "..."]
     gradient_norm: Float[Array, "..."]
     history: History | None
+    _record: Record | None = None
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -79,22 +86,33 @@ class Fit(eqx.Module):
     @property
     def scatter(self) -> Inexact[Array, "... q q"]:
         """The minimiser; of determinant 1 when the objective is scale-invariant."""
-        return _member(self, "matrix", False)
+        return _apply(members.whole, _reduced(self), "matrix", False)
 
     @property
     def covariance(self) -> Inexact[Array, "... q q"]:
         """`scatter`, rescaled to estimate the covariance of Gaussian data."""
-        return _member(self, "matrix", True)
+        return _apply(members.whole, _reduced(self), "matrix", True)
 
     @property
     def precision(self) -> Inexact[Array, "... q q"]:
         """The inverse of `covariance`."""
-        return _member(self, "inverse", True)
+        return _apply(members.whole, _reduced(self), "inverse", True)
 
     @property
     def logdet(self) -> Float[Array, "..."]:
         """The log determinant of `covariance`."""
-        return _member(self, "logdet", True)
+        return _apply(members.whole, _reduced(self), "logdet", True)
+
+    @property
+    def factors(self) -> tuple[Inexact[Array, "... a a"], Inexact[Array, "... b b"]]:
+        """The two matrices whose Kronecker product is `covariance`. The first has determinant 1."""
+        if not hasattr(self._scatter, "first_matrix"):
+            raise AttributeError("Only a fit with `structure=Kronecker(a, b)` has `factors`.")
+        first, second = (
+            _apply(members.whole, _reduced(self), name, True)
+            for name in ("first_matrix", "second_matrix")
+        )
+        return first, second
 
     @property
     def location(self) -> Inexact[Array, "... q"]:
@@ -107,13 +125,97 @@ class Fit(eqx.Module):
         padded = resized(self._robust_weights, bucket(n) if may_pad(self) else n)
         return resized(_or_nan(self.status, padded), n)
 
+    @property
+    def correlation(self) -> Inexact[Array, "... q q"]:
+        """Of `covariance`."""
+        return _apply(members.correlation, _reduced(self))
+
+    @property
+    def kept(self) -> Bool[Array, "... n"]:
+        """The rows that were fitted: those of positive weight that trimming kept."""
+        weights, n = self._findings("kept").weights, self._robust_weights.shape[-1]
+        return resized(
+            _apply(members.kept, None, resized(weights, bucket(n) if may_pad(self) else n)), n
+        )
+
+    @property
+    def row_pvalues(self) -> Float[Array, "... n"]:
+        """`pvalues` of the sample's own rows, each as if held out. NaN for a row of weight 0."""
+        found = _apply(members.row_pvalues, _reduced(self, self._findings("row_pvalues", True)))
+        return resized(found, self._robust_weights.shape[-1])
+
+    def pvalues(self, y: Inexact[ArrayLike, "... m q"]) -> Float[Array, "... m"]:
+        """The chance that a new row of the bulk lies farther away than each of the rows `y`.
+
+        The bulk is taken to be Gaussian, so under heavy tails more rows have small p-values.
+        """
+        record = self._findings("pvalues", True)
+        return _of_rows(members.pvalues, -1, self, record, self._rows(y), self._takes_gaps)
+
     def mahalanobis(self, y: Inexact[ArrayLike, "... m q"]) -> Float[Array, "... m"]:
-        """Squared distances of the rows `y` from `location`, under `covariance`."""
-        return _member(self, "distances", True, self._rows(y))
+        """Squared distances of the rows `y` from `location`, under `covariance`.
+
+        After `missing="use"`, a row with NaN has the distance of its observed cells.
+        """
+        return _of_rows(members.distances, -1, self, None, self._rows(y), self._takes_gaps)
 
     def whiten(self, y: Inexact[ArrayLike, "... m q"]) -> Inexact[Array, "... m q"]:
         """The rows `y`, centred and whitened by the symmetric root of `covariance`."""
-        return _member(self, "whiten", True, self._rows(y))
+        return _of_rows(members.whitened, -2, self, None, self._rows(y))
+
+    def impute(self, y: Inexact[ArrayLike, "... m q"]) -> Inexact[Array, "... m q"]:
+        """The rows `y`, with each NaN replaced by its mean given the rest of its row."""
+        return _of_rows(members.imputed, -2, self, None, self._rows(y), True)
+
+    def components(self, k: int) -> tuple[Float[Array, "... k"], Inexact[Array, "... k q"]]:
+        """The k largest eigenvalues of `covariance`, descending, and their directions as rows.
+
+        Where the fit holds no q x q array this forms none, unless it is differentiated.
+        """
+        q = self._location.shape[-1]
+        if isinstance(k, bool) or not (isinstance(k, int | np.integer) and 1 <= k <= q):
+            raise ValueError(f"`k` must be a whole number from 1 to q = {q}, but is {k!r}.")
+        return _apply(members.components, _reduced(self), int(k))
+
+    def rescaled(self, scale: str) -> "Fit":
+        """The same fit with `covariance` on another scale. P-values do not change.
+
+        "variance" matches the kept rows' variances, tails included, on average over the columns:
+        the scale for a risk forecast. "bulk" is the original one.
+        """
+        if scale not in ("bulk", "variance"):
+            raise ValueError(f'`scale` must be "bulk" or "variance", not {scale!r}.')
+        record = self._findings("rescaled")
+        calibration = record.log_bulk
+        if scale == "variance":
+            calibration = _apply(members.log_variance_scale, _reduced(self, record))
+        return replaced(self, _log_calibration=calibration)._with(record)
+
+    @property
+    def _any_record(self) -> Record | None:
+        return self._record or self.__dict__.get("_aside")
+
+    @property
+    def _takes_gaps(self) -> bool:
+        return self._record is not None and self._record.dimensions is not None
+
+    def _findings(self, member: str, by_row: bool = False) -> Record:
+        if (record := self._any_record) is None:
+            raise ValueError(
+                f"`{member}` needs a record of the sample, which this fit has lost: it was saved by "
+                "an earlier version, or is a plain `fit` that left `jit`, `vmap` or `jax.tree.map`. "
+                f"Fit again and take `{member}` inside the transformation, or use `gcvx.estimate`."
+            )
+        if by_row and record.logs is None:
+            raise ValueError(f'`{member}` needs a centre, and "pairs" has none. Choose another.')
+        return record
+
+    def _with(self, record: Record | None) -> "Fit":
+        """With this record, in the pytree or beside it."""
+        aside = record is not None and record.is_aside
+        fit = replaced(self, _record=None if aside else record)
+        fit.__dict__.update({"_aside": record} if aside else {})
+        return fit
 
     def _rows(self, y: ArrayLike) -> Any:
         rows, q = inputs.floating(y, "y"), self._location.shape[-1]
@@ -125,8 +227,9 @@ class Fit(eqx.Module):
 
     def _cut(self, n: int) -> "Fit":
         """Without the rows of padding."""
-        weights = resized(self._robust_weights, n)
-        return replaced(self, _scatter=self._scatter.for_rows(lambda _: n), _robust_weights=weights)
+        weights, record = resized(self._robust_weights, n), self._any_record
+        fit = replaced(self, _scatter=self._scatter.for_rows(lambda _: n), _robust_weights=weights)
+        return fit._with(record and record.for_rows(lambda _: n))
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.status) and is_concrete(self)):
@@ -135,6 +238,8 @@ class Fit(eqx.Module):
         head = f"Fit of {n} rows x {q} columns, {self._location.dtype}"
         if self.status.ndim:
             return f"{head}, batch {self.status.shape}: {describe_statuses(self.status)}"
+        if np.isnan(self.alpha):
+            return f"{head}: {describe_statuses(self.status)}"
         return (
             f"{head}, alpha {float(self.alpha):.4g}: {describe_statuses(self.status)} "
             f"after {int(self.steps)} steps, |G| = {float(self.gradient_norm):.1e}"

@@ -9,15 +9,23 @@ import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg, matrix_functions
+from .._base.autodiff import shortcut
 from .._base.linalg import adjoint
 from .._base.mapping import check_room
 from .._base.padding import resized
 from .._base.trees import replaced
 from .._terms.frame import Frame, Root
+from .components import leading
 
 
 def _mirror(a: Array) -> Array:
     return jnp.swapaxes(a, -1, -2)
+
+
+def _with_fixed_phase(values: Array, vectors: Array) -> tuple[Array, Array]:
+    """Each vector's largest entry is made positive."""
+    largest = jnp.take_along_axis(vectors, jnp.argmax(jnp.abs(vectors), axis=0)[None], 0)
+    return values, vectors * (jnp.abs(largest) / largest)
 
 
 class Scatter(eqx.Module):
@@ -61,6 +69,15 @@ class Scatter(eqx.Module):
     def whiten(self, rows: Array) -> Array:
         """S^(-1/2) x for every row."""
         return rows @ _mirror(matrix_functions.inverse_root(self.matrix()))
+
+    def diagonal(self) -> Array:
+        return linalg.diagonal(self.matrix())
+
+    def components(self, k: int) -> tuple[Array, Array]:
+        """The k largest eigenvalues of one matrix, and their vectors as columns."""
+        matrix = self.matrix()
+        values, vectors = lapack.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        return _with_fixed_phase(values[: -k - 1 : -1], vectors[:, : -k - 1 : -1])
 
 
 class Dense(Scatter):
@@ -175,6 +192,39 @@ class LowRank(Scatter):
         inside = self.core @ _mirror(rows @ jnp.conj(self.columns))
         shrunk = lapack.solve(self._small + matrix_functions.root(self._small), inside)
         return rows - _mirror(self.columns @ shrunk)
+
+    def diagonal(self) -> Array:
+        if self.root is not None and not self.root.is_diagonal:
+            return super().diagonal()
+        inside = jnp.sum(jnp.real((self.columns @ self.core) * jnp.conj(self.columns)), axis=-1)
+        units = 1 if self.root is None else self.root.forward**2
+        return jnp.exp(self.log_floor)[..., None] * units * (1 + inside)
+
+    def _times(self, vectors: Array) -> Array:
+        """S / c times the columns of `vectors`."""
+        root = self.root
+        if root is not None:
+            vectors = adjoint(root.transposed().colour(adjoint(vectors)))
+        vectors += self.columns @ (self.core @ (adjoint(self.columns) @ vectors))
+        return vectors if root is None else root.colour(vectors.T).T
+
+    def components(self, k: int) -> tuple[Array, Array]:
+        # Spare vectors keep the convergence fast where eigenvalues lie close together.
+        block = k + 8
+        if self.q <= max(6 * block, 256):
+            return super().components(k)
+
+        def fast(scatter: LowRank) -> tuple[Array, Array]:
+            columns = scatter.columns
+            start = linalg.scrambled(self.q * block, columns).reshape(block, -1).T
+            values, vectors = leading(scatter._times, start.astype(columns.dtype), k)
+            return values * jnp.exp(scatter.log_floor), vectors
+
+        return shortcut(
+            lambda scatter: _with_fixed_phase(*fast(scatter)),
+            lambda scatter: Scatter.components(scatter, k),
+            self,
+        )
 
     def variances(self) -> np.ndarray:
         columns, own = self.columns, np.ones(1)

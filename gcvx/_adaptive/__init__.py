@@ -1,0 +1,1 @@
+"""`estimate`: robust row weights, and eigenvalues and column scales chosen by cross-validation."""

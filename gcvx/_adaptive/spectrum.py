@@ -1,0 +1,148 @@
+"""Eigenvalues by isotonic cross-validation (Bartz, 2016), of weighted and rescaled rows."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import lapack, linalg
+from .._base.linalg import abs2, adjoint, ratio
+from .._base.trees import frozen
+from .columns import Table
+
+FOLDS = 10
+# Eigenvalues whose logs differ by less than about this over sqrt(n) are smoothed together.
+_BANDWIDTH = 4.0
+
+
+class Axes(NamedTuple):
+    """The principal axes of z = (u - centre) exp(log_factors)."""
+
+    centre: Array
+    log_factors: Array
+    vectors: Array  # q x min(n, q), from the largest variance down; then columns of zeros
+    spanned: Array  # the vectors that are not zero
+    values: Array
+
+
+class Spectrum(NamedTuple):
+    """Variances along each fold's axes and outside them, and how they fit the held-out rows."""
+
+    variances: Array
+    floor: Array
+    distances: Array
+    score: Array
+
+
+def _size(table: Table) -> int:
+    """Of the matrix to decompose: the rows' Gram matrix, if that is smaller and they span all."""
+    return min(table.u.shape) if table.spread is None else table.u.shape[1]
+
+
+def _spread(table: Table, log_factors: Array) -> Any:
+    factors = jnp.exp(log_factors)
+    return 0 if table.spread is None else table.spread * factors[:, None] * factors
+
+
+def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
+    """With the columns divided by their standard deviations to `power`, at determinant 1."""
+    shares, q = ratio(weights, jnp.sum(weights)), table.u.shape[1]
+    centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
+    y = table.u - centre
+    # The floor is for a column that is constant within one fold. Over all rows u has variance 1.
+    unseen = 0 if table.spread is None else linalg.diagonal(table.spread)
+    log_deviations = jnp.log(shares @ abs2(y) + unseen + 1e-3) / 2
+    logs = (1 - power) * table.log_scales - power * log_deviations
+    logs = jnp.where(table.varies, logs - table.mean_of(logs), 0)
+    z = y * jnp.exp(logs)
+    if wide := _size(table) < q:
+        z = z.T * jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
+    scatter = adjoint(z) @ z if wide else linalg.outer_sum(z, shares) + _spread(table, logs)
+    values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
+    values, vectors = values[::-1], vectors[:, ::-1]
+    spanned = values > linalg.by_precision(values, 1e-13, 2e-6) * values[0]
+    if wide:
+        vectors = z @ (vectors * jax.lax.rsqrt(jnp.where(spanned, values, 1)))
+    return Axes(centre, logs, jnp.where(spanned, vectors, 0), spanned, values)
+
+
+def decreasing(sums: Array, counts: Array) -> Array:
+    """The isotonic regression of sums / counts, by pooling all adjacent violators at once."""
+
+    def pooled(starts: Array, sums: Array, counts: Array) -> Array:
+        blocks = jnp.cumsum(starts) - 1
+        totals = jax.ops.segment_sum(jnp.stack([sums, counts], 1), blocks, len(sums), True)
+        return ratio(totals[:, 0], totals[:, 1])[blocks]
+
+    def pool(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        means = pooled(state[0], *fixed)
+        rises = jnp.pad(means[1:] > means[:-1], (1, 0))
+        return state[0] & ~rises, jnp.any(state[0] & rises)
+
+    fixed = frozen((sums, counts))
+    start = (fixed[1] > 0).at[0].set(True), jnp.asarray(True)
+    return pooled(jax.lax.while_loop(lambda state: state[1], pool, start)[0], sums, counts)
+
+
+def smoothed(sums: Array, counts: Array, training: Array, q: Array, n: Array) -> Array:
+    """Decreasing variances from noisy held-out ones, given the training rows' eigenvalues.
+
+    Their logs are fitted, locally, by a line in t = log(eigenvalue + variance q / n), by one
+    scoring step from the isotonic regression.
+    """
+    rough = decreasing(sums, counts)
+    rough = jnp.maximum(rough, _least(rough))
+    t = jnp.log(training + rough * q / n)
+    excess = jnp.log(rough) + ratio(sums, counts * rough) - 1 - t
+    gaps = (t - t[:, None]) * jnp.sqrt(n) / _BANDWIDTH
+    kernel = jnp.exp(-(gaps**2) / 2) * counts
+    m0, m1, m2 = (jnp.sum(kernel * gaps**k, axis=1, keepdims=True) for k in range(3))
+    m2 += 1e-3 * m0
+    line = ratio((m2 - m1 * gaps) * kernel, jnp.where(counts[:, None] > 0, m0 * m2 - m1**2, 0))
+    found = decreasing(counts * jnp.exp(t + line @ excess), counts)
+    return jnp.maximum(found, _least(found))
+
+
+def _least(variances: Array) -> Array:
+    """For a direction of exact linear dependence."""
+    return linalg.by_precision(variances, 1e-12, 1e-6) * variances[0]
+
+
+def fold_labels(shares: Array) -> Array:
+    """Contiguous blocks of equal weight."""
+    # The offset keeps rounding from moving a row that lies on a boundary.
+    places = FOLDS * (jnp.cumsum(shares) - shares / 2) + 1.234e-3
+    return jnp.minimum(places.astype(jnp.int32), FOLDS - 1)
+
+
+def cross_validated(table: Table, robust: Array, power: Array, centred: bool) -> Spectrum:
+    weights, labels = table.shares * robust, fold_labels(frozen(table.shares))
+    weights = weights / jnp.sum(weights)
+
+    def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
+        held = labels == fold
+        own = axes(table, jnp.where(held, 0, weights), power, centred)
+        z = (table.u - own.centre) * jnp.exp(own.log_factors)
+        along = z @ jnp.conj(own.vectors)
+        outside = jnp.sum(abs2(z - along @ own.vectors.T), axis=1)
+        inside, unseen = jnp.where(held[:, None], abs2(along), found[0]), 0 * own.values
+        if table.spread is not None:
+            unseen = linalg.quadratic(own.vectors.T, _spread(table, own.log_factors))
+        return (inside, jnp.where(held, outside, found[1])), (own.spanned, own.values, unseen)
+
+    blank = jnp.zeros((len(weights), _size(table)), weights.dtype), jnp.zeros_like(weights)
+    (inside, outside), (spanned, values, unseen) = jax.lax.scan(hold_out, blank, jnp.arange(FOLDS))
+    spans = (weights @ (labels[:, None] == jnp.arange(FOLDS)))[:, None] * spanned
+    training = jnp.append(ratio(jnp.sum(spans * values, axis=0), jnp.sum(spans, axis=0)), 0)
+    # Outside a fold's span no direction differs from another, so they share one variance.
+    null = jnp.maximum(table.dimension - jnp.sum(spanned, axis=1), 0)[labels]
+    outside = jnp.where(null > 0, outside, 0)
+    counts = jnp.append(jnp.sum(spans, axis=0), weights @ null)
+    sums = jnp.append(weights @ inside + jnp.sum(spans * unseen, axis=0), weights @ outside)
+    variances = smoothed(sums, counts, training, table.dimension, table.count)
+    distances = inside @ (1 / variances[:-1]) + outside / variances[-1]
+    # Tyler's score, d log s + log det S, depends on no scale and on no tail.
+    logs = jnp.log(distances / table.dimension + 1e-6 * (weights @ distances) / table.dimension)
+    score = table.dimension * (table.shares @ logs) + counts @ jnp.log(variances)
+    return Spectrum(variances[:-1], variances[-1], distances, score)

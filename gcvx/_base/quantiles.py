@@ -1,0 +1,50 @@
+"""Weighted quantiles along the first axis, in linear time. XLA's sort is slow on a CPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .linalg import eps, ratio
+from .trees import frozen
+
+
+def quantile(values: Array, weights: Array, level: Any) -> Array:
+    """The least value with the share `level` of the weight at or below it. It has no derivative.
+
+    It is found bit by bit: with the negative ones reflected, floats are ordered as their bits are.
+    """
+    values, weights, level = frozen((values, weights, level))
+    info = jnp.iinfo(f"int{jnp.finfo(values.dtype).bits}")
+
+    def reflected(bits: Array) -> Array:
+        return jnp.where(bits < 0, bits ^ info.max, bits)
+
+    keys = reflected(jax.lax.bitcast_convert_type(values, info.dtype))
+    needed = level * jnp.sum(weights, axis=0) * (1 - 4 * eps(weights))
+
+    def refine(place: Array, found: Array) -> Array:
+        # The first sum wraps round from the least integer to 0, which settles the sign.
+        trial = found + (info.dtype.type(1) << (info.bits - 1 - place).astype(info.dtype))
+        below = jnp.sum(jnp.where(keys < trial, weights, 0), axis=0)
+        return jnp.where(below < needed, trial, found)
+
+    least = jnp.full(values.shape[1:], info.min, info.dtype)
+    found = jax.lax.fori_loop(0, info.bits, refine, least)
+    return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
+
+
+def median(values: Array, weights: Array) -> Array:
+    """Midway between the two middle values, whose derivatives it has. Complex parts go apart."""
+    if jnp.iscomplexobj(values):
+        return jax.lax.complex(median(values.real, weights), median(values.imag, weights))
+    fixed, weights = frozen((values, weights))
+    low, total = quantile(fixed, weights, 0.5), jnp.sum(weights, axis=0)
+    split = jnp.sum(jnp.where(fixed > low, weights, 0), axis=0) >= total / 2 * (1 - 4 * eps(total))
+    following = jnp.min(jnp.where((fixed > low) & (weights > 0), fixed, jnp.inf), axis=0)
+    high = jnp.where(split, following, low)
+    middle = ((fixed == low) | (fixed == high)) & (weights > 0)
+    moves = jnp.sum(jnp.where(middle, values - fixed, 0), axis=0)
+    value = jnp.where(total > 0, low / 2 + high / 2, 0)
+    return value + ratio(moves, jnp.sum(middle, axis=0, dtype=moves.dtype))

@@ -1,0 +1,163 @@
+"""`estimate`: its arguments, its padding, and what it tells the user."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Inexact
+
+from .._adaptive.steps import estimate_one
+from .._base.padding import bucket, may_pad, resized
+from .._base.status import Status, has_value
+from .._base.trees import is_concrete, replaced
+from .._estimation import diagnosis, gap_notes, hazards
+from .._estimation.request import Request, Sample, check_data, check_missing, check_sample, item
+from .._estimation.result import Fit
+from .._estimation.scatter import Dense
+from .._terms.frame import Root
+from . import batches
+from .plain import plain_request
+from .trim import check_trim, kept_weights, with_trimmed_rows
+
+
+def _with_columns(sample: Sample, columns: int) -> Sample:
+    """With constant columns appended, which are stale and so leave the others as they are."""
+    center = sample.center
+    if center is not None:
+        center = resized(np.broadcast_to(center, (*center.shape[:-1], sample.x.shape[-1])), columns)
+    return sample._replace(x=resized(sample.x, columns), center=center)
+
+
+def _padded(sample: Sample) -> Sample:
+    n, q = sample.x.shape[-2:]
+    if not may_pad(sample):
+        return sample.padded(n)
+    # A batch pays for each column many times over, and seldom changes its width.
+    columns = q if q <= 4 or sample.x.ndim > 2 else -(-q // 4) * 4 if q <= 32 else bucket(q, True)
+    return _with_columns(sample, columns).padded(bucket(n))
+
+
+def _without_columns(fit: Fit, q: int) -> Fit:
+    """Cut off the padding, in which S is diagonal and apart from the rest."""
+    scatter: Any = jax.tree.map(np.asarray, fit._scatter)
+    with np.errstate(all="ignore"):
+        if isinstance(scatter, Dense):
+            extra = 2 * np.log(np.diagonal(scatter.factor, 0, -2, -1)[..., q:].real).sum(-1)
+            parts = {name: getattr(scatter, name)[..., :q, :q] for name in ("factor", "whitener")}
+        else:
+            root = scatter.root
+            extra = 2 * np.log(root.forward[..., q:]).sum(-1)
+            root = Root(root.forward[..., :q], root.inverse[..., :q], root.logdet - extra, True)
+            parts = {"columns": scatter.columns[..., :q, :], "root": root}
+        scatter = replaced(scatter, logdet=scatter.logdet - extra, q=q, **parts)
+    device = fit.status.device if fit.status.committed else None
+    record = replaced(fit._record, log_variances=resized(fit._record.log_variances, q))  # type: ignore[union-attr]
+    location = resized(fit._location, q)
+    return replaced(
+        fit, _scatter=jax.device_put(scatter, device), _location=location, _record=record
+    )
+
+
+def _cause(request: Request, one: Sample, status: Status) -> diagnosis.Cause:
+    if status == Status.INVALID_INPUT:
+        return gap_notes.invalid(request, one)
+    if status == Status.ILL_CONDITIONED:
+        return diagnosis.Cause(
+            f"The variances, or the squares of the largest cells, are beyond {one.x.dtype}. "
+            "Rescale the columns, pass `trim=0.1` to leave out wild rows, or work in float64."
+        )
+    return diagnosis.Cause(
+        "Rows that are equal, or lie at the centre, have more than half of the weight, so the "
+        "robust covariance is zero. If they are not real observations, give them weight 0."
+    )
+
+
+def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
+    status = np.asarray(fit.status)
+    if throw and (failed := status != Status.CONVERGED).any():
+        index = tuple(int(i) for i in np.argwhere(failed)[0])
+        code = Status(int(status[index]))
+        raise _cause(request, item(sample, index, 0), code).error(
+            diagnosis.locate(index, failed), code
+        )
+    if not (good := has_value(status)).any():
+        return
+    hazards.warn_of_repeats(sample)
+    assert fit._record is not None
+    stale = np.isneginf(fit._record.log_variances)[..., : sample.x.shape[-1]] & good[..., None]
+    outcome = "It gets no correlations, and at least the median variance of the other columns."
+    if request.gaps is not None:
+        stale &= ~gap_notes.warn_of_gaps(sample, names, outcome, "the other columns imply")
+    if stale.any():
+        which = diagnosis.name_columns(
+            np.flatnonzero(stale.reshape(-1, stale.shape[-1]).any(0)), names
+        )
+        hazards.warn(
+            f"Constant in most rows{' of some items' * (stale.ndim > 1)}, as a stale price is: "
+            f"{which}. {outcome} To silence this, drop it."
+        )
+
+
+def padded_estimate(
+    x: Any, center: Any, weights: Any, trim: Any, missing: Any, throw: bool = True
+) -> Fit:
+    """`estimate`, perhaps with further columns. Its members share their programs over q."""
+    if isinstance(center, str):
+        raise ValueError(
+            f"`center` must be None, to estimate it, or a number or a vector, but is {center!r}."
+        )
+    rows, with_gaps = check_data(x), check_missing(missing)
+    zero = np.zeros((), jnp.finfo(rows.dtype).dtype)
+    given = sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
+    n, padded = rows.shape[-2], _padded(sample)
+    whole = padded._replace(x=resized(padded.x, n, -2), weights=sample.weights)
+    if trims := check_trim(trim):
+        sample = sample._replace(weights=kept_weights(whole, trim, with_gaps))
+        padded = padded._replace(weights=resized(sample.weights, padded.x.shape[-2]))
+    request = plain_request(padded, with_gaps, None, fits_at_once=2)
+    fit = batches.run(estimate_one, request, padded, 0)._cut(n)
+    if is_concrete((fit, given)) and diagnosis.is_local((fit, given)):
+        _report(request, sample, fit, throw, diagnosis.column_names(x))
+    return with_trimmed_rows(fit, whole) if trims else fit
+
+
+def estimate(
+    x: Inexact[ArrayLike, "... n q"],
+    *,
+    center: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    trim: float = 0.0,
+    missing: str = "raise",
+    throw: bool = True,
+) -> Fit:
+    """A robust covariance with nothing to choose, for any n >= 2 and any q.
+
+    Rows get the weights of a t law. Cross-validation over ten contiguous blocks of rows then
+    chooses each eigenvalue, and how far to divide out the columns' scales. Derivatives hold its
+    discrete choices fixed.
+
+    Parameters
+    ----------
+    x : array of shape (..., n, q)
+        Real or complex rows. Leading axes are independent problems.
+    center : vector or scalar, optional
+        A known centre. By default it is estimated robustly.
+    weights : array of shape (..., n), optional
+        Relative weights. 0 deletes the row, even one of NaN.
+    trim : float
+        The largest share of the rows, below 0.5, that may be outliers of any kind.
+    missing : "raise" or "use"
+        With "use", NaN and masked cells are unobserved, and the rest of their row counts.
+    throw : bool
+        Whether a failure on concrete values raises `FitError`. Otherwise only `status` says so.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).standard_t(3, (40, 60)).astype("float32")
+    >>> gcvx.estimate(x).covariance.shape
+    (60, 60)
+    """
+    fit = padded_estimate(x, center, weights, trim, missing, throw)
+    q = (x.shape if hasattr(x, "shape") else check_data(x).shape)[-1]
+    return fit if fit._location.shape[-1] == q else _without_columns(fit, q)

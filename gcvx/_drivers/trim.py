@@ -1,0 +1,86 @@
+"""`trim=`: the kept rows become the weights of an ordinary fit, which then judges the others."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._adaptive.steps import table_of
+from .._base import inputs
+from .._base.padding import bucket, may_pad, resized
+from .._base.stages import stage
+from .._base.trees import is_concrete, replaced
+from .._estimation.request import Request, Sample
+from .._estimation.result import Fit
+from .._estimation.trimming import kept_rows
+from . import batches
+from .plain import plain_request
+
+
+def check_trim(trim: Any) -> bool:
+    """Whether to trim."""
+    if isinstance(trim, bool | str) or trim is None:
+        raise ValueError(f"`trim` must be a share of the rows, such as 0.25, but is {trim!r}.")
+    inputs.require("trim", trim, lambda t: 0 <= t < 0.5, "at least 0 and below 0.5")
+    return not is_concrete(trim) or bool(trim > 0)
+
+
+@stage
+def _weights(x: Array, weights: Array, seen: Any, center: Array | None, trim: Array) -> Array:
+    # What is invalid is left as it is, for the fit to report.
+    sound = jnp.all(jnp.isfinite(x), axis=1) & (weights > 0) & jnp.isfinite(weights)
+    seen = jnp.ones(x.shape, bool) if seen is None else seen
+    rows, live = (
+        jnp.where(sound[:, None], x, 0),
+        jnp.where(sound & jnp.any(seen, axis=1), weights, 0),
+    )
+    kept = kept_rows(rows, live, seen, center, trim)
+    return jnp.where(kept | (live == 0) | (trim == 0), weights, 0) * jnp.where(
+        (trim >= 0) & (trim < 0.5), 1, jnp.nan
+    )
+
+
+def _kept_one(request: Request, sample: Sample) -> Array:
+    x, seen, center = sample.x, None, sample.center
+    if request.gaps is not None:
+        table = table_of(x, sample.weights, center, request.gaps)
+        x, seen, center = table.u, table.seen, None if center is None else np.zeros((), x.dtype)
+    return _weights(x, sample.weights, seen, center, sample.alpha)
+
+
+def kept_weights(sample: Sample, trim: Any, with_gaps: bool = False, resources: Any = None) -> Any:
+    """The sample's weights, with 0 for each trimmed row."""
+    n, real = sample.x.shape[-2], jnp.finfo(sample.x.dtype).dtype
+    own = Sample(
+        sample.x, sample.weights, sample.center, inputs.as_numbers(trim, "trim").astype(real)
+    )
+    own = own.padded(bucket(n) if may_pad(own) else n)
+    # The starts are fitted side by side.
+    request = plain_request(own, with_gaps, resources, fits_at_once=16)
+    return resized(batches.run(_kept_one, request, own, 0), n)
+
+
+def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
+    """Record the distances of the rows that `fit` left out, though `sample` has them."""
+    record, x, weights = fit._any_record, sample.x, sample.weights
+    assert record is not None
+    record = replaced(record, is_aside=False)
+    if record.logs is None:
+        return fit._with(record)
+    xp: Any = np if may_pad(fit, sample) else jnp
+    x, weights = xp.asarray(x), xp.ones(x.shape[-2]) if weights is None else xp.asarray(weights)
+    if alpha_axes:
+        x, weights = x[..., None, :, :], weights[..., None, :]
+    seen = ~xp.isnan(x)
+    trimmed = (weights > 0) & xp.any(seen, axis=-1) & (xp.asarray(record.weights) == 0)
+    distances = xp.asarray(fit.mahalanobis(xp.where((weights > 0)[..., None], x, 0)))
+    # NaN is then an overflow.
+    distances = xp.where(trimmed, xp.where(xp.isnan(distances), np.inf, distances), 1)
+    logs = xp.where(trimmed, xp.log(xp.maximum(distances, 1e-30)), xp.asarray(record.logs))
+    record = replaced(record, logs=jnp.asarray(logs))
+    if record.dimensions is not None:
+        varies = xp.asarray(record.log_variances)[..., None, :] > -np.inf
+        dimensions = xp.sum(seen & varies, axis=-1).astype(logs.dtype)
+        record = replaced(record, dimensions=jnp.asarray(dimensions))
+    return fit._with(record)

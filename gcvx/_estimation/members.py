@@ -1,0 +1,120 @@
+"""The computations behind the members of `Fit`. Each is compiled when it is first asked for."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from .._base import linalg
+from .._base.status import or_nan
+from .gaps import Gaps, Patterns
+from .scatter import Scatter
+
+
+def _covariance(fit: Any) -> Scatter:
+    return fit._scatter.scaled(fit._log_calibration)
+
+
+def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> Any:
+    """`function(fit, rows)` for each problem, with NaN for those that failed."""
+    own = fit.status.shape
+    batch = own if rows is None else jnp.broadcast_shapes(own, rows.shape[:-2])
+
+    def flat(a: Array, leading: int) -> Array:
+        core = a.shape[leading:]
+        return jnp.broadcast_to(a, batch + core).reshape(math.prod(batch), *core)
+
+    if not batch:
+        found = function(fit, rows)
+    else:
+        fits = jax.tree.map(lambda a: flat(a, len(own)), fit)
+        found = jax.vmap(function)(fits, None if rows is None else flat(rows, rows.ndim - 2))
+        found = jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), found)
+    return jax.tree.map(lambda a: or_nan(jnp.broadcast_to(fit.status, batch), a), found)
+
+
+def whole(fit: Any, name: str, calibrated: bool) -> Array:
+    member = getattr(_covariance(fit) if calibrated else fit._scatter, name)
+    return or_nan(fit.status, member() if callable(member) else member)
+
+
+def correlation(fit: Any) -> Array:
+    matrix = _covariance(fit).matrix()
+    units = jax.lax.rsqrt(linalg.diagonal(matrix))
+    found = linalg.hermitian(matrix * units[..., None] * units[..., None, :])
+    return or_nan(fit.status, jnp.where(linalg.identity(matrix) == 1, 1, found))
+
+
+def components(fit: Any, k: int) -> tuple[Array, Array]:
+    values, vectors = _each(lambda one, _: _covariance(one).components(k), fit)
+    return values, vectors.mT
+
+
+def kept(_: None, weights: Array) -> Array:
+    return weights > 0
+
+
+def log_variance_scale(fit: Any) -> Array:
+    """The calibration at which the mean ratio of the sample's variances to the fitted ones is 1."""
+    record = fit._record
+    varies = record.log_variances > -jnp.inf
+    fitted = fit._scatter.scaled(record.log_bulk).diagonal()
+    logs = jnp.where(varies, record.log_variances, 0) - jnp.log(fitted)
+    return record.log_bulk + logsumexp(logs, -1, where=varies) - jnp.log(record.dimension())
+
+
+def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    """The rows' offsets from the location, with conditional means in their gaps."""
+    offsets = jnp.where(jnp.isnan(rows), 0, rows) if patterns else rows
+    offsets -= fit._location[..., None, :]
+    if patterns is None:
+        return offsets
+
+    def fill(one: Any, rows: Array) -> Array:
+        gaps, offsets = Gaps.of(jnp.isnan(rows), patterns), rows - one._location
+        offsets = jnp.where(gaps.missing, 0, offsets)
+        precision = _covariance(one).inverse().astype(offsets.dtype)
+        return gaps.fill(offsets, precision, jnp.zeros_like(offsets[:, 0].real)).rows
+
+    return _each(fill, fit, rows)
+
+
+def imputed(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    filled = _filled(fit, rows, patterns) + fit._location[..., None, :]
+    return jnp.where(jnp.isnan(rows), filled, rows)
+
+
+def whitened(fit: Any, rows: Array, _: None) -> Array:
+    found = _covariance(fit).whiten(_filled(fit, rows, None))
+    return or_nan(jnp.broadcast_to(fit.status, found.shape[:-2]), found)
+
+
+def distances(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    found = _covariance(fit).distances(_filled(fit, rows, patterns))
+    found = jnp.where(jnp.all(jnp.isnan(rows), axis=-1), jnp.nan, found) if patterns else found
+    return or_nan(jnp.broadcast_to(fit.status, found.shape[:-1]), found)
+
+
+def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    def judge(one: Any, rows: Array) -> Array:
+        record, is_complex = one._record, jnp.iscomplexobj(one._location)
+        logs = jnp.log(distances(one, rows, patterns)) + one._log_calibration - record.log_bulk
+        return record.pvalues(logs, record.dimension(~jnp.isnan(rows)), is_complex)
+
+    return _each(judge, fit, rows)
+
+
+def row_pvalues(fit: Any) -> Array:
+    def judge(one: Any, _: None) -> Array:
+        record = one._record
+        dimensions = record.dimension() if record.dimensions is None else record.dimensions
+        deleted = record.logs == -jnp.inf
+        logs = jnp.where(deleted, 0, record.logs)
+        found = record.pvalues(logs, dimensions, jnp.iscomplexobj(one._location))
+        return jnp.where(deleted, jnp.nan, found)
+
+    return _each(judge, fit)

@@ -1,0 +1,63 @@
+"""What a fit keeps of its sample: enough for p-values, and for the scale of a risk forecast."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._base import linalg
+from .._base.padding import resized
+from .._base.trees import frozen, replaced
+from .law import Law, Roots
+
+
+class Record(eqx.Module):
+    # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
+    logs: Any  # None for pairs
+    dimensions: Any  # of each row's observed cells, where rows may have gaps
+    weights: Array  # 0 for a row that was deleted or trimmed
+    log_variances: Array  # of the columns in the sample, and -inf for a stale one
+    log_bulk: Array  # the calibration at which the covariance describes the bulk
+    # Equinox saves leaves by position, so a call that the first release had must return no more of
+    # them. Its fit carries the record beside the pytree.
+    is_aside: bool = eqx.field(static=True, default=False)
+
+    def for_rows(self, length: Callable[[int], int]) -> "Record":
+        n = length(self.weights.shape[-1])
+        names = "logs", "dimensions", "weights"
+        return replaced(self, **{name: resized(getattr(self, name), n) for name in names})
+
+    def dimension(self, seen: Array | bool = True) -> Array:
+        """Of rows with the cells `seen`."""
+        return jnp.sum(seen & (self.log_variances > -jnp.inf), axis=-1, dtype=self.weights.dtype)
+
+    def pvalues(self, logs: Array, dimensions: Array, is_complex: bool) -> Array:
+        """For one problem."""
+        own = self.dimension() if self.dimensions is None else self.dimensions
+        weights = jnp.where(own > 0, self.weights, 0)
+        law = Law.of(Roots.of(jnp.where(weights > 0, self.logs, 0), own, is_complex), weights)
+        return law.pvalues(Roots.of(logs, dimensions, is_complex))
+
+
+def log_variances(offsets: Array, cells: Array, estimated: bool) -> Array:
+    """Each column's, under the weights `cells`: unbiased about its mean, or else about 0."""
+    shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
+    peaks = frozen(jnp.max(jnp.where(cells > 0, jnp.abs(offsets), 0), axis=0))
+    y = linalg.ratio(jnp.where(cells > 0, offsets, 0), peaks)
+    y = y - jnp.sum(shares * y, axis=0) if estimated else y
+    squares = jnp.sum(shares * linalg.abs2(y), axis=0)
+    squares = linalg.ratio(squares, 1 - jnp.sum(shares**2, axis=0)) if estimated else squares
+    varies = squares > linalg.eps(squares) ** 1.5
+    logs = jnp.log(jnp.where(varies, squares, 1)) + 2 * jnp.log(jnp.where(varies, peaks, 1))
+    return jnp.where(varies, logs, -jnp.inf)
+
+
+def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -> Record:
+    """For a minimiser. `held_out` has the log distances under its covariance."""
+    model, logs = estimate.model, None
+    if model.centring.subtracted:
+        logs = jnp.where(model.weights > 0, held_out, -jnp.inf)
+    variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
+    return Record(logs, None, model.weights, variances, log_bulk, is_aside=True)
