@@ -13,6 +13,7 @@ import numpy as np
 from . import losses, penalties
 from ._base.trees import replaced
 from ._estimation.kronecker import Product
+from ._estimation.record import Record
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
 from ._terms.frame import Root
@@ -47,6 +48,10 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
     ),
     "kronecker": (Product, _same("logdet", "first", "second", dimension="q")),
     "root": (Root, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
+    "record": (
+        Record,
+        _same("logs", "dimensions", "weights", "log_variances", "log_bulk", aside="is_aside"),
+    ),
     "history": (History, _same("value", "gradient_norm", "step_size")),
     "cross_validation": (
         CrossValidation,
@@ -108,6 +113,8 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         )
     kind = _KIND_OF[type(value)]
     parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}
+    if kind == "fit" and value._any_record is not None:
+        parts["record"] = value._any_record
     if kind in _LAYERS:
         parts |= {stored: getattr(value._start.settings, stored) for stored in _START}
         parts |= {f"{learnt}_offset": offset for learnt, offset in sorted(value.offsets.items())}
@@ -132,7 +139,10 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
     if kind == "huber":
         quantile = parts.pop("quantile")
         return cls.from_constants(**parts) if quantile is None else cls(quantile)
-    return _checked(cls(**parts)) if kind == "fit" else cls(**parts)
+    if kind == "fit":
+        # A fit may lack a record, as all those of the first release do.
+        return _checked(cls(**parts)._with(decode(node.get("record"), read)))
+    return cls(**parts)
 
 
 def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]) -> Any:
@@ -164,4 +174,11 @@ def _checked(fit: Fit) -> Fit:
         or not scatter.logdet.shape == fit._log_calibration.shape == batch
     ):
         raise ValueError("the shapes of its arrays do not match")
+    if (record := fit._any_record) is not None:
+        by_row = {
+            a.shape for a in (record.logs, record.dimensions, record.weights) if a is not None
+        }
+        others = record.log_variances.shape, record.log_bulk.shape
+        if by_row != {fit._robust_weights.shape} or others != ((*batch, q), batch):
+            raise ValueError("the shapes of its record do not match")
     return fit

@@ -107,6 +107,11 @@ def _on_the_datas_scale(factor: Array, estimate: Estimate, lengths: Array, media
 
 def log_calibration(estimate: Estimate) -> Array:
     """The log of the factor from the estimate's scatter to the covariance of its centred rows."""
+    return calibrated(estimate)[0]
+
+
+def calibrated(estimate: Estimate) -> tuple[Array, Array]:
+    """`log_calibration`, and each row's held-out log distance under the scatter."""
     model, rows, logs = estimate.model, estimate.model.rows, estimate.solved.logs
     penalised, live = estimate.objective.alpha > 0, rows.live
     lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
@@ -128,5 +133,10 @@ def log_calibration(estimate: Estimate) -> Array:
     factor -= _gaussian_level(model.q, jnp.iscomplexobj(model.x))
     plain = 0 if model.profile.loss._is_gaussian else factor
     if model.penalty is None:
-        return jnp.zeros_like(factor) + plain
-    return jnp.where(penalised, _on_the_datas_scale(factor, estimate, lengths, levels[0]), plain)
+        share = model.route.structure._share(model.q, jnp.iscomplexobj(model.x))
+        growths = _held_out(
+            estimate, [Response(jnp.ones_like(factor), 0.0, overlap=share)], lengths
+        )
+        return jnp.zeros_like(factor) + plain, logs + growths[0]
+    factor = jnp.where(penalised, _on_the_datas_scale(factor, estimate, lengths, levels[0]), plain)
+    return factor, logs + growths[-1]

@@ -69,6 +69,8 @@ def _invalid(request: Request, one: Sample) -> str:
         return (
             f"`x` has {bad.sum()} missing (NaN) or infinite entries, the first at row {row}, "
             f"column {column}. To drop those rows pass `weights=np.isfinite(x).all(axis=-1)`."
+            + ' To use their other cells pass `missing="use"`.'
+            * bool(np.isnan(one.x[bad]).any())
         )
     if not (np.isfinite(one.alpha) and one.alpha >= 0):
         return f"alpha must be finite and not negative, but is {one.alpha:g}."

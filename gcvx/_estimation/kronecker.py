@@ -68,6 +68,10 @@ class Product(Scatter):
         table = self.first.variances()[..., :, None] * self.second.variances()[..., None, :]
         return table.reshape(*table.shape[:-2], self.q)
 
+    def diagonal(self) -> Array:
+        table = self.first.diagonal()[..., :, None] * self.second.diagonal()[..., None, :]
+        return table.reshape(*table.shape[:-2], self.q)
+
     def log_trace(self) -> Array:
         return self.first.log_trace() + self.second.log_trace()
 

@@ -14,8 +14,9 @@ from .._terms.data import Rows
 from .._terms.frame import Frame, Root
 from .._terms.targets import is_positive_definite, robust_variances
 from .._terms.whitening import whitened
-from .calibration import log_calibration
+from .calibration import calibrated
 from .model import Estimate, Model
+from .record import record_of
 from .request import Request, Sample
 from .result import Fit
 from .scatter import Scatter
@@ -72,10 +73,11 @@ class Workspace(NamedTuple):
             history = history._replace(
                 value=history.value + model.q * model.log_unit + self.target_logdet
             )
-        calibration = log_calibration(estimate) - excess
+        factor, held_out = calibrated(estimate)
+        calibration = factor - excess - math.log(model.centring.variance_ratio)
         return Fit(
             _scatter=scatter,
-            _log_calibration=calibration - math.log(model.centring.variance_ratio),
+            _log_calibration=calibration,
             _location=location,
             _robust_weights=model.centring.by_row(robust, objective.rows.shares, len(model.x)),
             alpha=objective.alpha,
@@ -83,6 +85,7 @@ class Workspace(NamedTuple):
             steps=outcome.steps,
             gradient_norm=outcome.gradient_norm,
             history=history,
+            _record=record_of(estimate, self.rows - self.origin, held_out - factor, calibration),
         )
 
 

@@ -39,11 +39,12 @@ def is_positive_definite(matrix: Array) -> Array:
 
 
 def column_medians(x: Array, weights: Array) -> Array:
-    """Weighted medians, such that a whole weight equals that many copies of the row."""
+    """Medians under weights of the rows or of the cells. A whole weight equals as many copies."""
     if jnp.iscomplexobj(x):
         return column_medians(jnp.real(x), weights) + 1j * column_medians(jnp.imag(x), weights)
     order = jnp.argsort(x.T, axis=1)
-    below = jnp.cumsum(weights[order], axis=1)
+    own = weights[order] if weights.ndim == 1 else jnp.take_along_axis(weights.T, order, 1)
+    below = jnp.cumsum(own, axis=1)
     half, slack = below[:, -1:] / 2, 4 * linalg.eps(x)
     ends = [jnp.argmax(below > half * (1 + side * slack), axis=1) for side in (-1, 1)]
     columns = np.arange(x.shape[1])
@@ -57,7 +58,8 @@ def robust_variances(x: Array, weights: Array) -> Array:
     Where the median deviation is zero the mean deviation stands in, and a constant column takes the
     geometric mean of the others.
     """
-    x = jnp.where(weights[:, None] > 0, x, 0)
+    cells = weights.reshape(len(x), -1)
+    x = jnp.where(cells > 0, x, 0)
     centred = x - column_medians(x, weights)
     deviations = jnp.where(centred == 0, 0, jnp.abs(jnp.where(centred == 0, 1, centred)))
     if jnp.iscomplexobj(x):
@@ -65,7 +67,7 @@ def robust_variances(x: Array, weights: Array) -> Array:
     else:
         to_median, to_mean = _NORMAL_MEDIAN_DEVIATION, math.sqrt(2 / math.pi)
     median = column_medians(deviations, weights) / to_median
-    mean = linalg.ratio(weights @ deviations, jnp.sum(weights)) / to_mean
+    mean = linalg.ratio(jnp.sum(cells * deviations, axis=0), jnp.sum(cells, axis=0)) / to_mean
     scale = jnp.where(median > 0, median, mean)
     varies = scale > 0
     logs = jnp.log(jnp.where(varies, scale, 1))
