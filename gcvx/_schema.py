@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from . import losses, penalties
+from . import losses, penalties, structures
 from ._base.trees import replaced
 from ._estimation.kronecker import Product
 from ._estimation.record import Record
@@ -83,6 +83,14 @@ _TERMS: dict[str, tuple[Any, dict[str, str]]] = {
     "sum": (Sum, _same("terms")),
 }
 
+_STRUCTURES: dict[str, tuple[Any, dict[str, str]]] = {
+    "kronecker_structure": (structures.Kronecker, _same("a", "b")),
+    "blocks": (structures.Blocks, _same("labels")),
+    "persymmetric": (structures.Persymmetric, {}),
+    "circulant": (structures.Circulant, {}),
+    "symmetry": (structures.Symmetry, _same("matrices")),
+}
+
 # Layers: their options, which are stored beside the starting values and the offsets.
 _LAYERS: dict[str, tuple[Any, dict[str, str]]] = {
     "scatter_pool": (ScatterPool, _same("output", "scale")),
@@ -90,7 +98,7 @@ _LAYERS: dict[str, tuple[Any, dict[str, str]]] = {
 }
 _START = ("loss", "penalty", "alpha", "center")
 
-_KINDS = _RESULTS | _TERMS | _LAYERS
+_KINDS = _RESULTS | _TERMS | _STRUCTURES | _LAYERS
 _KIND_OF = {cls: kind for kind, (cls, _) in _KINDS.items()}
 
 
@@ -116,7 +124,10 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     if kind == "fit" and value._any_record is not None:
         parts["record"] = value._any_record
     if kind in _LAYERS:
-        parts |= {stored: getattr(value._start.settings, stored) for stored in _START}
+        start = value._start.settings
+        parts |= {stored: getattr(start, stored) for stored in _START}
+        parts |= {"alpha": "auto"} if start.by_rule else {}
+        parts |= {} if start.structure is None else {"structure": start.structure}
         parts |= {f"{learnt}_offset": offset for learnt, offset in sorted(value.offsets.items())}
     return {"kind": kind} | {key: encode(v, f"{name}.{key}", arrays) for key, v in parts.items()}
 
@@ -147,6 +158,7 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
 
 def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]) -> Any:
     start = {name: decode(node[name], read, False) for name in _START}
+    start |= {"structure": decode(node["structure"], read)} if "structure" in node else {}
     offsets = {
         name.removesuffix("_offset"): decode(part, read)
         for name, part in node.items()

@@ -75,6 +75,15 @@ class Structure:
 FREE = Structure()
 
 
+def as_structure(structure: Any) -> Structure:
+    if not (structure is None or (isinstance(structure, Structure) and structure != FREE)):
+        raise TypeError(
+            "`structure` must be None or one of `gcvx.structures`, such as `Kronecker(4, 8)` or "
+            f"`Persymmetric()`, not {structure!r}."
+        )
+    return structure or FREE
+
+
 class Invariant(Structure):
     """The matrices that a group leaves unchanged. They form an algebra, which holds B and A too."""
 

@@ -6,5 +6,6 @@ gradient back. `with_status` says where that happened.
 """
 
 from ._layers import ScatterPool, Whiten
+from ._running import RunningWhiten
 
-__all__ = ["ScatterPool", "Whiten"]
+__all__ = ["RunningWhiten", "ScatterPool", "Whiten"]

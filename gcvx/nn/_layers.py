@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Bool, Inexact, Int
+from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs, lapack, linalg, mapping, matrix_functions, modes
 from .._base.autodiff import shield
@@ -19,10 +19,13 @@ from .._base.status import Status, converged
 from .._base.trees import cast, replaced
 from .._drivers.fit import fit_one
 from .._drivers.plan import make_request
+from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
 from .._estimation.request import check_data, check_sample, real_array
 from .._estimation.result import Fit
+from .._estimation.rule import rule_alpha
 from .._terms.loss import Loss
+from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
 from ..solvers._loop import Limits
 from ._finite import finite_derivative
@@ -37,7 +40,7 @@ class Layer(eqx.Module):
 
     @property
     def alpha(self) -> Array:
-        """The penalty's present weight."""
+        """The penalty's present weight; with "auto", its present multiple of the rule."""
         return jnp.asarray(self._settings.alpha)
 
     @property
@@ -55,31 +58,32 @@ class Layer(eqx.Module):
         x: Inexact[ArrayLike, "... n q"],
         mask: Bool[ArrayLike, "... n"] | None = None,
         *,
+        weights: Float[ArrayLike, "... n"] | None = None,
         key: Any = None,
     ) -> Array:
         """Apply the layer to the rows of `x` that `mask` marks True; the others may hold anything.
 
-        Leading axes are independent items. `key` is ignored, and there for `eqx.nn.Sequential`.
+        `weights`, such as attention, say how much each row counts. Only their ratios matter, and
+        the output is differentiable in the positive ones. Leading axes are independent items. `key`
+        is ignored, and there for `eqx.nn.Sequential`.
         """
-        return self.with_status(x, mask)[0]
+        return self.with_status(x, mask, weights=weights)[0]
 
     def with_status(
-        self, x: Inexact[ArrayLike, "... n q"], mask: Bool[ArrayLike, "... n"] | None = None
+        self,
+        x: Inexact[ArrayLike, "... n q"],
+        mask: Bool[ArrayLike, "... n"] | None = None,
+        *,
+        weights: Float[ArrayLike, "... n"] | None = None,
     ) -> tuple[Array, Int[Array, "..."]]:
         """The output, and each item's `gcvx.Status`.
 
         An item whose status is not `CONVERGED` has the neutral output and a gradient of zero.
         """
         rows = check_data(x)
-        keep = np.ones(rows.shape[-2], bool) if mask is None else inputs.as_numbers(mask, "mask")
-        if keep.dtype != bool:
-            raise TypeError(f"`mask` must be boolean, not {keep.dtype}. Pass `mask > 0`.")
-        if keep.shape[-1:] != rows.shape[-2:-1] or keep.shape != rows.shape[-keep.ndim - 1 : -1]:
-            raise ValueError(
-                f"`mask` needs one entry per row, shape {rows.shape[:-1]}, but has {keep.shape}."
-            )
+        mask, weights = check_rows(rows, mask, weights)
         _check_solvable(self._start, *rows.shape[-2:], jnp.iscomplexobj(rows))
-        return _compiled(self, rows, keep)
+        return _compiled(self, rows, mask, weights)
 
     @property
     def _settings(self) -> Settings:
@@ -94,49 +98,85 @@ class Layer(eqx.Module):
         """The output of an item that failed."""
 
 
+def check_rows(rows: Array, mask: Any, weights: Any) -> tuple[Any, Any]:
+    """The mask, which by default keeps every row, and any weights."""
+    mask = np.ones(rows.shape[-2:-1], bool) if mask is None else inputs.as_numbers(mask, "mask")
+    if mask.dtype != bool:
+        raise TypeError(
+            f"`mask` must be boolean, not {mask.dtype}. Pass `mask > 0`, or soft `weights=`."
+        )
+    weights = None if weights is None else real_array(weights, "weights", rows)
+    for name, a in (("mask", mask), ("weights", weights)):
+        if a is not None and a.shape != rows.shape[-max(a.ndim, 1) - 1 : -1]:
+            raise ValueError(
+                f"`{name}` needs one entry per row, shape {rows.shape[:-1]}, but has {a.shape}."
+            )
+    return mask, weights
+
+
 @functools.lru_cache(maxsize=64)
 def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
     """Refuse a layer that would fail on every input, and so silently be a constant."""
-    loss, penalty, alpha, center = start.settings
-    rank = min(n - isinstance(center, str), q)
+    loss, penalty, alpha, center, by_rule, structure = start.settings
+    structure = as_structure(structure)
+    structure._check(q, is_complex)
 
-    def bound() -> Array:
-        at = jnp.asarray(rank, float)
-        profile = loss._profile(q, is_complex, at.dtype)
-        return alpha_bound(profile, cast(penalty, at.dtype), at, q)
+    def verdict() -> tuple[Array, Array]:
+        rank = structure._rank(jnp.asarray(n - isinstance(center, str), float), q, is_complex)
+        dtype = jnp.result_type(rank, 1j) if is_complex else rank.dtype
+        term = cast(penalty, dtype)._checked(q, dtype)
+        holds = jnp.all(jnp.array([True, *map(structure._holds, term._targets())]))
+        return alpha_bound(loss._profile(q, is_complex, rank.dtype), term, rank, q), holds
 
     # Contexts such as a trace are not to leak into the cached verdict.
     with jax.core.eval_context():
-        least = float(jax.jit(bound)())
-    if alpha <= least:
+        least, holds = jax.device_get(jax.jit(verdict)())
+    if not holds:
+        raise ValueError(lacks_structure(structure))
+    # A multiple of the rule is judged only where no alpha at all would do.
+    if least == np.inf or (alpha <= least and not by_rule):
         remedy = f"Start alpha above {least:.4g}, or use" if np.isfinite(least) else "Use"
+        at = '"auto"' if by_rule else f"{float(alpha):.4g}"
         raise ValueError(
-            f"At alpha = {float(alpha):.4g} no input of {n} rows x {q} columns has a fit. "
+            f"At alpha = {at} no input of {n} rows x {q} columns has a fit. "
             f"{remedy} `Tyler()` with `Sphericity()`, which has one for every positive alpha."
         )
 
 
-def _fit(x: Array, mask: Array, settings: Settings, penalised: bool) -> Fit:
-    loss, penalty, alpha, center = settings
-    sample, centring = check_sample(None, x, mask, center, real_array(alpha, "alpha", x))
+def _fit(x: Array, weights: Array, settings: Settings, penalised: bool) -> Fit:
+    loss, penalty, alpha, center, by_rule, structure = settings
+    sample, centring = check_sample(None, x, weights, center, real_array(alpha, "alpha", x))
     # Padding and dead units make the rows linearly dependent.
-    options = (None, Limits(), mapping.Resources())
-    request = make_request(None, sample, centring, loss, penalty, *options, any_rank=True)[0]
+    options = (centring, loss, penalty, None, Limits(), mapping.Resources())
+    request = make_request(None, sample, *options, any_rank=True, structure=structure)[0]
+    if by_rule:
+        q, term = x.shape[1], cast(request.penalty or penalty, x.dtype)
+        share = request.route.structure._share(q, jnp.iscomplexobj(x))
+        rule = rule_alpha(term.bind(x, sample.weights), sample.weights, q, x.dtype)
+        sample = sample._replace(alpha=sample.alpha * share * rule)
     return fit_one(replaced(request, may_be_unpenalised=not penalised), sample)
 
 
-def _apply(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
-    def run(args: tuple[Layer, Array, Array]) -> tuple[Array, Array]:
-        layer, x, mask = args
+def _relative(weights: Array | None, mask: Array) -> Array:
+    """Weights of at most 1/2, where a fit depends smoothly on their ratios and on nothing else."""
+    if weights is None:
+        return mask
+    weights = jnp.where(mask, weights, 0)
+    return weights / jax.lax.stop_gradient(jnp.max(jnp.abs(weights))) / 2
+
+
+def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
+    def run(args: tuple[Layer, Array, Array, Array | None]) -> tuple[Array, Array]:
+        layer, x, mask, weights = args
         settings, x = layer._settings, jnp.where(mask[:, None], x, 0)
-        penalty, center = settings.penalty, settings.center
+        penalty, center, weights = settings.penalty, settings.center, _relative(weights, mask)
         unit = jnp.ones((), jnp.finfo(x.dtype).dtype)
         if penalty.scale_invariant:
             # The fit then scales with the rows, and at size 1 no square over- or underflows.
-            unit = linalg.typical_length(x, mask.astype(unit.dtype))
+            unit = linalg.typical_length(x, weights.astype(unit.dtype))
             x = x * (1 / unit)
             center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
-        found = _fit(x, mask, settings._replace(center=center), layer._start.settings.alpha > 0)
+        found = _fit(x, weights, settings._replace(center=center), layer._start.settings.alpha > 0)
         output, sound = layer._read(found, x, mask, unit)
         spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
         return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
@@ -146,20 +186,27 @@ def _apply(layer: Layer, x: Array, mask: Array) -> tuple[Array, Array]:
     own = jax.tree.map(
         lambda a: jnp.where(jnp.any(jnp.isfinite(x) & mask[:, None]), a, 0), layer.offsets
     )
-    offsets, x = finite_derivative((own, x))
-    args = (replaced(layer, offsets=offsets), x, mask)
+    offsets, x, weights = finite_derivative((own, x, weights))
+    args = (replaced(layer, offsets=offsets), x, mask, weights)
     output, status = shield(run, args, lambda result: converged(result[1]))
     return jnp.where(converged(status), finite_derivative(output), layer._neutral(output)), status
 
 
 @compiled
-def _compiled(layer: Layer, x: Array, mask: ArrayLike) -> tuple[Array, Array]:
+def _compiled(layer: Layer, x: Array, mask: ArrayLike, weights: Any) -> tuple[Array, Array]:
     apply: Any = modes.deferring(functools.partial(_apply, layer))
     for _ in x.shape[:-2]:
         apply = jax.vmap(apply)
-    found, deferred = apply(x, jnp.broadcast_to(mask, x.shape[:-1]))
+    by_row = jax.tree.map(lambda a: jnp.broadcast_to(a, x.shape[:-1]), (mask, weights))
+    found, deferred = apply(x, *by_row)
     modes.defer(deferred)
     return found
+
+
+def well_conditioned(matrix: Array) -> Array:
+    """Whether rounding has spared the smallest eigenvalue."""
+    values = lapack.eigh(jax.lax.stop_gradient(matrix))[0]
+    return values[0] > 8 * linalg.eps(matrix) * values[-1]
 
 
 class ScatterPool(Layer):
@@ -169,8 +216,10 @@ class ScatterPool(Layer):
 
     Parameters
     ----------
-    loss, penalty, alpha, center
+    loss, penalty, center, structure
         As in `gcvx.fit`. The numbers must be concrete.
+    alpha : float or "auto"
+        "auto" follows each item's own number of live rows, and what is learnt is a multiple of it.
     output : "log", "sqrt" or "matrix"
         The matrix function that is applied to the result.
     scale : "covariance" or "shape"
@@ -192,18 +241,19 @@ class ScatterPool(Layer):
         self,
         loss: Loss,
         penalty: Term,
-        alpha: ArrayLike,
+        alpha: ArrayLike | str,
         output: str = "log",
         scale: str = "covariance",
         learn: Sequence[str] = ("alpha",),
         *,
         center: ArrayLike | str = "spatial_median",
+        structure: Structure | None = None,
     ) -> None:
         if output not in ("log", "sqrt", "matrix"):
             raise ValueError(f'`output` must be "log", "sqrt" or "matrix", not {output!r}.')
         if scale not in ("covariance", "shape"):
             raise ValueError(f'`scale` must be "covariance" or "shape", not {scale!r}.')
-        self._start = Fixed(check_settings(loss, penalty, alpha, center))
+        self._start = Fixed(check_settings(loss, penalty, alpha, center, structure))
         self.offsets = zero_offsets(self._start.settings, learn)
         self.output, self.scale = output, scale
 
@@ -216,8 +266,7 @@ class ScatterPool(Layer):
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
-        values = lapack.eigh(jax.lax.stop_gradient(matrix))[0]
-        sound = values[0] > 8 * linalg.eps(matrix) * values[-1]
+        sound = well_conditioned(matrix)
         if self.output == "sqrt":
             return matrix_functions.root(matrix) * unit, sound
         return matrix_functions.logarithm(matrix) + 2 * jnp.log(unit) * linalg.identity(
@@ -239,7 +288,7 @@ class Whiten(Layer):
         self,
         loss: Loss,
         penalty: Term,
-        alpha: ArrayLike,
+        alpha: ArrayLike | str,
         learn: Sequence[str] = ("alpha",),
         *,
         center: ArrayLike | str = "spatial_median",

@@ -13,6 +13,7 @@ from .._base import inputs
 from .._base.trees import hold, is_concrete, replaced
 from .._estimation.centres import centring_of
 from .._terms.loss import Loss
+from .._terms.structure import as_structure
 from .._terms.term import Term
 from ..losses import StudentT
 
@@ -25,8 +26,10 @@ class Settings(NamedTuple):
 
     loss: Loss
     penalty: Term
-    alpha: Any
+    alpha: Any  # with `by_rule`, the multiple of the rule
     center: Any
+    by_rule: bool = False
+    structure: Any = None
 
 
 class Fixed:
@@ -58,19 +61,24 @@ class Fixed:
         return eqx.tree_pformat(self.settings, short_arrays=False)
 
 
-def check_settings(loss: Any, penalty: Any, alpha: Any, center: Any) -> Settings:
+def check_settings(
+    loss: Any, penalty: Any, alpha: Any, center: Any, structure: Any = None
+) -> Settings:
     if not isinstance(loss, Loss):
         raise TypeError(f"`loss` must be a loss such as `gcvx.losses.Tyler()`, got {loss!r}.")
     if not isinstance(penalty, Term):
         raise TypeError(
             f"`penalty` must be a term such as `gcvx.penalties.Sphericity()`, got {penalty!r}."
         )
-    alpha = hold(alpha)
+    as_structure(structure)
+    if (by_rule := isinstance(alpha, str)) and alpha != "auto":
+        raise ValueError(f'`alpha` must be "auto" or a number, not {alpha!r}.')
+    alpha = hold(1.0 if by_rule else alpha)
     inputs.require("alpha", alpha, lambda a: a >= 0, "finite and at least 0")
     if not centring_of(center).estimated and (center := hold(center)).ndim > 1:
         raise ValueError(f"`center` must be a name, a number or a vector, not {center!r}.")
     # A layer's features have no labels, so a pandas target counts by position.
-    return Settings(loss, penalty._aligned(None), alpha, center)
+    return Settings(loss, penalty._aligned(None), alpha, center, by_rule, structure)
 
 
 def zero_offsets(start: Settings, learn: str | Sequence[str]) -> dict[str, Array]:
@@ -100,7 +108,7 @@ def zero_offsets(start: Settings, learn: str | Sequence[str]) -> dict[str, Array
 
 def moved(start: Settings, offsets: dict[str, Array]) -> Settings:
     """The settings, with each learnt one multiplied by the exponential of its offset."""
-    loss, penalty, alpha, center = start
+    loss, penalty, alpha, *_ = start
     factors = {name: jnp.exp(jnp.clip(at, -_REACH, _REACH)) for name, at in offsets.items()}
     if "alpha" in factors:
         alpha = factors["alpha"] * float(alpha)
@@ -109,4 +117,5 @@ def moved(start: Settings, offsets: dict[str, Array]) -> Settings:
     if "target" in factors:
         target = np.real(penalty._targets()[0]).astype(factors["target"].dtype)
         penalty = penalty._retargeted(factors["target"] * target)
-    return Settings(loss, penalty, alpha, center)
+        penalty = as_structure(start.structure)._conformed(penalty)
+    return start._replace(loss=loss, penalty=penalty, alpha=alpha)

@@ -1,0 +1,186 @@
+"""The rule for alpha, soft weights and structures in layers; `RunningWhiten`."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gcvx
+from gcvx import Status
+from gcvx.losses import StudentT, Tyler
+from gcvx.nn import RunningWhiten, ScatterPool, Whiten
+from gcvx.penalties import KL, Sphericity
+from gcvx.structures import Circulant, Kronecker
+
+from .helpers import normal, sample, shared_data
+
+pytestmark = pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
+slow = pytest.mark.slow
+T = StudentT(4.0)
+X = sample(0, 20, 4)
+
+
+def test_auto_follows_each_items_rows_and_weights():
+    pool = ScatterPool(T, Sphericity(), "auto", "matrix")
+    pool = eqx.tree_at(lambda layer: layer.offsets["alpha"], pool, jnp.log(2.0))
+    soft = np.random.default_rng(0).uniform(0, 1, 20)
+    mask = np.arange(20) < np.array([[20], [9], [20], [20], [20], [20]])
+    weights = np.array([np.ones(20), np.ones(20), soft, 50 * soft, 0 * soft, soft - 0.5])
+    found, status = pool.with_status(np.where(mask[..., None], X, np.nan), mask, weights=weights)
+    assert status.tolist() == [0] * 4 + [Status.INVALID_INPUT] * 2
+    assert_allclose(found[3], found[2], rtol=1e-7)
+    for k, n in enumerate([20, 9, soft.sum() ** 2 / np.sum(soft**2)]):
+        alpha = 2 * 1.5 * 4**2 / (n - 1)
+        expected = gcvx.fit(X, T, alpha=alpha, weights=weights[k] * mask[k]).covariance
+        assert_allclose(found[k], expected, rtol=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(
+    "layer",
+    [
+        ScatterPool(
+            T, Sphericity(np.ones(4)), "auto", learn=("alpha", "target"), structure=Kronecker(2, 2)
+        ),
+        ScatterPool(T, Sphericity(), "auto"),
+        ScatterPool(Tyler(), KL(), "auto", "sqrt", structure=Circulant(), center="mean"),
+        Whiten(T, Sphericity(), "auto"),
+    ],
+)
+def test_gradients_in_attention_and_offsets_match_finite_differences(layer):
+    rng = np.random.default_rng(0)
+    scores, direction, probe = normal(rng, 20), normal(rng, 20), normal(rng, (4, 4))
+    moves = jax.tree.map(lambda a: normal(rng, a.shape), layer)
+
+    @jax.jit
+    @jax.value_and_grad
+    def along(t):
+        moved = jax.tree.map(lambda a: t[1] * a, moves)
+        return jnp.sum(probe * moved(X, weights=jax.nn.softmax(scores + t[0] * direction))[:4])
+
+    for slope, step in zip(along(np.zeros(2))[1], 1e-3 * np.eye(2), strict=True):
+        values = np.array([along(k * step)[0] for k in (-2, -1, 1, 2)])
+        assert abs(slope) > 1e-3
+        assert_allclose(slope, values @ [1, -8, 8, -1] / 12e-3, rtol=2e-5)
+
+
+@slow
+def test_a_structured_pool_is_the_structured_fit_at_a_smaller_alpha():
+    pool = ScatterPool(T, Sphericity(), "auto", "matrix", structure=Kronecker(2, 2))
+    # The structure has 5 of the 10 parameters.
+    expected = gcvx.fit(X, T, alpha=0.5 * 1.5 * 4**2 / 19, structure=Kronecker(2, 2))
+    assert_allclose(pool(X), expected.covariance, rtol=1e-6)
+
+
+@slow
+def test_auto_converges_on_short_windows_of_eeg():
+    rows = shared_data("eeg.csv").astype(np.float32)
+    starts = np.arange(0, len(rows) - 32, 5)
+    mask = np.arange(32) < 8 + np.arange(len(starts))[:, None] % 25
+    pool = ScatterPool(T, Sphericity(), "auto")
+    output, status = pool.with_status(rows[starts[:, None] + np.arange(32)], mask)
+    assert output.dtype == np.float32 and not status.any()
+
+
+def running(**options):
+    return eqx.nn.make_with_state(RunningWhiten)(4, T, Sphericity(), 1.0, momentum=0.75, **options)
+
+
+def whitened(x, location, covariance):
+    return (x - location) @ np.linalg.inv(scipy.linalg.sqrtm(np.asarray(covariance))).T
+
+
+@pytest.fixture(scope="module")
+def trained():
+    layer, state = running()
+    for batch in (X, 3 * X[::-1] ** 2, np.zeros_like(X)):
+        output, state, status = layer.with_status(batch.reshape(2, 10, 4), state)
+    return layer, state, output, status
+
+
+def test_running_statistics_average_the_batches_that_had_a_fit(trained):
+    layer, state, output, status = trained
+    fits = [gcvx.fit(batch, T, alpha=1.0) for batch in (X, 3 * X[::-1] ** 2)]
+    expected = [
+        (0.75 * getattr(fits[0], a) + getattr(fits[1], a)) / 1.75
+        for a in ("location", "covariance")
+    ]
+    for found, wanted in zip(layer.statistics(state), expected, strict=True):
+        assert_allclose(found, wanted, rtol=1e-6)
+    assert status == Status.NO_SOLUTION
+    assert_allclose(output[0], whitened(np.zeros((10, 4)), *expected), rtol=1e-6)
+    assert_allclose(layer(X, running()[1])[0], fits[0].whiten(X), atol=1e-6)
+
+
+def test_inference_ignores_the_batch_and_survives_saving(trained, tmp_path):
+    layer, state = eqx.nn.inference_mode(trained[0]), trained[1]
+    expected = whitened(X, *layer.statistics(state))
+    gcvx.save(tmp_path / "model", (layer, state))
+    eqx.tree_serialise_leaves(tmp_path / "leaves", (layer, state))
+    for model, kept in (
+        (layer, state),
+        gcvx.load(tmp_path / "model", like=running()),
+        eqx.tree_deserialise_leaves(tmp_path / "leaves", running()),
+    ):
+        output, after = model(X, kept)
+        assert_allclose(output, expected, atol=1e-12)
+        assert after is kept
+    spoilt = layer(np.vstack([X[:1], np.full((19, 4), np.nan)]), state)[0]
+    assert_array_equal(spoilt[0], output[0])
+    assert not spoilt[1:].any()
+    assert_allclose(layer(X[0], state)[0], expected[0], atol=1e-12)
+
+
+@slow
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_named_axis_pools_the_batch_with_its_gradient(is_complex):
+    x = sample(0, 20, 4, is_complex=is_complex)
+    layer, state = running(axis_name="batch", dtype=x.dtype)
+    direction, probe = normal(np.random.default_rng(0), (2, 20, 4), is_complex)
+
+    @jax.jit
+    def along(t, state):
+        def value(t):
+            model = eqx.nn.Sequential([layer])
+            mapped = jax.vmap(model, (0, None), (0, None), axis_name="batch")
+            output, after = mapped(x + t * direction, state)
+            return jnp.vdot(probe, output).real, layer.statistics(after)[1]
+
+        return jax.value_and_grad(value, has_aux=True)(t)
+
+    (value, covariance), slope = along(0.0, state)
+    fit = gcvx.fit(x, T, alpha=1.0)
+    assert_allclose(covariance, fit.covariance, rtol=1e-6)
+    assert_allclose(value, np.vdot(probe, fit.whiten(x)).real, rtol=1e-6)
+    assert_allclose(slope, (along(1e-4, state)[0][0] - along(-1e-4, state)[0][0]) / 2e-4, rtol=1e-4)
+
+
+def _run(x, **options):
+    layer, state = running()
+    return layer(x, state, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: Whiten(T, KL(), "rule"), ValueError, '"auto" or a number'),
+        (lambda: Whiten(T, KL(), 1.0)(X, weights=np.ones(4)), ValueError, "`weights` needs one"),
+        (lambda: ScatterPool(T, KL(), 1.0, structure="circulant"), TypeError, "gcvx.structures"),
+        (
+            lambda: ScatterPool(T, KL([1, 2, 3, 4]), 1.0, structure=Circulant())(X),
+            ValueError,
+            "lacks",
+        ),
+        (lambda: RunningWhiten(4, T, KL(), 1.0, momentum=1), ValueError, "below 1"),
+        (lambda: running()[0](X, None), TypeError, "make_with_state"),
+        (lambda: _run(X.T), ValueError, "4 features"),
+        (lambda: _run(X + 0j), TypeError, "`dtype`"),
+        (lambda: _run(X[0]), ValueError, "axis_name"),
+    ],
+)
+def test_bad_arguments_are_refused(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
