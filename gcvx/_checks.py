@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int, PRNGKeyArray
 
-from ._base import inputs, lapack, linalg
+from ._base import lapack, linalg
 from ._base.autodiff import precise
 from ._base.trees import frozen, is_concrete
 from ._minimize import prepare
@@ -30,15 +30,16 @@ class ConvexityCheck(eqx.Module):
     convex
         Whether no curvature was negative beyond rounding.
     curvature, factor, generator
-        The lowest H(A, B) found, with its B and its A of unit norm.
+        The lowest H(A, B) found, with its B and its A of unit norm. For several matrices these
+        are tuples or dicts.
     points
         At how many of the points tried H was finite. The others are not judged.
     """
 
     convex: Bool[Array, ""]
     curvature: Float[Array, ""]
-    factor: Inexact[Array, "q q"]
-    generator: Inexact[Array, "q q"]
+    factor: Any
+    generator: Any
     points: Int[Array, ""]
 
 
@@ -59,16 +60,22 @@ class DerivativeCheck(eqx.Module):
     hessian_error: Float[Array, ""]
 
 
-def _request(f: Any, q: int, around: Any, points: int) -> tuple[Term, Array]:
-    for name, value in (("q", q), ("points", points)):
+def _request(f: Any, q: Any, around: Any, points: int) -> tuple[Term, Array]:
+    sizes = jax.tree.leaves(q) if isinstance(q, tuple | dict) and q else [q]
+    for name, value in (*(("q", size) for size in sizes), ("points", points)):
         if not (isinstance(value, int | np.integer) and value > 0):
             raise ValueError(f"`{name}` must be a positive integer, but is {value!r}.")
-    centre = jnp.eye(q) if around is None else inputs.as_square(around, "around")
-    if centre.shape != (q, q):
-        raise ValueError(f"`around` must have shape {(q, q)}, but has shape {centre.shape}.")
+    given = jax.tree.map(jnp.eye, q) if around is None else around
+    term, centre = prepare(f, given, "around")
+    wanted, found = (
+        jax.tree.map(lambda n: (n, n), q),
+        jax.eval_shape(lambda s: term._argument(s, False), centre),
+    )
+    if (found := jax.tree.map(lambda a: a.shape, found)) != wanted:
+        raise ValueError(f"`around` must have shape {wanted}, but has shape {found}.")
     if around is not None and is_concrete(sound := is_positive_definite(centre)) and not sound:
         raise ValueError("`around` must be symmetric positive definite.")
-    return frozen(prepare(f, centre))
+    return frozen((term, centre))
 
 
 def _unit(a: Array) -> Array:
@@ -77,20 +84,22 @@ def _unit(a: Array) -> Array:
     return linalg.ratio(a, linalg.norm(a))
 
 
-def _random_frame(key: Array, centre: Array, reach: Array) -> Frame:
+def _random_frame(term: Term, key: Array, centre: Array, reach: Array) -> Frame:
     """A point whose log-eigenvalues, relative to `centre`, lie within `reach` of a random level."""
     turn, stretch = jax.random.split(key)
-    basis = lapack.qr(jax.random.normal(turn, centre.shape, centre.dtype))[0]
+    frame = term._adopt(Frame.of(centre))
+    basis = lapack.qr(frame.average(jax.random.normal(turn, centre.shape, centre.dtype)))[0]
     draws = jax.random.uniform(stretch, (len(centre) + 1,), reach.dtype, -1, 1)
     change = linalg.from_spectrum(basis, jnp.expm1(reach * (draws[1:] + 2 * draws[0]) / 2))
-    lower = lapack.cholesky(centre)
-    return Frame.from_factor(lower + lower @ change)
+    return frame.at(frame.factor + frame.factor @ change)
 
 
-def _ritz(hvp: Callable[[Array], Array], like: Array, key: Array) -> tuple[Array, Array]:
+def _ritz(hvp: Callable[[Array], Array], frame: Frame, key: Array) -> tuple[Array, Array]:
     """Ritz values of H on a Krylov space (the whole space for small q), and the lowest's vector."""
-    size = packed_size(len(like), jnp.iscomplexobj(like))
-    draws = jax.random.normal(key, (min(size, _KRYLOV_STEPS), size), jnp.finfo(like.dtype).dtype)
+    like, is_complex = frame.factor, jnp.iscomplexobj(frame.factor)
+    steps = min(sum(packed_size(n, is_complex) for n in frame.block_sizes), _KRYLOV_STEPS)
+    draws = jax.random.normal(key, (steps, packed_size(len(like), is_complex)), frame.logdet.dtype)
+    draws = pack(frame.average(unpack(draws, like)))
 
     def extend(state: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], Array]:
         basis, image = state
@@ -112,9 +121,9 @@ def _ritz(hvp: Callable[[Array], Array], like: Array, key: Array) -> tuple[Array
 def _search(term: Term, centre: Array, key: Array, points: int) -> ConvexityCheck:
     def examine(args: tuple[Array, Array]) -> tuple[Array, ...]:
         place, directions = jax.random.split(args[0])
-        frame = _random_frame(place, centre, args[1])
+        frame = _random_frame(term, place, centre, args[1])
         local = term._expand(frame)
-        values, generator = _ritz(local.hvp, frame.factor, directions)
+        values, generator = _ritz(local.hvp, frame, directions)
         size = jnp.max(jnp.abs(values)) + local.size + jnp.abs(local.value)
         noise = 32 * linalg.eps(values) * frame.condition() * size
         return values[0], noise, frame.factor, generator
@@ -128,15 +137,16 @@ def _search(term: Term, centre: Array, key: Array, points: int) -> ConvexityChec
     # A real witness outranks a lower curvature that is only rounding.
     best = jnp.argmin(jnp.where(jnp.where(negative.any(), negative, finite), lows, jnp.inf))
     convex = finite.any() & ~negative.any()
-    return ConvexityCheck(convex, lows[best], factors[best], generators[best], finite.sum())
+    factor, generator = (term._argument(a[best], False) for a in (factors, generators))
+    return ConvexityCheck(convex, lows[best], factor, generator, finite.sum())
 
 
 def check_convexity(
-    f: Term | Callable[[Array], Array],
-    q: int,
+    f: Term | Callable[[Any], Array],
+    q: int | tuple[Any, ...] | dict[Any, Any],
     *,
     key: PRNGKeyArray,
-    around: Inexact[ArrayLike, "q q"] | None = None,
+    around: Inexact[ArrayLike, "q q"] | tuple[Any, ...] | dict[Any, Any] | None = None,
     points: int = 64,
 ) -> ConvexityCheck:
     """Search for a negative H(A, B). A witness is proof; finding none is only evidence.
@@ -144,11 +154,11 @@ def check_convexity(
     Parameters
     ----------
     f : Term or callable
-        A term, or a JAX function from a q x q matrix to a real scalar.
-    q : int
-        The dimension.
+        A term, or a JAX function to a real scalar from a q x q matrix, or from a tuple or dict.
+    q : int, or a tuple or dict of them
+        The dimension of each matrix. Several are checked for joint convexity.
     key : PRNG key
-    around : array of shape (q, q), optional
+    around : array of shape (q, q), or a tuple or dict of them, optional
         The centre of the search, by default the identity. It also sets the precision, and whether
         the matrices are complex.
     points : int
@@ -175,9 +185,10 @@ def _compare(term: Term, centre: Array, key: Array, points: int) -> DerivativeCh
 
     def examine(args: tuple[Array, Array]) -> Array:
         place, direction = jax.random.split(args[0])
-        frame = _random_frame(place, centre, args[1])
+        frame = _random_frame(term, place, centre, args[1])
         local = term._expand(frame)
-        a = _unit(linalg.hermitian(jax.random.normal(direction, centre.shape, centre.dtype)))
+        a = linalg.hermitian(jax.random.normal(direction, centre.shape, centre.dtype))
+        a = _unit(frame.average(a))
         # A random direction alone has little part in the gradient, or in a change of scale.
         a = _unit(a + _unit(local.gradient) / 2 + _unit(frame.unit) / 3)
         logs, basis = frame.eigh(a)
@@ -200,11 +211,11 @@ def _compare(term: Term, centre: Array, key: Array, points: int) -> DerivativeCh
 
 
 def check_derivatives(
-    f: Term | Callable[[Array], Array],
-    q: int,
+    f: Term | Callable[[Any], Array],
+    q: int | tuple[Any, ...] | dict[Any, Any],
     *,
     key: PRNGKeyArray,
-    around: Inexact[ArrayLike, "q q"] | None = None,
+    around: Inexact[ArrayLike, "q q"] | tuple[Any, ...] | dict[Any, Any] | None = None,
     points: int = 8,
 ) -> DerivativeCheck:
     """Compare G and H with finite differences of the values along random geodesics.

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -22,8 +23,9 @@ from ._estimation.diagnosis import locate
 from ._estimation.request import check_limits
 from ._estimation.result import describe_statuses
 from ._terms.data import Objective
-from ._terms.expansion import Expansion, without_scale
+from ._terms.expansion import Expansion, confined, without_scale
 from ._terms.frame import Frame
+from ._terms.several import Several, as_matrices
 from ._terms.targets import is_positive_definite
 from ._terms.term import Term, Wrapper
 from .solvers import Newton, Solver
@@ -59,14 +61,15 @@ class Minimum(eqx.Module):
     Attributes
     ----------
     value
-        The minimiser S; of determinant 1 if the function is scale-invariant.
+        The minimiser S; of determinant 1 if the function is scale-invariant. For several matrices,
+        a tuple or dict like `init`.
     objective
         f(S).
     status, steps, gradient_norm, history
         As in `Fit`.
     """
 
-    value: Inexact[Array, "... q q"]
+    value: Any
     objective: Float[Array, "..."]
     status: Int[Array, "..."]
     steps: Int[Array, "..."]
@@ -80,8 +83,9 @@ class Minimum(eqx.Module):
     def __repr__(self) -> str:
         if not (eqx.is_array(self.status) and is_concrete(self)):
             return super().__repr__()
-        q, status = self.value.shape[-1], describe_statuses(self.status)
-        return f"Minimum over {q} x {q} matrices: {status}, in at most {self.steps.max()} steps"
+        sizes = ", ".join(f"{a.shape[-1]} x {a.shape[-1]}" for a in jax.tree.leaves(self.value))
+        status = describe_statuses(self.status)
+        return f"Minimum over {sizes} matrices: {status}, in at most {self.steps.max()} steps"
 
 
 class _OnShapes(Wrapper):
@@ -106,7 +110,7 @@ def solve_one(term: Term, init: Array, solver: Solver, limits: Limits) -> tuple[
     """The minimiser of one problem, differentiable in `term`, and how the solve ended."""
     fixed, init, solver, limits = frozen((term, init, solver, limits))
     sound = is_positive_definite(init)
-    start = Frame.of(jnp.where(sound, init, linalg.identity(init)))
+    start = term._adopt(Frame.of(jnp.where(sound, init, linalg.identity(init))))
     start = _unimodular(start) if term.scale_invariant else start
     found = solver._solve(
         fixed, start, limits, first_of((~(sound & fixed._valid()), Status.INVALID_INPUT))
@@ -117,7 +121,7 @@ def solve_one(term: Term, init: Array, solver: Solver, limits: Limits) -> tuple[
 
 def _is_saddle(term: Term, frame: Frame) -> Array:
     """Whether conjugate gradients on an arbitrary right-hand side meet negative curvature."""
-    local, q = term._expand(frame), frame.size
+    local, q = confined(term._expand(frame), frame), frame.size
     probe = linalg.from_real(linalg.scrambled(q * q, frame.factor).reshape(q, q), frame.factor)
     found = conjugate_gradients(local.hvp, tangent_part(term, frame, probe), lambda a: a, 1e-4, 50)
     return not_convex(found.curvature, local, frame) == Status.NOT_CONVEX
@@ -135,8 +139,9 @@ def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
     status = first_of(
         (failed_at_start, Status.INVALID_INPUT), (saddle, Status.NOT_CONVEX), (True, found.status)
     )
-    value = linalg.hermitian(frame.factor @ linalg.adjoint(frame.factor))
-    return Minimum(or_nan(status, value), or_nan(status, objective), status, *found[2:])
+    value = term._argument(linalg.hermitian(frame.factor @ linalg.adjoint(frame.factor)))
+    value = jax.tree.map(lambda matrix: or_nan(status, matrix), value)
+    return Minimum(value, or_nan(status, objective), status, *found[2:])
 
 
 @functools.partial(compiled, work=lambda _, init, *__: 16 * init.size)
@@ -151,44 +156,51 @@ def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimu
     return jax.tree.map(lambda a: a.reshape(*init.shape[:-2], *a.shape[1:]), found)
 
 
-def prepare(f: Term | Callable[[Array], Array], like: Array) -> tuple[Term, Array]:
-    """`f` as a checked term for matrices such as `like`, which turns complex if `f` is."""
-    term = f if isinstance(f, Term) else Term.from_function(f)
+def prepare(f: Any, like: Any, name: str, unimodular: Any = None) -> tuple[Term, Array]:
+    """`f` as a checked term, and `like` as its one matrix, which turns complex if `f` is."""
+    term: Term
+    if (matrices := as_matrices(f, like, name)) is not None:
+        term, like = Several.of(f, matrices, unimodular)
+    else:
+        term = f if isinstance(f, Term) else Term.from_function(f)
+        like = inputs.as_square(like, name)
+        if unimodular and not term.scale_invariant:
+            term = _OnShapes(term)
     if any(eqx.is_array(leaf) and jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(term)):
         like = like.astype(jnp.result_type(like, 1j))
     return cast(term, like.dtype)._checked(like.shape[-1], like.dtype), like
 
 
 def minimize(
-    f: Term | Callable[[Array], Array],
-    init: Inexact[ArrayLike, "... q q"],
+    f: Term | Callable[[Any], Array],
+    init: Inexact[ArrayLike, "... q q"] | tuple[Any, ...] | dict[Any, Any],
     *,
-    scale_invariant: bool | None = None,
+    scale_invariant: bool | tuple[Any, ...] | dict[Any, Any] | None = None,
     solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
     throw: bool = True,
     history: bool = False,
 ) -> Minimum:
-    """Minimise a smooth, strictly geodesically convex function of a positive definite matrix.
+    """Minimise a smooth, strictly geodesically convex function of positive definite matrices.
 
     The result is differentiable with respect to the arrays that `f` closes over or holds.
 
     Parameters
     ----------
     f : Term or callable
-        A term, or a JAX function from a q x q matrix to a real scalar.
-    init : array of shape (..., q, q)
-        The start. It also sets the precision, and whether the matrices are complex.
+        A term, or a JAX function from an argument like `init` to a real scalar.
+    init : array of shape (..., q, q), or a tuple or dict of them
+        The start. It also sets the precision, and whether the matrices are complex. Several
+        matrices may differ in size, and their leading axes broadcast.
     scale_invariant : bool, optional
         Whether to search only the matrices of determinant 1. A term knows this of itself; a plain
-        function is taken not to be.
+        function is taken not to be. For several matrices True holds for each, and a tuple or dict
+        like `init` says for which.
     solver, tol, max_steps, throw, history
         As in `fit`.
     """
-    term, start = prepare(f, inputs.as_square(init, "init"))
-    if scale_invariant and not term.scale_invariant:
-        term = _OnShapes(term)
+    term, start = prepare(f, init, "init", scale_invariant)
     limits = check_limits(tol, max_steps, solver, history)
     if solver is None and isinstance(term, Objective):
         solver = general_solver(term.is_ridge, term.profile.loss)

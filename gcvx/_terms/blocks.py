@@ -59,6 +59,10 @@ class BlockFrame(Frame):
         return cls(eye, eye, zero, sizes=sizes, copies=copies, fixed=fixed)
 
     @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return self.sizes
+
+    @property
     def q(self) -> int:
         return int(np.dot(self.sizes, self.copies))
 

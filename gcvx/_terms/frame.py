@@ -94,6 +94,10 @@ class Frame(eqx.Module):
         return self.factor.shape[-1]
 
     @property
+    def block_sizes(self) -> tuple[int, ...]:
+        return (self.size - 1, 1) if self.rest else (self.size,)
+
+    @property
     def q(self) -> int:
         return self.size + max(self.rest - 1, 0)
 

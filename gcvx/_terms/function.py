@@ -11,6 +11,7 @@ from jax import Array
 from .._base import linalg
 from .._base.closures import capture
 from .._base.linalg import adjoint, hermitian
+from .._base.trees import replaced
 from .expansion import Expansion, without_scale
 from .frame import Frame
 from .term import Term
@@ -56,7 +57,7 @@ class FunctionTerm(Term):
 
         # Nothing is known of the structure, so one probe sets the scale of the curvature.
         q = frame.size
-        probe = hermitian(linalg.scrambled(q * q, b).reshape(q, q)).astype(b.dtype)
+        probe = frame.average(hermitian(linalg.scrambled(q * q, b).reshape(q, q)).astype(b.dtype))
         typical = jnp.abs(linalg.dot(probe, hvp(probe))) / linalg.dot(probe, probe)
         found = Expansion(
             value=value,
@@ -69,9 +70,8 @@ class FunctionTerm(Term):
         return without_scale(found, frame) if self.invariant else found
 
     def _checked(self, q: int, dtype: Any) -> Term:
-        example = jax.ShapeDtypeStruct((q, q), dtype)
-        function, fingerprint = capture(self.function, example)
-        return FunctionTerm(function, self.invariant, fingerprint)
+        function, fingerprint = capture(self.function, jax.ShapeDtypeStruct((q, q), dtype))
+        return replaced(self, function=function, fingerprint=fingerprint)
 
 
 def from_function(f: Callable[[Array], Array], scale_invariant: bool = False) -> Term:

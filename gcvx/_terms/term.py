@@ -133,6 +133,14 @@ class Term(eqx.Module):
     def _value(self, frame: Frame) -> Array:
         return self._expand(frame).value
 
+    def _adopt(self, frame: Frame) -> Frame:
+        """The frame of the kind that this term is minimised over."""
+        return frame
+
+    def _argument(self, matrix: Array, is_scatter: bool = True) -> Any:
+        """S, or a factor or generator, in the form in which the user's function takes it."""
+        return matrix
+
     def _reads(self) -> frozenset[str] | None:
         """The moments, after whitening by the targets, that f depends on; None if it needs more."""
         return None
