@@ -122,7 +122,9 @@ class Blocks(Invariant):
         return sum(parameters(int(size), is_complex) for size in np.bincount(self._codes))
 
     def _rank(self, rows: Array, q: int, is_complex: bool) -> Array:
-        return jnp.sum(jnp.minimum(rows, np.bincount(self._codes).astype(rows.dtype)))
+        return jnp.sum(
+            jnp.minimum(rows[..., None], np.bincount(self._codes).astype(rows.dtype)), -1
+        )
 
     def _average(self, matrix: Array) -> Array:
         codes = jnp.asarray(self._codes)

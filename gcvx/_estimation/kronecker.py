@@ -1,6 +1,7 @@
 """A scatter matrix held as a Kronecker product. All methods broadcast over leading axes."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,6 +72,12 @@ class Product(Scatter):
     def diagonal(self) -> Array:
         table = self.first.diagonal()[..., :, None] * self.second.diagonal()[..., None, :]
         return table.reshape(*table.shape[:-2], self.q)
+
+    def components(self, k: int) -> tuple[Array, Array]:
+        """Each is a product of one component of each factor."""
+        (u, left), (v, right) = (s.components(min(k, s.q)) for s in (self.first, self.second))
+        values, places = jax.lax.top_k(jnp.outer(u, v).ravel(), k)
+        return values, (left[:, None, places // len(v)] * right[:, places % len(v)]).reshape(-1, k)
 
     def log_trace(self) -> Array:
         return self.first.log_trace() + self.second.log_trace()

@@ -12,6 +12,7 @@ from .._base.stages import compiled
 from .._base.trees import cast, hold, is_concrete
 from .._terms.data import Objective, Rows
 from .._terms.loss import Loss
+from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
@@ -90,6 +91,7 @@ def min_alpha(
     center: ArrayLike | str = "spatial_median",
     *,
     weights: ArrayLike | None = None,
+    structure: Structure | None = None,
 ) -> Float[Array, "..."]:
     """The alpha at or below which the rank of the rows rules out a minimiser.
 
@@ -99,6 +101,10 @@ def min_alpha(
     rows = check_data(x)
     sample, _ = check_sample(x, rows, weights, center, None)
     loss, penalty = check_terms(loss, penalty, rows, x)  # type: ignore[assignment]
-    rank = _rank(*_checked_rows(rows, sample.weights), sample.center)
-    profile = loss._profile(rows.shape[-1], jnp.iscomplexobj(rows), rows.dtype)
-    return jnp.maximum(alpha_bound(profile, cast(penalty, rows.dtype), rank, rows.shape[-1]), 0)
+    q, is_complex = rows.shape[-1], jnp.iscomplexobj(rows)
+    (structure := as_structure(structure))._check(q, is_complex)
+    rank = structure._rank(
+        _rank(*_checked_rows(rows, sample.weights), sample.center), q, is_complex
+    )
+    profile = loss._profile(q, is_complex, rows.dtype)
+    return jnp.maximum(alpha_bound(profile, cast(penalty, rows.dtype), rank, q), 0)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg, mapping
-from .._base.trees import when
+from .._base.trees import replaced, when
 from .._estimation.calibration import Response
 from .._estimation.kronecker import Product
 from .._estimation.model import Route, Solved
@@ -18,7 +18,7 @@ from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.kronecker import Factored, KroneckerFrame, partial_trace
 from .._terms.moments import Moments
-from .._terms.structure import Invariant, Structure
+from .._terms.structure import Invariant, as_structure
 from .._terms.term import Term
 from ..solvers import FewRows, FixedPoint, Newton, Solver
 from ..solvers._alternating import Alternating
@@ -108,7 +108,11 @@ class KroneckerRoute(Route):
         frame: Any = minimiser(term, point)
         z = term.whitened(frame)
         lengths, logs = term.distances(z)
-        scatter = Product.of(*(Dense.of(Frame.from_factor(half.factor)) for half in frame.halves()))
+        halves, small = frame.halves(), self._small
+        # The smaller factor's determinant settles the other's.
+        own = Frame.from_factor(halves[small].factor).logdet
+        logdets = {small: own, 1 - small: (frame.logdet - max(a, b) * own) / min(a, b)}
+        scatter = Product.of(*(Dense.of(replaced(halves[k], logdet=logdets[k])) for k in (0, 1)))
 
         def response() -> list[Response]:
             # One row has little leverage on a factor, so the mean curvature stands for H.
@@ -158,8 +162,7 @@ def structured_route(
     structure: Any, q: int, dtype: Any, penalty: Term | None, solver: Solver | None, fixes: bool
 ) -> Route:
     """`fixes` says that fixed-point steps apply: the loss is concave, and any penalty a ridge."""
-    check_structure(structure)
-    structure._check(q, dtype.kind == "c")
+    as_structure(structure)._check(q, dtype.kind == "c")
     if isinstance(solver, FewRows):
         raise ValueError("FewRows cannot keep a structure. Leave `solver` at None.")
     if isinstance(structure, Invariant):
@@ -174,11 +177,3 @@ def structured_route(
             "one, or one from `Term.from_spectrum`."
         )
     return KroneckerRoute(solver or (Alternating() if fixes else Newton()), structure=structure)
-
-
-def check_structure(structure: Any) -> None:
-    if not isinstance(structure, Structure) or type(structure) is Structure:
-        raise TypeError(
-            "`structure` must be None or one of `gcvx.structures`, such as `Kronecker(4, 8)` or "
-            f"`Persymmetric()`, not {structure!r}."
-        )

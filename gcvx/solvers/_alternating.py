@@ -32,9 +32,25 @@ def _plain(frame: KroneckerFrame, local: Expansion, side: int) -> Array:
     return linalg.hermitian(block) / jnp.mean(linalg.diagonal(block)) - linalg.identity(block)
 
 
+def _factorised(a: Array) -> Frame:
+    """Cholesky's factor. Middling sizes go by halves, as LAPACK's threads would hold up XLA's."""
+    if not 64 < len(a) <= 512:
+        return Frame.from_lower(lapack.cholesky(a, False))
+    h = len(a) // 2
+    first = _factorised(a[:h, :h])
+    below = a[h:, :h] @ linalg.adjoint(first.whitener)
+    second = _factorised(a[h:, h:] - below @ linalg.adjoint(below))
+    zeros, corner = jnp.zeros_like(below.T), -second.whitener @ (below @ first.whitener)
+    return Frame(
+        jnp.block([[first.factor, zeros], [below, second.factor]]),
+        jnp.block([[first.whitener, zeros], [corner, second.whitener]]),
+        first.logdet + second.logdet,
+    )
+
+
 def _moved(frame: KroneckerFrame, z: Array, side: int, step: Array) -> tuple[Any, Array]:
     """The frame and the whitened rows once that factor has become B (I + `step`) B^H."""
-    change = Frame.from_lower(lapack.cholesky(linalg.identity(step) + step, False))
+    change = _factorised(linalg.identity(step) + step)
     halves = frame.halves()
     halves[side] = halves[side].times(change.factor, change.whitener, change.logdet)
     return frame.of_blocks(halves), times(change.whitener, z, side)
