@@ -105,8 +105,15 @@ class Centring:
         """The rows that the loss sees, and their weights."""
         return linalg.offsets_from(x, centre), weights
 
+    def objective(self, model: "Model", alpha: Array) -> Objective:
+        return Objective(model.rows, model.profile, model.penalty, alpha)
+
+    def caveat(self, n: int) -> str | None:
+        """What the user should know of a fit to n rows."""
+        return None
+
     def count(self, n: int) -> int:
-        """How many those are."""
+        """How many centred rows there are."""
         return n
 
     def most_rows(self, n: int) -> float:
@@ -195,7 +202,7 @@ class Model(eqx.Module):
         return replaced(self, weights=weights, centre=centre, rows=rows)
 
     def objective(self, alpha: Array) -> Objective:
-        return Objective(self.rows, self.profile, self.penalty, alpha)
+        return self.centring.objective(self, alpha)
 
     @property
     def rank(self) -> Array:
