@@ -32,7 +32,7 @@ def rare(caplog):
 
 
 ROUTES = {
-    "row weights": ((8, 12), {}, "row weights", "for each fold"),
+    "row weights": ((8, 12), {}, "row weights", "Jacobian"),
     "n near q": ((12, 8), {}, "Accelerated", "Jacobian"),
     "by halves": ((70, 64), dict(loss=T), "Accelerated", "Jacobian"),
     "span": ((8, 45), dict(penalty=SHAPE), "Newton solver in the span", "Reweighting"),
@@ -42,6 +42,7 @@ ROUTES = {
     "own shared": ((60, 4), dict(penalty=OWN), "Newton", "together"),
     "blocks": ((60, 4), dict(folds=3), "Accelerated", "for each fold"),
     "one step": ((60, 4), dict(approximate=True), "Accelerated", "one Newton step"),
+    "one step, n near q": ((12, 8), dict(approximate=True, center=0), "RowNewton", "row weights"),
     "joint": ((60, 4), dict(center="joint", loss=T, folds=3), "Accelerated", "for each fold"),
     "paper's": ((60, 4), dict(solver=solvers.PartialNewton()), "PartialNewton", "for each fold"),
 }
@@ -70,7 +71,10 @@ def test_each_route_is_chosen_and_needs_no_fallback(name, rare):
         ("blocks", _fixed_point, "_level", lambda *_: 1e9, "solve"),
         ("shared", Curvature, "solve", lambda _, packed: 0 * packed, "_singly"),
         ("n near q", row_weights, "_MAX_STEPS", 0, "_singly"),
-        ("reweighting", _reweighting, "_newton_step", lambda *a: 0 * a[-1], "scores"),
+        pytest.param(
+            *("reweighting", _reweighting, "_newton_step", lambda *a: 0 * a[-1], "_every"),
+            marks=pytest.mark.slow,
+        ),
         ("blocks", spatial_median, "_weiszfeld", lambda x, _, c: (c, c[0] > np.inf), "_locate"),
     ],
 )

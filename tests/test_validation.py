@@ -36,6 +36,7 @@ def test_the_papers_experiment(solver):
     )
 
 
+@slow
 def test_a_hundred_samples_all_choose_two_to_the_seventh():
     for seed in range(100):
         assert (
@@ -131,7 +132,7 @@ def test_shared_work_equals_the_baseline(penalty):
     ("n", "q", "is_complex", "penalty", "alpha"),
     [
         (10, 45, False, "pi2", 0.5),
-        (12, 8, True, "exp_pi1", 0.5),
+        pytest.param(12, 8, True, "exp_pi1", 0.5, marks=slow),
         pytest.param(10, 45, True, "pi0", 40.0, marks=slow),
         pytest.param(10, 14, False, "Pi0", 0.1, marks=slow),
         pytest.param(10, 14, False, "Pi2", 0.1, marks=slow),
@@ -162,6 +163,7 @@ def test_folds_of_few_rows_equal_the_baseline(n, q, penalty):
     np.testing.assert_allclose(cv.scores, expected, rtol=1e-6)
 
 
+@slow
 def test_folds_at_a_huge_alpha_leave_the_scale_to_the_loss_in_float32():
     x, alphas = sample(0, 10, 6) * np.linspace(1, 3, 6), [1e6, 1e7, 1e8]
     call = (losses.Gaussian(), penalties.GeodesicShape(), alphas)
@@ -231,6 +233,67 @@ def test_approximate_leave_one_out_is_close(center):
     optimism = exact.scores.min() - inside[0]
     assert optimism > 10
     np.testing.assert_allclose(rough.scores, exact.scores, atol=0.02 * optimism, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("n", "q", "is_complex", "loss", "penalty", "center", "alpha"),
+    [
+        (34, 30, False, losses.Tyler(), penalties.Sphericity(), "spatial_median", 30.0),
+        pytest.param(24, 40, True, T, penalties.KL(), "mean", 2.0, marks=slow),
+        pytest.param(60, 30, True, losses.Huber(), penalties.LogSphericity(), 0.0, 9.0, marks=slow),
+        pytest.param(30, 30, False, losses.Gaussian(), penalties.KL(), "mean", 0.1, marks=slow),
+    ],
+)
+def test_one_step_on_the_row_weights_is_close_to_a_loop(
+    n, q, is_complex, loss, penalty, center, alpha
+):
+    x, weights = sample(1, n, q, 3.0, is_complex), np.resize([1, 0.7, 0, 1, 1.5, 1, 1], n)
+    options = dict(center=center, weights=weights, approximate=True)
+    assert "on the row weights" in gcvx.explain(x, loss, penalty, **options).fold_route
+    cv = gcvx.cross_validate(x, loss, penalty, [alpha], **options)
+    expected = by_hand(x, loss, penalty, alpha, center, np.arange(n), weights)
+    np.testing.assert_allclose(cv.row_scores[0], expected, atol=0.1)
+    assert abs(np.mean(cv.row_scores[0] - expected)) < 0.02
+    fit = gcvx.fit(x, loss, penalty, alpha, center=center, weights=weights)
+    assert distance(cv.fit.scatter, fit.scatter) < 1e-6
+
+
+def test_one_step_reports_where_it_cannot_be_trusted():
+    x, options = sample(1, 34, 30), dict(weights=np.arange(34) < 30, approximate=True)
+    with pytest.raises(FitError, match="too much leverage.*approximate=False"):
+        gcvx.cross_validate(x, alphas=[0.3], **options)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:Left out", "ignore:Constant", "ignore:.*is repeated")
+@pytest.mark.filterwarnings("ignore:One Newton step")
+@pytest.mark.parametrize(("n", "q"), [(24, 40), (40, 24)])
+def test_the_row_weights_hold_copies_out_together_and_score_the_marginal(n, q):
+    x = sample(2, n, q)
+    x[3], x[:, 2] = x[5], 1.0
+    kept = np.arange(q) != 2
+    for approximate, tol in [(False, 1e-5), (True, 0.2)]:
+        cv = gcvx.cross_validate(x, approximate=approximate)
+        fit = gcvx.fit(x, alpha=cv.alpha, weights=~np.isin(np.arange(n), [3, 5]))
+        scatter, offset = np.asarray(fit.scatter)[kept][:, kept], (x[5] - fit.location)[kept]
+        expected = (q - 1) * np.log(offset @ np.linalg.solve(scatter, offset))
+        expected += np.linalg.slogdet(scatter)[1]
+        found = np.asarray(cv.row_scores)[np.argmin(cv.scores), [3, 5]]
+        np.testing.assert_allclose(found, expected, atol=tol)
+
+
+@slow
+@pytest.mark.parametrize(("n", "q"), [(10, 14), (14, 10)])
+def test_the_one_step_scores_have_the_derivative_of_finite_differences(n, q):
+    x, direction = sample(3, n, q), sample(4, n, q)
+
+    @jax.jit
+    def score(t):
+        options = dict(alphas=(30 + t)[None], approximate=True, tol=1e-12)
+        return gcvx.cross_validate(x + t * direction, **options).scores[0]
+
+    steps = score(np.float64(1e-5)) - score(np.float64(-1e-5))
+    np.testing.assert_allclose(jax.grad(score)(np.float64(0)), steps / 2e-5, rtol=1e-5)
 
 
 def factor_model(n, q):
@@ -320,7 +383,7 @@ def test_the_progress_bar_counts_the_alphas(capsys):
         (dict(folds=np.arange(5)), "per row"),
         (dict(criterion="mean"), "median"),
         (dict(alphas=[]), "at least one"),
-        (dict(approximate=True), "n > q"),
+        (dict(approximate=True, penalty=penalties.Geodesic()), "n > q"),
         (dict(penalty=None), "needs a penalty"),
     ],
 )

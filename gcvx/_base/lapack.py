@@ -1,15 +1,22 @@
 """The matrix decompositions, over any leading axes. Use these, not JAX's: `_compat` says why."""
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
+import numpy as np
 from jax import Array
 
 from ._compat.kernels import Kernel
 from ._compat.openblas import strip_width
 from .linalg import adjoint, diagonal, hermitian, identity, ratio
+
+# Up to this size, a batch of matrices is factorised faster by plain arithmetic than by LAPACK.
+_TINY = 16
 
 
 def _eye(like: Array) -> Array:
@@ -52,19 +59,60 @@ def invert_lower(lower: Array) -> Array:
     return Kernel(_invert_lower, 1, _invert_lower_tangent, _invert_lower_in_strips)(lower)[0]
 
 
-def whitener(a: Array) -> Array:
-    """L^-1 for one well-conditioned A = L L^H. Middling sizes go by halves, as matrix products."""
+def _whitener(a: Array) -> list[Array]:
+    return _invert_lower(*_cholesky(a))
 
-    def by_halves(a: Array) -> Array:
-        if len(a) <= 32:
+
+def _by_elimination(a: Array) -> Array:
+    """Row operations that make A triangular turn I into L^-1. One array holds both.
+
+    The batch lies along the last axis, so that each step is one pass of vector arithmetic.
+    """
+    size = a.shape[-1]
+    i, j = np.arange(size)[:, None, None], np.arange(size)[:, None]
+
+    def eliminate(k: Array, t: Array) -> Array:
+        row = jax.lax.dynamic_index_in_dim(t, k, 0, False, allow_negative_indices=False)
+        pivot = jax.lax.dynamic_index_in_dim(row, k, 0, allow_negative_indices=False).real
+        scale = jax.lax.rsqrt(pivot)
+        row = jax.lax.optimization_barrier(jnp.where(j == k, 1, row) * scale)
+        multiples = jnp.where(i > k, -jnp.conj(row)[:, None], 0)
+        rest = jnp.where((j == k) & (i > k), 0, t) + multiples * row
+        return jnp.where(i == k, jnp.where(j <= k, row, 0), rest)
+
+    found = jax.lax.fori_loop(
+        0, size, eliminate, a.reshape(-1, size * size).T.reshape(size, size, -1)
+    )
+    return found.reshape(size * size, -1).T.reshape(a.shape)
+
+
+def _whitener_on_cpu(a: Array) -> list[Array]:
+    """LAPACK is slow on small matrices. Middling sizes go by halves, as matrix products."""
+    size, count = a.shape[-1], math.prod(a.shape[:-2])
+
+    def by_halves(a: Array, least: int) -> Array:
+        if a.shape[-1] <= _TINY and count >= 32:
+            return _by_elimination(a)
+        if a.shape[-1] <= least:
             return invert_lower(cholesky(a, False))
-        h = len(a) // 2
-        first = by_halves(a[:h, :h])
-        below = a[h:, :h] @ adjoint(first)
-        second = by_halves(a[h:, h:] - below @ adjoint(below))
-        return jnp.block([[first, jnp.zeros_like(below.T)], [-second @ (below @ first), second]])
+        h = a.shape[-1] // 2
+        first = by_halves(a[..., :h, :h], least)
+        below = a[..., h:, :h] @ adjoint(first)
+        second = by_halves(a[..., h:, h:] - below @ adjoint(below), least)
+        return jnp.block([[first, jnp.zeros_like(below.mT)], [-second @ (below @ first), second]])
 
-    return by_halves(a) if 64 <= len(a) <= 256 else invert_lower(cholesky(a, False))
+    if size < 48:
+        return [by_halves(a, 24 if count > 4 else size)]
+    return [by_halves(a, 32 if size <= 128 else 64 if size <= 256 else size)]
+
+
+def _whitener_tangent(change: Array, half: Array) -> list[Array]:
+    return [-(jnp.tril(half @ change @ adjoint(half)) / (1 + _eye(half))) @ half]
+
+
+def whitener(a: Array) -> Array:
+    """L^-1 for a well-conditioned A = L L^H."""
+    return Kernel(_whitener, 0, _whitener_tangent, _whitener_on_cpu)(a)[0]
 
 
 def _log_abs_det(upper: Array) -> Array:
@@ -113,6 +161,21 @@ def solve(a: Array, b: Array) -> Array:
     )
 
 
+@functools.cache
+def _finite_only(compute: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
+    """NaN for a matrix that is not finite. On a GPU such a one may abort the whole batch."""
+
+    @functools.wraps(compute)
+    def guarded(a: Array) -> list[Array]:
+        good = jnp.all(jnp.isfinite(a), axis=(-2, -1))
+        found = compute(jnp.where(good[..., None, None], a, 0))
+        return [
+            jnp.where(jnp.expand_dims(good, range(good.ndim, r.ndim)), r, jnp.nan) for r in found
+        ]
+
+    return guarded
+
+
 def _eigh(a: Array) -> list[Array]:
     return list(jnp.linalg.eigh(a))
 
@@ -125,7 +188,7 @@ def _eigh_tangent(change: Array, values: Array, vectors: Array) -> list[Array]:
 
 def eigh(a: Array) -> list[Array]:
     """Ascending eigenvalues, and the vectors. Where they repeat, see `matrix_functions`."""
-    return Kernel(_eigh, 40, _eigh_tangent)(a)
+    return Kernel(_finite_only(_eigh), 40, _eigh_tangent, _eigh)(a)
 
 
 def _qr(a: Array) -> list[Array]:
@@ -152,7 +215,7 @@ def _svd(a: Array) -> list[Array]:
 
 def svd(a: Array) -> list[Array]:
     """The thin factors of a frozen matrix."""
-    return Kernel(_svd, 60)(a)
+    return Kernel(_finite_only(_svd), 60, None, _svd)(a)
 
 
 def _singular_values(a: Array) -> list[Array]:
@@ -161,4 +224,6 @@ def _singular_values(a: Array) -> list[Array]:
 
 def singular_values(a: Array) -> Array:
     """In descending order, and without derivatives."""
-    return Kernel(_singular_values, 20)(jax.lax.stop_gradient(a))[0]
+    return Kernel(_finite_only(_singular_values), 20, None, _singular_values)(
+        jax.lax.stop_gradient(a)
+    )[0]

@@ -14,6 +14,7 @@ from jax.sharding import Mesh, PartitionSpec
 from . import modes
 from ._compat import BLOCKS_ON_BATCHES
 from .chunks import in_chunks, padded
+from .stages import device_of
 
 DEFAULT_MEMORY = 2**30
 # A CPU is fastest while a chunk stays in cache; a GPU wants the widest chunk that fits.
@@ -26,16 +27,30 @@ class Resources(NamedTuple):
     memory: int = DEFAULT_MEMORY
     mesh: Mesh | None = None
     foreign: bool = False  # whether the work calls a user's function of a matrix
+    platform: str | None = None  # by default, that of JAX's default device
+    given: bool = False  # whether the user has set `memory`
+
+    def on(self, arrays: Any) -> "Resources":
+        """For the device of these arrays. On an accelerator, plan for a quarter of its memory."""
+        device = device_of(arrays) if self.mesh is None else self.mesh.devices.flat[0]
+        memory = self.memory
+        if device.platform != "cpu" and not self.given:
+            memory = int(_own_memory(device) or 4 * memory) // 4
+        return self._replace(memory=memory, platform=device.platform)
+
+    @property
+    def on_cpu(self) -> bool:
+        return (self.platform or device_of(None).platform) == "cpu"
 
     @property
     def may_batch(self) -> bool:
         """A user's function decomposes matrices by JAX's own calls, and so can deadlock."""
-        return not (self.foreign and BLOCKS_ON_BATCHES and jax.default_backend() == "cpu")
+        return not (self.foreign and BLOCKS_ON_BATCHES and self.on_cpu)
 
     def width(self, item_bytes: float, on_cpu: int | None = None) -> int:
         """How many items to work on at once: on a CPU `on_cpu`, or as many as its cache holds."""
         most = self.memory // item_bytes
-        if jax.default_backend() == "cpu":
+        if self.on_cpu:
             most = min(most, on_cpu or _CACHE // item_bytes)
         return max(1, int(most))
 
@@ -51,7 +66,7 @@ def resources(memory: float | None, mesh: Mesh | None) -> Resources:
         raise TypeError(f"`mesh` must be a jax.sharding.Mesh, not {type(mesh).__name__}.")
     # A plain Mesh has automatic axes, which accept arrays that are not sharded yet.
     mesh = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
-    return Resources(DEFAULT_MEMORY if memory is None else int(memory), mesh)
+    return Resources(int(memory or DEFAULT_MEMORY), mesh, given=memory is not None)
 
 
 def _container_limits(root: Path = Path("/")) -> Iterator[int]:
@@ -69,20 +84,29 @@ def _container_limits(root: Path = Path("/")) -> Iterator[int]:
                 yield int((root / name).read_text())
 
 
-def device_memory() -> float:
+def _own_memory(device: Any) -> int | None:
+    """None for a CPU, and for a device that is only compiled for or belongs to another process."""
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return (device.memory_stats() or {}).get("bytes_limit")
+    return None
+
+
+def device_memory(platform: str | None = None) -> float:
     """The bytes that one device has in all."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"]
+    device = device_of(None)
+    if platform not in (None, device.platform):
+        device = jax.local_devices(backend=platform)[0]
+    if own := _own_memory(device):
+        return own
     try:
         return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()])
     except (AttributeError, ValueError):
         return 2**36
 
 
-def check_room(needed: float, what: str, alternative: str) -> None:
+def check_room(needed: float, what: str, alternative: str, platform: str | None = None) -> None:
     """Refuse at once what would exhaust the device."""
-    if needed > 2**27 and needed > (limit := device_memory()):
+    if needed > 2**27 and needed > (limit := device_memory(platform)):
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and the limit on this device is "
             f"{limit / 1e9:,.1f} GB. {alternative}"

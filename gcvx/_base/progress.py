@@ -8,10 +8,10 @@ from typing import Any
 _bar: contextvars.ContextVar[Any] = contextvars.ContextVar("bar", default=None)
 
 
-def ticker() -> Callable[[float], None] | None:
-    """If a bar is showing, a function that advances it by a share of the whole."""
+def ticker() -> Callable[[int], None] | None:
+    """If a bar is showing, a function that advances it by a number of alphas."""
     shown = _bar.get()
-    return None if shown is None else lambda share: shown.update(round(share * shown.total))
+    return None if shown is None else shown.update
 
 
 @contextlib.contextmanager

@@ -6,6 +6,7 @@ its rare branches, a small job with little optimisation, and one stage while the
 
 import functools
 import logging
+import operator
 import os
 import threading
 from collections.abc import Callable
@@ -76,20 +77,36 @@ def has_default_placement() -> bool:
     return not any(settings) and jax.sharding.get_abstract_mesh().empty
 
 
+def device_of(tree: Any) -> Any:
+    """Where a computation on these arrays runs. Traced ones are taken to be on the default."""
+    for a in jax.tree.leaves(tree):
+        if isinstance(a, jax.Array) and is_concrete(a) and a.committed:
+            return min(a.sharding.addressable_devices, key=operator.attrgetter("id"))
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+
+
 def _signature(arrays: list[Any]) -> tuple[Any, ...]:
     """Whether JAX's default placement applies, and what else a program is specific to."""
     unplaced = has_default_placement() and not any(getattr(a, "committed", False) for a in arrays)
-    return unplaced, jax.enable_x64.value, *[(a.shape, a.dtype) for a in arrays]
+    return (
+        unplaced,
+        unplaced or device_of(arrays).platform,
+        jax.enable_x64.value,
+        *[(a.shape, a.dtype) for a in arrays],
+    )
 
 
-def _options(small: bool) -> dict[str, Any]:
+def _options(small: bool, platform: str) -> dict[str, Any]:
     """The CPU compiler's options, except those that the user has set."""
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if small else 1}
     if small:
         options["xla_llvm_disable_expensive_passes"] = True
         options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"  # doubles a sum's kernels
+    if _compat.SENDS_SUMS_TO_YNNPACK:
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     options |= {"xla_cpu_use_fusion_emitters": False} if _compat.HAS_CLASSIC_EMITTERS else {}
-    given, on_cpu = os.environ.get("XLA_FLAGS", ""), jax.default_backend() == "cpu"
+    given, on_cpu = os.environ.get("XLA_FLAGS", ""), platform == "cpu"
     return {name: value for name, value in options.items() if on_cpu and name not in given}
 
 
@@ -120,7 +137,7 @@ class _Program:
             return [jax.lax.convert_element_type(a, a.dtype) for a in results]
 
         flat.__name__ = getattr(function, "__name__", "stage")
-        self._jitted = jax.jit(flat, compiler_options=_options(small))
+        self._jitted = jax.jit(flat, compiler_options=_options(small, device_of(arrays).platform))
         self._compiled: Future[Any] | None = None
         if _signature(arrays)[0]:
             lowered = self._jitted.lower(*(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays))

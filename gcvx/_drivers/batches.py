@@ -2,10 +2,7 @@
 
 import functools
 import math
-import os
-import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -13,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from .._base import mapping, progress
+from .._base import mapping, parts, progress
+from .._base._compat.openblas import one_thread
 from .._base.padding import may_pad
-from .._base.stages import compiled, entry_point, has_default_placement
+from .._base.stages import compiled, entry_point
 from .._base.trees import is_concrete, replaced
 from .._estimation.request import Request, Sample, batch_shape, core_ranks
+from .plan import ALPHAS, operations
 
 # Less than this is done before threads would pay.
 _BYTES_PER_CORE = 2**22
@@ -25,10 +24,6 @@ _BYTES_PER_CORE = 2**22
 _LARGEST_MATRIX = 64
 # From this many entries, passing the rows between stages would be a large part of a fit.
 _LARGE_FIT = 2**18
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _entries(one: Any, request: Request, sample: Sample, alpha_axes: int) -> float:
@@ -67,55 +62,71 @@ def _single(one: Callable[..., Any], request: Request, sample: Sample) -> Any:
 
 
 @compiled
-def _joined(results: list[Any], count: int) -> Any:
-    def join(*parts: jax.Array) -> jax.Array:
-        return jnp.concatenate([*parts[:-1], parts[-1][sum(map(len, parts)) - count :]])
-
-    return jax.tree.map(join, *results)
+def _as_batch(result: Any) -> Any:
+    return jax.tree.map(lambda a: a[None], result)
 
 
 def _threads(request: Request, sample: Sample, batch: tuple[int, ...]) -> int:
-    """XLA runs a loop over small problems on one core, so each core is given a loop of its own."""
-    arrays: Any = [a for a in jax.tree.leaves((request, sample)) if isinstance(a, jax.Array)]
-    on_cpu = jax.default_backend() == "cpu" or (arrays and arrays[0].device.platform == "cpu")
     size, room = request.item_bytes(sample.x), request.resources
-    if not on_cpu or room.foreign or request.route.size(*sample.x.shape[-2:]) >= _LARGEST_MATRIX:
-        return 1
-    if not (has_default_placement() and threading.main_thread().is_alive()):
+    if request.route.size(*sample.x.shape[-2:]) >= _LARGEST_MATRIX:
         return 1
     worthwhile = math.prod(batch) * size // (4 * _BYTES_PER_CORE)
-    return max(
-        1, int(min(core_count(), batch[0], worthwhile, room.memory // size // room.width(size)))
-    )
+    most = min(batch[0], worthwhile, room.memory // size // room.width(size))
+    return max(1, int(min(parts.threads_for(room), most)))
 
 
 def _in_parts(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
-    """Split the batch's first axis between threads, and into the steps of a progress bar."""
-    batch = batch_shape(sample, alpha_axes)
-    threads, x64, tick = _threads(request, sample, batch), jax.enable_x64.value, progress.ticker()
-    # Equal parts share one compiled program, so the last overlaps its neighbour.
-    size = math.ceil(batch[0] / (threads * (10 if tick else 1)))
+    """Split the batch's first axis between threads, and into steps that are soon done."""
+    batch, tick, room = batch_shape(sample, alpha_axes), progress.ticker(), request.resources
+    alphas = 1 if not alpha_axes else ALPHAS if sample.alpha is None else sample.alpha.shape[-1]
+    each = operations(request, sample.x, alphas)
+    # A long cross-validation is cut further, by alphas and folds.
+    singly = request.validation is not None and parts.count_for(each, room) > 1
+    reached = [0]
 
-    def run(start: int) -> Any:
-        rows = slice(first := min(start, batch[0] - size), first + size)
-        own = (
-            a[rows] if a is not None and a.ndim == len(batch) + rank and len(a) > size else a
-            for a, rank in zip(sample, core_ranks(alpha_axes), strict=True)
+    def run(rows: slice) -> Any:
+        own = Sample(
+            *(
+                a if a is None or a.ndim < len(batch) + rank else a[pick if len(a) > 1 else whole]
+                for a, rank in zip(sample, core_ranks(alpha_axes), strict=True)
+                for pick, whole in [(rows.start, 0) if singly else (rows, slice(None))]
+            )
         )
-        with jax.enable_x64(x64):  # This setting belongs to a thread.
-            found = jax.block_until_ready(_mapped(one, request, Sample(*own), alpha_axes))
+        if singly:
+            found = (
+                _in_parts(one, request, own, alpha_axes)
+                if batch[1:]
+                else _single(one, request, own)
+            )
+            return _as_batch(found)
+        found = _mapped(one, request, own, alpha_axes)
         if tick:
-            tick(min(size, batch[0] - start) / batch[0])
+            jax.block_until_ready(found)
+            new = min(rows.stop - rows.start, batch[0] - sum(reached))
+            reached.append(new)
+            tick(new * math.prod(batch[1:]) * alphas)
         return found
 
-    if size == batch[0]:
-        return run(0)
-    pool = ThreadPoolExecutor(threads)
-    try:
-        parts = (pool.map if threads > 1 else map)(run, range(0, batch[0], size))
-        return _joined(list(parts), batch[0])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    if singly:
+        return parts.in_parts(run, batch[0], batch[0], 1)
+    threads = _threads(request, sample, batch)
+    count = max(parts.count_for(each * math.prod(batch), room), 10 * threads if tick else 1)
+    return parts.in_parts(run, batch[0], count, threads)
+
+
+def _on_host(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
+    n, q = sample.x.shape[-2:]
+    size = request.route.size(n, q)
+    if request.validation is not None:
+        size = max(size, request.validation.folds.size(n, q, sample.x.dtype.kind == "c"))
+    with one_thread(size * request.resources.on_cpu):
+        if batch_shape(sample, alpha_axes):
+            found = _in_parts(one, request, sample, alpha_axes)
+        elif request.validation is not None or sample.x.size < _LARGE_FIT:
+            found = _single(one, request, sample)
+        else:
+            found = _mapped(one, request, sample, alpha_axes)
+        return jax.block_until_ready(found)
 
 
 def _is_explicit(leaf: Any) -> bool:
@@ -134,10 +145,7 @@ def run(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: i
     """`one(request, sample)` for each problem. `alpha_axes` is how many axes its alpha has."""
     args = (one, request, sample, alpha_axes)
     if request.resources.mesh is None and may_pad(args):
-        if batch_shape(sample, alpha_axes):
-            return _in_parts(*args)
-        if request.validation is not None or sample.x.size < _LARGE_FIT:
-            return _single(*args[:3])
+        return _on_host(*args)
     # The compiler is left to partition the work, whatever the arrays' kind of mesh.
     explicit = [leaf for leaf in jax.tree.leaves(args) if _is_explicit(leaf)]
     if not explicit or (is_concrete(args) and jax.sharding.get_abstract_mesh().empty):

@@ -6,14 +6,14 @@ import numpy as np
 
 from .._base import mapping
 from .._base.padding import bucket, may_pad
-from .._base.trees import is_concrete
+from .._base.trees import is_concrete, replaced
 from .._estimation.model import Centring, Route
 from .._estimation.request import Request, Sample, check_terms
 from .._folds.approximate import OneStep
 from .._folds.each import EachFold
 from .._folds.folds import Split
-from .._folds.route import FoldRoute
-from .._folds.row_weights import WeightFolds
+from .._folds.route import FoldRoute, cost_factor
+from .._folds.row_weights import WeightFolds, WeightStep
 from .._folds.shared import SharedFolds
 from .._routes.factor import FactorRoute, SpanRoute
 from .._routes.row_weights import WeightRoute
@@ -24,10 +24,12 @@ from .._terms.whitening import split_target
 from ..solvers import FewRows, Newton, Solver
 from ..solvers._fixed_point import Accelerated
 from ..solvers._loop import Limits
+from ..solvers._mass_newton import RowNewton
 from ..solvers._reweighting import Reweighting
 
 # Exact leave-one-out costs n^2, and beyond this would take hours.
 MAX_EXACT_ROWS = 50_000
+ALPHAS = 18  # that the automatic search visits
 
 
 class Problem(NamedTuple):
@@ -48,6 +50,7 @@ class Problem(NamedTuple):
     score: Loss | None = None
     approximate: bool = False
     structure: Any = None
+    many_folds: bool = False  # whether a batch is cross-validated, where padding costs most
 
 
 class Plan(NamedTuple):
@@ -74,7 +77,7 @@ def choose(problem: Problem) -> Plan:
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
-    rows = bucket(n, fine=few or not centring.subtracted)
+    rows = bucket(n, fine=few or not centring.subtracted or problem.many_folds)
     rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
     if not plain:
@@ -90,6 +93,7 @@ def choose(problem: Problem) -> Plan:
             12.0 * q * q * problem.dtype.itemsize,
             f"A dense fit at q = {q:,}",
             "With n < q, a built-in penalty and the default solver need no q x q array.",
+            problem.resources.platform,
         )
         route = FactorRoute(solver or general_solver(ridge, loss))
     if problem.split is None:
@@ -100,16 +104,30 @@ def choose(problem: Problem) -> Plan:
     rescales = loss.scale_invariant and score is not None and not score.scale_invariant
     shares_work = plain and problem.split.leave_one_out and fixed_rows and not rescales
     itemsize = np.finfo(problem.dtype).bits // 8
+    on_weights = ridge and loss.concave and q > 1
+
+    def cost(way: FoldRoute) -> float:
+        return way.operations(n, q, n, is_complex)
+
     if problem.approximate:
-        if not (shares_work and n > q + 1):
+        ways: list[FoldRoute] = [OneStep(route, room)] * (n > q + 1)
+        ways += [WeightStep(route, room)] * on_weights
+        if not (shares_work and ways):
             raise ValueError(
-                '`approximate=True` needs n > q + 1, folds="loo", a centre other than "joint" or '
-                '"pairs", no `structure`, and for a scale-invariant loss a scale-invariant score. '
-                "Leave it off, and pass a number of `folds` if that is too slow."
+                '`approximate=True` needs folds="loo", a centre other than "joint" or "pairs", no '
+                "`structure`, for a scale-invariant loss a scale-invariant score, and either "
+                "n > q + 1 or a concave loss with KL, LogSphericity or Sphericity. Leave it off, "
+                "and pass a number of `folds` if that is too slow."
             )
-        needed = OneStep(route, room).numbers(n, q, is_complex) * itemsize
-        mapping.check_room(needed, f"Approximate leave-one-out at q = {q:,}", "Pass `folds=5`.")
-        return Plan(rows, route, OneStep(route, room))
+        # The step on the weights is the closer one where the rows have high leverage.
+        way = ways[-1] if n < 2 * q + 8 else min(ways, key=cost)
+        needed = way.numbers(n, q, is_complex) * itemsize
+        mapping.check_room(
+            needed, f"Approximate leave-one-out at {n:,} x {q:,}", "Pass `folds=5`.", room.platform
+        )
+        if isinstance(way, WeightStep) and solver is None and n < 3 * q:
+            route = route.with_solver(RowNewton())
+        return Plan(rows, route, replaced(way, route=route))
     if problem.split.leave_one_out and n > MAX_EXACT_ROWS:
         raise ValueError(
             f"Exact leave-one-out is limited to {MAX_EXACT_ROWS:,} rows, but there are {n:,}. Pass "
@@ -119,9 +137,9 @@ def choose(problem: Problem) -> Plan:
     far = n < 2 * q + 8
     costs = [
         # Products of q x q matrices run at a third of the rate of those with the Hessian.
-        (rate * way.operations(n, q, n, is_complex), way)
+        (rate * cost(way), way)
         for way, rate, applies in [
-            (WeightFolds(route, room), 3, ridge and loss.concave and not few),
+            (WeightFolds(route, room), 3, on_weights),
             (SharedFolds(route, room), 1, not far),
         ]
         if applies and way.numbers(n, q, is_complex) * itemsize <= room.memory
@@ -131,6 +149,16 @@ def choose(problem: Problem) -> Plan:
     if far and q > 1 and free and spectral and loss.concave and fixed_rows:
         return Plan(rows, route, EachFold(route.with_solver(Reweighting()), room))
     return Plan(rows, route, EachFold(route, room))
+
+
+def operations(request: Request, x: Any, alphas: int) -> float:
+    """The floating-point operations for one problem of the batch `x`, roughly."""
+    (n, q), validation = x.shape[-2:], request.validation
+    each = 4 * request.route.operations(n, q)
+    if validation is not None:
+        folds = validation.split.number or n
+        each += validation.folds.operations(n, q, folds, x.dtype.kind == "c")
+    return alphas * each * cost_factor(request.centring, n, x.dtype)
 
 
 def _binds_rows(term: Term | None) -> bool:
@@ -157,7 +185,9 @@ def make_request(
     x, alpha, (n, q) = sample.x, sample.alpha, sample.x.shape[-2:]
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
-    resources = resources._replace(foreign=penalty is not None and penalty._reads() is None)
+    resources = resources.on(sample)._replace(
+        foreign=penalty is not None and penalty._reads() is None
+    )
     pads = resources.mesh is None and may_pad(sample, loss, penalty, target, solver, limits, more)
     more |= {"may_pad": pads and not _binds_rows(penalty), "has_init": sample.init is not None}
     plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))

@@ -1,14 +1,11 @@
 """Approximate leave-one-out: one Newton step from the full sample's fit, linear in n."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg, mapping
 from .._base.autodiff import shield
 from .._base.linalg import adjoint
-from .._base.stages import stage
 from .._base.status import Status, converged
 from .._terms.data import Rows
 from ..solvers._implicit import minimiser
@@ -16,6 +13,7 @@ from ..solvers._packing import pack, pack_outer, packed_size
 from .curvature import curvature_at
 from .route import FoldRoute, Trial
 from .scoring import Scores
+from .shared import SharedFolds
 
 
 def _held_out_offsets(trial: Trial) -> Array:
@@ -66,9 +64,10 @@ class OneStep(FoldRoute):
     """For leave-one-out with n far above q."""
 
     name = "one Newton step for each fold"
+    approximate = True
+    size = SharedFolds.size
 
-    @functools.partial(stage, work=lambda _, trial: trial.model.x.size * trial.model.q)
-    def scores(self, trial: Trial) -> tuple[Scores, Array]:
+    def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         return shield(
             lambda t: _one_step(t, self.resources),
             trial,

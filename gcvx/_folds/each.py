@@ -1,14 +1,10 @@
 """Exact folds, each solved on its own from the full sample's fit."""
 
-import functools
-
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._base import mapping
 from .._base.autodiff import shield, wants_derivatives
-from .._base.stages import stage
 from .._base.status import converged
 from .._base.trees import frozen, replaced
 from .._estimation.model import Model, Route
@@ -32,29 +28,23 @@ def one_fold(route: Route, trial: Trial, index: Array) -> tuple[Scores, Array]:
     return shield(run, (route, trial, index), lambda result: converged(result[1]))
 
 
-def entries(_: FoldRoute, trial: Trial) -> int:
-    """The work of a stage that passes over the rows once for each fold."""
-    return trial.folds.members.shape[0] * trial.model.x.size
-
-
 class EachFold(FoldRoute):
     """It applies to every problem."""
 
     name = "a warm-started fit for each fold"
+    rate = 2e10
 
-    @stage
-    def centres(self, model: Model, folds: Folds) -> tuple[Array, None]:
+    def located(self, model: Model, folds: Folds, indices: Array) -> tuple[Array, None]:
         x, weights = frozen((model.x, model.weights))
 
         def one(members: Array) -> Array:
             return model.centring.locate(x, folds.training(weights, members))
 
         width = self.resources.width(4 * x.nbytes)
-        return mapping.map_items(one, folds.members, width, self.resources.mesh), None
+        return mapping.map_items(one, folds.members[indices], width, self.resources.mesh), None
 
-    @functools.partial(stage, work=entries)
-    def scores(self, trial: Trial) -> tuple[Scores, Array]:
-        model, count, room = trial.model, len(trial.folds.members), self.resources
+    def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
+        model, count, room = trial.model, len(indices), self.resources
         size = fit_bytes(self.route, model.centring, len(model.x), model.q, model.x.dtype)
 
         def one(index: Array) -> tuple[Scores, Array]:
@@ -63,7 +53,7 @@ class EachFold(FoldRoute):
         # Reverse mode would keep every fold's intermediates. Beyond the budget it solves again.
         if wants_derivatives() and 16 * count * size > room.memory:
             one = jax.checkpoint(one)
-        return mapping.map_items(one, jnp.arange(count), room.lanes(size / 3), room.mesh)
+        return mapping.map_items(one, indices, room.lanes(size / 3), room.mesh)
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         return 4 * folds * self.route.operations(n, q)

@@ -1,5 +1,6 @@
 """What a way to solve the folds is given, and what it must do."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -7,14 +8,18 @@ import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._base import modes
+from .._base import modes, parts
 from .._base.mapping import Resources
+from .._base.stages import stage
 from .._base.status import converged
-from .._estimation.model import Model, Route, Solution
+from .._estimation.model import Centring, Model, Route, Solution
 from .folds import Folds
-from .scoring import Scorer, Scores
+from .scoring import Scorer
+
+_PER_THREAD = 1e8  # operations, below which a thread does not pay
 
 
 class Trial(NamedTuple):
@@ -55,14 +60,52 @@ class FoldRoute(eqx.Module):
     route: Route  # of a fold that is solved on its own
     resources: Resources = eqx.field(static=True)
     name: ClassVar[str]
+    approximate: ClassVar[bool] = False  # then the folds share nearly all of their work
+    rate: ClassVar[float] = 4e10  # operations a second on two CPU cores, within a factor of three
 
-    def centres(self, model: Model, folds: Folds) -> tuple[Array | None, Array | None]:
-        """`Trial.centres` and `clear`, for a centre that is estimated and subtracted."""
+    def located(self, model: Model, folds: Folds, indices: Array) -> tuple[Any, Any]:
+        """`Trial.centres` and `clear` of these folds."""
         return None, None
 
-    def scores(self, trial: Trial) -> tuple[Scores, Array]:
-        """The scores of each fold's `members`, and its status."""
+    def shared(self, trial: Trial) -> Any:
+        """The work that the folds have in common."""
+
+    def some(self, trial: Trial, shared: Any, indices: Array) -> Any:
+        """The scores of these folds' `members`, and their statuses."""
         raise NotImplementedError
+
+    def centres(self, model: Model, folds: Folds) -> tuple[Array | None, Array | None]:
+        """`located` for every fold, if the centre is estimated and subtracted."""
+        count, room = folds.members.shape[0], self.resources
+        pieces = parts.count_for(50 * count * model.x.size, room) if self._on_host else 1
+        return parts.in_parts(
+            lambda rows: _located(self, model, folds, _indices(rows)), count, pieces, 1
+        )
+
+    def scores(self, trial: Trial) -> Any:
+        """`some` for every fold. Outside `jit`, much work is cut into parts."""
+        model, count, room = trial.model, trial.folds.members.shape[0], self.resources
+        shape, is_complex = (model.x.shape[0], model.q), model.x.dtype.kind == "c"
+        cost = self.operations(*shape, count, is_complex)
+        cost *= cost_factor(model.centring, shape[0], model.x.dtype)
+        held = model.x.dtype.itemsize * (self.numbers(*shape, is_complex) + 8 * model.x.size)
+        threads = max(1, int(min(parts.threads_for(room), cost / _PER_THREAD, room.memory / held)))
+        pieces = max(threads, parts.count_for(cost, room))
+        if pieces == 1 or self.approximate or not self._on_host:
+            return _every(self, trial)
+        shared = _shared(self, trial)
+        return parts.in_parts(
+            lambda rows: _some(self, trial, shared, _indices(rows)), count, pieces, threads
+        )
+
+    @property
+    def _on_host(self) -> bool:
+        staged = modes.current() in (modes.Mode.HOST, modes.Mode.SHAPES)
+        return staged and self.resources.mesh is None
+
+    def size(self, n: int, q: int, is_complex: bool) -> int:
+        """Of the largest matrix that is factorised."""
+        return self.route.size(n, q)
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         """Floating-point operations for one alpha, roughly."""
@@ -71,6 +114,42 @@ class FoldRoute(eqx.Module):
     def numbers(self, n: int, q: int, is_complex: bool) -> float:
         """The working memory beside that of the chunk of folds in hand."""
         return 0.0
+
+
+def cost_factor(centring: Centring, n: int, dtype: Any) -> float:
+    """By how much the centring and the field multiply the routes' counts of operations."""
+    return (
+        centring.count(n) / n * (4 if dtype.kind == "c" else 1) * (10 if centring.alternates else 1)
+    )
+
+
+def entries(_: FoldRoute, trial: Trial, *__: Any) -> int:
+    """The work of a stage that passes over the rows once for each fold."""
+    return trial.folds.members.shape[0] * trial.model.x.size
+
+
+def _indices(rows: slice) -> Any:
+    return np.arange(rows.start, rows.stop, dtype=np.int32)
+
+
+@functools.partial(stage, work=lambda _, model, __, indices: len(indices) * model.x.shape[0] / 4)
+def _located(route: FoldRoute, model: Model, folds: Folds, indices: Array) -> Any:
+    return route.located(model, folds, jnp.asarray(indices))
+
+
+@functools.partial(stage, work=entries)
+def _shared(route: FoldRoute, trial: Trial) -> Any:
+    return route.shared(trial)
+
+
+@functools.partial(stage, work=entries)
+def _some(route: FoldRoute, trial: Trial, shared: Any, indices: Array) -> Any:
+    return route.some(trial, shared, indices)
+
+
+@functools.partial(stage, work=entries)
+def _every(route: FoldRoute, trial: Trial) -> Any:
+    return route.some(trial, route.shared(trial), jnp.arange(len(trial.folds.members)))
 
 
 def redo(failed: Array, one: Callable[[Array], Any], results: Any) -> Any:

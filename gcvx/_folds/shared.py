@@ -24,10 +24,10 @@ from .._terms.data import Rows
 from ..solvers._loop import small_step
 from ..solvers._packing import packed_size, unpack
 from .curvature import Curvature, curvature_at
-from .each import EachFold, entries, one_fold
+from .each import EachFold, one_fold
 from .equations import Equations
 from .folds import Folds
-from .route import FoldRoute, Trial, redo
+from .route import FoldRoute, Trial, entries, redo
 from .scoring import Scores
 
 _MAX_SWEEPS = 30
@@ -115,7 +115,7 @@ def _scores(trial: Trial, folds: Array, changes: Array, width: int) -> Scores:
     return Scores(*(a[:, None] for a in found))
 
 
-@functools.partial(stage, work=lambda _, trial, *__: entries(_, trial), rare=True)
+@functools.partial(stage, work=entries, rare=True)
 def _singly(self: FoldRoute, trial: Trial, results: Any, failed: Array) -> tuple[Scores, Array]:
     def share(part: tuple[Array, Array, Any]) -> tuple[Scores, Array]:
         return redo(part[1], lambda f: one_fold(self.route, trial, part[0][f]), part[2])
@@ -129,8 +129,7 @@ class SharedFolds(FoldRoute):
 
     name = "all folds together, by the full sample's Hessian"
 
-    @functools.partial(stage, work=lambda _, model, __: model.x.shape[0] ** 2 / 4)
-    def centres(self, model: Model, folds: Folds) -> tuple[Array, Array]:
+    def located(self, model: Model, folds: Folds, indices: Array) -> tuple[Array, Array]:
         model = frozen(model)
         x, weights, centre = model.x, model.weights, model.centre
         unit = linalg.typical_length(x - centre, weights)
@@ -149,35 +148,40 @@ class SharedFolds(FoldRoute):
 
         size = 3 * weights.nbytes
         width = max(self.resources.width(size), self.resources.width(size, on_cpu=32))
-        return mapping.map_chunks(chunk, folds.members, width, self.resources.mesh)
+        return mapping.map_chunks(chunk, folds.members[indices], width, self.resources.mesh)
 
-    @functools.partial(stage, work=entries)
-    def together(self, trial: Trial) -> tuple[tuple[Scores, Array], Array]:
-        """The folds' scores and statuses, and which are not solved yet."""
+    def shared(self, trial: Trial) -> Any:
+        model = trial.model
+        large = packed_size(model.q, jnp.iscomplexobj(model.x)) > _LARGE
+        return curvature_at(model.objective(trial.alpha), trial.point, rough=large)
+
+    def some(self, trial: Trial, shared: Any, indices: Array) -> Any:
+        """With which of the folds are not solved yet."""
         model, (n, q), room = trial.model, trial.model.x.shape, self.resources
-        objective = model.objective(trial.alpha)
-        equations = Equations.of(trial, objective)
-        curvature = curvature_at(objective, trial.point, rough=equations.features.shape[1] > _LARGE)
+        equations = Equations.of(trial, model.objective(trial.alpha))
         widest = room.width(model.x.dtype.itemsize * (2 * n + 12 * q * q), on_cpu=_WIDTH)
 
         def share(folds: Array) -> tuple[tuple[Scores, Array], Array]:
             width = math.ceil(len(folds) / math.ceil(len(folds) / widest))
-            found = _solve(equations, curvature, folds, width, room)
+            found = _solve(equations, shared, folds, width, room)
             status = jnp.full_like(found.sweeps, int(Status.CONVERGED))
             failed = ~found.done & trial.usable & (model.weights[folds] > 0)
             return (_scores(trial, folds, found.changes, width), status), failed
 
-        return mapping.map_chunks(share, jnp.arange(n), n, room.mesh)
+        return mapping.map_chunks(share, indices, len(indices), room.mesh)
 
     def scores(self, trial: Trial) -> tuple[Scores, Array]:
         def values(args: tuple[SharedFolds, Trial]) -> tuple[Scores, Array]:
-            results, failed = args[0].together(args[1])
+            results, failed = FoldRoute.scores(*args)
             return modes.rarely(failed, lambda: _singly(*args, results, failed), None) or results
 
         def smooth(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
             return EachFold(args[0].route, args[0].resources).scores(args[1])
 
         return shortcut(values, smooth, (self, trial))
+
+    def size(self, n: int, q: int, is_complex: bool) -> int:
+        return packed_size(q, is_complex)
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         d = packed_size(q, is_complex)

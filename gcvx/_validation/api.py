@@ -1,5 +1,6 @@
 """`cross_validate` and `explain`: their arguments, and what they tell the user."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -18,7 +19,7 @@ from .._base.status import Status
 from .._base.trees import is_concrete, replaced
 from .._drivers import batches
 from .._drivers.fit import check_alphas
-from .._drivers.plan import make_request
+from .._drivers.plan import make_request, operations
 from .._estimation import diagnosis, hazards
 from .._estimation.request import (
     Request,
@@ -31,7 +32,6 @@ from .._estimation.request import (
     fit_bytes,
     item,
 )
-from .._folds.approximate import OneStep
 from .._folds.folds import check_folds
 from .._terms.loss import Loss
 from .._terms.term import Term
@@ -40,10 +40,9 @@ from ..penalties import Sphericity
 from ..solvers import Solver
 from . import search
 from .engine import Validation, validate_one
-from .result import CrossValidation, indistinct
+from .result import CrossValidation, beside_best, indistinct
 
-# What two CPU cores reach on these routes, within a factor of about three.
-_OPERATIONS_PER_SECOND = 1e10
+_LONG = 60  # seconds, beyond which a call says so first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,10 +54,7 @@ class Explanation:
     fold_route: str
     operations: float
     bytes: float
-
-    @property
-    def seconds(self) -> float:
-        return self.operations / _OPERATIONS_PER_SECOND
+    seconds: float
 
     def __repr__(self) -> str:
         return (
@@ -77,9 +73,7 @@ def _explanation(request: Request, sample: Sample) -> Explanation:
         dtype.kind == "c",
     )
     alphas = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
-    rows = request.centring.count(n)
-    each = 4 * request.route.operations(n, q) + folds.operations(n, q, count, is_complex)
-    each *= rows / n * (4 if is_complex else 1) * (10 if request.centring.alternates else 1)
+    total = items * operations(request, sample.x, alphas)
     one = fit_bytes(request.route, request.centring, n, q, dtype)
     memory = one * min(items * count, request.resources.width(one / 3))
     memory += dtype.itemsize * (folds.numbers(n, q, is_complex) + items * n * (4 * q + 3 * alphas))
@@ -89,8 +83,9 @@ def _explanation(request: Request, sample: Sample) -> Explanation:
         f"{request.centring.name}: {scheme} at {alphas} alphas",
         request.route.name,
         folds.name + f", by {folds.route.name}" * (folds.route != request.route),
-        items * alphas * each,
+        total,
         memory,
+        total / folds.rate,
     )
 
 
@@ -116,6 +111,7 @@ def _request(
     limits = check_limits(options["tol"], options["max_steps"], solver)
     resources = mapping.resources(options["memory"], options["mesh"])
     more = {"split": split, "score": score} | {k: options[k] for k in ("approximate", "structure")}
+    more["many_folds"] = split.leave_one_out and bool(batch_shape(sample, 1))
     request, plan = make_request(
         x, sample, centring, options["loss"], penalty, solver, limits, resources, **more
     )
@@ -134,7 +130,7 @@ def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, nam
     alphas = np.asarray(cv.alphas)[index]
     code = Status(int(status[index][np.argmax(alphas)]))
     cause = diagnosis.Cause(f"The status is {code.name}.")
-    if isinstance(folds, OneStep) and code == Status.MAX_STEPS:
+    if folds.approximate and code == Status.MAX_STEPS:
         remedy = diagnosis.Remedy("Pass `approximate=False`", {"approximate": False})
         cause = diagnosis.Cause("A row has too much leverage for one Newton step.", (remedy,))
     elif diagnosis.is_local(sample):
@@ -165,9 +161,7 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             "The held-out scores cannot tell the alphas apart, so alpha is the one nearest to the "
             "rule of `RobustCovariance`. `by_rule` shows for which problems."
         )
-    # The largest alpha below the chosen one.
-    below = np.where(alphas < np.asarray(cv.alpha)[..., None], alphas, -1)
-    beside = (below == below.max(axis=-1, keepdims=True)) & (below >= 0)
+    beside = beside_best(cv)
     if np.any(beside & (status == Status.ILL_CONDITIONED)):
         say(
             f"The scores were still improving where {sample.x.dtype} "
@@ -175,6 +169,11 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             'too large. If the columns differ in units, pass target="diagonal" to the penalty.'
             + " Or work in float64."
             * (alphas.dtype == np.float32)
+        )
+    if request.validation.folds.approximate and np.any(beside & (status == Status.MAX_STEPS)):
+        say(
+            "One Newton step could not be trusted at the next smaller alpha, which may be better. "
+            "Pass `approximate=False`, or a number of `folds`."
         )
     if len(columns := anywhere(cv.ignored_columns)):
         say(
@@ -191,6 +190,29 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
     apart = sample.alpha is not None and request.validation.split.leave_one_out
     repeats = (2 if n <= q + 1 else 3, advice) if apart else ()
     hazards.warn_of_hazards(request, sample, cv.fit, names, *repeats)
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds > 5400 else (60, "min") if seconds > 90 else (1, "s")
+    return f"{max(float(f'{seconds / size:.1g}'), 1):g} {unit}"
+
+
+def _warn_of_length(seconds: float, arguments: dict[str, Any]) -> None:
+    changes: dict[str, dict[str, Any]] = {
+        "approximate=True": {"approximate": True},
+        "folds=5": {"folds": 5, "n_folds": None, "approximate": False},
+    }
+    offers = []
+    for text, change in changes.items():
+        with contextlib.suppress(ValueError):  # if it does not apply
+            other = _explanation(*_request(**arguments | change)[:2]).seconds
+            if other < seconds / 2:
+                offers.append(f"`{text}` would take about {_duration(other)}")
+    hazards.warn(
+        f"This cross-validation will take about {_duration(seconds)} on two CPU cores. "
+        + ("; ".join(offers) or "Fewer `alphas` would be quicker")
+        + "."
+    )
 
 
 def cross_validate(
@@ -236,16 +258,22 @@ def cross_validate(
     criterion : "sum" or "median"
         How the rows' scores are combined, each counting by its weight.
     approximate : bool
-        Whether to replace each leave-one-out fit by one Newton step. For n far above q.
+        Whether to replace each leave-one-out fit by one Newton step. It needs n > q + 1, or a
+        concave loss and a ridge penalty. An alpha at which the step cannot be trusted gets the
+        status `MAX_STEPS`.
     mesh : jax.sharding.Mesh, optional
         Devices to spread the batch over or, with no batch, the folds.
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
     """
-    request, sample, rows = _request(**locals())
+    arguments = dict(locals())
+    request, sample, rows = _request(**arguments)
+    seconds = _explanation(request, sample).seconds
+    if seconds > _LONG and request.resources.on_cpu:
+        _warn_of_length(seconds, arguments)
     if progress is None:
         watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
-        progress = watched and _explanation(request, sample).seconds > 10
+        progress = watched and seconds > 5
     count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
     show = progress and mesh is None and may_pad(request, sample)
     with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):

@@ -180,7 +180,7 @@ def _run(args: tuple[Request, Sample]) -> CrossValidation:
         )
         if tick and modes.current() is modes.Mode.HOST:
             status.block_until_ready()
-            tick(1 / schedule.length)
+            tick(1)
         return following, _Entry(schedule.alpha, scores, status, full)
 
     visits = scan.scan_alphas(model, first, visit)

@@ -83,3 +83,10 @@ class CrossValidation(eqx.Module):
         edge = ", at the edge of the range" * bool(self.at_edge)
         best = f"best alpha {float(self.alpha):.4g}, score {float(self.scores.min()):.7g}"
         return f"{head}: {best}{edge}\n{self.fit!r}"
+
+
+def beside_best(cv: CrossValidation) -> np.ndarray:
+    """Marks the largest alpha below the chosen one."""
+    alphas = np.asarray(cv.alphas)
+    below = np.where(alphas < np.asarray(cv.alpha)[..., None], alphas, -1)
+    return (below == below.max(axis=-1, keepdims=True)) & (below >= 0)

@@ -15,13 +15,13 @@ from jax import Array
 
 from .._base import linalg
 from .._base.trees import replaced
+from .._drivers.plan import ALPHAS as COUNT
 from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
 from .._terms.data import Objective
 from .._terms.moments import Moments
 from .result import score_noise
 
-COUNT = 18
 _COARSE = 8
 _SPACING = 0.125
 

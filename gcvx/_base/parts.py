@@ -1,0 +1,62 @@
+"""Cutting a call outside `jit` into parts, for a CPU's cores and so that it can be interrupted."""
+
+import math
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from . import modes
+from .mapping import Resources
+from .stages import compiled, has_default_placement, stage
+
+_LONGEST = 2e10  # operations
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def threads_for(room: Resources) -> int:
+    """How many threads may share the work. XLA runs a loop over small problems on one core."""
+    free = has_default_placement() and threading.main_thread().is_alive()
+    return core_count() if free and room.on_cpu and not room.foreign else 1
+
+
+def count_for(operations: float, room: Resources) -> int:
+    """How many parts keep each to a few seconds. A running program cannot be stopped."""
+    return math.ceil(operations / (_LONGEST if room.on_cpu else 100 * _LONGEST))
+
+
+def _join(results: list[Any], count: int) -> Any:
+    def join(*parts: jax.Array) -> jax.Array:
+        return jnp.concatenate([*parts[:-1], parts[-1][sum(map(len, parts)) - count :]])
+
+    return jax.tree.map(join, *results)
+
+
+def in_parts(function: Callable[[slice], Any], count: int, parts: int, threads: int) -> Any:
+    """`function` of about `parts` slices of `range(count)`, joined along the leading axis."""
+    mode, x64 = modes.current(), jax.enable_x64.value
+    # Equal parts share one compiled program, so the last overlaps its neighbour.
+    size = math.ceil(count / (threads * math.ceil(max(parts, 1) / threads)))
+    slices = [slice(i := min(start, count - size), i + size) for start in range(0, count, size)]
+    if len(slices) == 1:
+        return function(slices[0])
+    if mode is modes.Mode.SHAPES:
+        return stage(_join)([function(slices[0])] * len(slices), count)
+
+    def run(rows: slice) -> Any:
+        with jax.enable_x64(x64), modes.using(mode):  # These settings belong to a thread.
+            return jax.block_until_ready(function(rows))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        results = list((pool.map if threads > 1 else map)(run, slices))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return compiled(_join)(results, count)
