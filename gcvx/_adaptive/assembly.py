@@ -44,7 +44,7 @@ def assembled(table: Table, robust: Array, power: Array, spectrum: Spectrum, cen
     logs = jnp.log(jnp.where(used, spectrum.distances, 1) + tiny)
     roots = Roots.of(logs, dimensions, jnp.iscomplexobj(table.u))
     log_scale = 3 * jnp.log(Law.of(roots, table.shares * (dimensions > 0)).centre)
-    log_scale -= 0 if centred else jnp.log1p(1 / jnp.maximum(table.count - 1, 1))
+    log_scale -= 0 if centred else jnp.log1p(1 / jnp.maximum(table.size - 1, 1))
     log_units = table.log_scales - full.log_factors + (log_scale + jnp.log(spectrum.floor)) / 2
 
     # A stale column has no correlations, and at least the others' median variance.

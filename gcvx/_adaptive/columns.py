@@ -41,7 +41,7 @@ class Table(NamedTuple):
         return jnp.sum(self.seen & self.varies, axis=1, dtype=self.shares.dtype)
 
     @property
-    def count(self) -> Array:
+    def size(self) -> Array:
         """The effective number of rows."""
         return 1 / jnp.sum(self.shares**2)
 

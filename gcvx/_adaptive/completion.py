@@ -15,10 +15,10 @@ _STEPS, _RIDGE = 24, 0.7
 def completed(table: Table, patterns: Patterns, centred: bool) -> Table:
     """With conditional means in the gaps, and their mean conditional covariance as `spread`."""
     gaps, q = Gaps.of(~table.seen, patterns), table.dimension
-    share, both = _RIDGE * q / (q + table.count), table.varies[:, None] & table.varies
+    share, both = _RIDGE * q / (q + table.size), table.varies[:, None] & table.varies
 
     def step(state: tuple[Array, Array, Table], _: None) -> tuple[tuple[Array, Array, Table], None]:
-        centre, scatter, _ = state
+        centre, scatter = state[:2]
         whitener = lapack.invert_lower(lapack.cholesky(scatter))
         filled = gaps.fill(table.u - centre, linalg.adjoint(whitener) @ whitener, table.shares)
         offsets = jnp.where(table.varies & (table.shares > 0)[:, None], filled.rows, 0)

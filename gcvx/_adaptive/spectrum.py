@@ -140,7 +140,7 @@ def cross_validated(table: Table, robust: Array, power: Array, centred: bool) ->
     outside = jnp.where(null > 0, outside, 0)
     counts = jnp.append(jnp.sum(spans, axis=0), weights @ null)
     sums = jnp.append(weights @ inside + jnp.sum(spans * unseen, axis=0), weights @ outside)
-    variances = smoothed(sums, counts, training, table.dimension, table.count)
+    variances = smoothed(sums, counts, training, table.dimension, table.size)
     distances = inside @ (1 / variances[:-1]) + outside / variances[-1]
     # Tyler's score, d log s + log det S, depends on no scale and on no tail.
     logs = jnp.log(distances / table.dimension + 1e-6 * (weights @ distances) / table.dimension)

@@ -46,7 +46,7 @@ def _best_power(scores: Any, table: Table) -> Array:
     bend = low - 2 * middle + high
     vertex = jnp.round(8 * jnp.clip(0.5 + (low - high) / (4 * bend), 0, 1)) / 8
     # With two rows a fold has no variances of its own to judge.
-    judged = jax.lax.stop_gradient(table.count) > 2.5
+    judged = jax.lax.stop_gradient(table.size) > 2.5
     return jnp.where(judged, jnp.where(bend > 0, vertex, high < low), 0)
 
 

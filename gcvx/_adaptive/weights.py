@@ -34,7 +34,7 @@ def pilot_weights(table: Table, centred: bool) -> Array:
     """From steps towards the t fit whose ridge has the share 0.7 q / (q + n) of the trace."""
     (rows, columns), q = table.u.shape, table.dimension
     u = in_span(table.u, table.shares > 0)[1] if columns > rows + 1 else table.u
-    share = _RIDGE * q / (q + table.count)
+    share = _RIDGE * q / (q + table.size)
 
     def step(robust: Array, _: None) -> tuple[Array, None]:
         found = ridged(u, table.shares * robust, centred, 0.0, share / (1 - share) / q)

@@ -15,7 +15,7 @@ from .._base.labels import aligned, labels_of
 from .._base.stages import stage
 from .._base.status import converged, has_value
 from .._base.trees import frozen, is_concrete, replaced
-from .._estimation import diagnosis, hazards
+from .._estimation import diagnosis, gap_notes, hazards
 from .._estimation.model import Solution
 from .._estimation.request import (
     Request,
@@ -29,13 +29,15 @@ from .._estimation.request import (
 from .._estimation.result import Fit
 from .._estimation.workspace import Workspace, prepare
 from .._terms.loss import Loss
+from .._terms.structure import Structure
 from .._terms.targets import is_positive_definite
 from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
 from ..solvers import Solver
-from . import batches, scan
+from . import batches, incomplete, scan
 from .plan import make_request
+from .rows import RowOptions, automatic_alpha
 
 
 @stage
@@ -93,11 +95,15 @@ def _run(
     request: Request, sample: Sample, rows: int, alpha_axes: int, throw: bool, names: Any
 ) -> Fit:
     one = _path_one if alpha_axes else _shielded_fit
+    if request.gaps is not None:
+        one = incomplete.path_one if alpha_axes else incomplete.fit_one
     if not batch_shape(sample, alpha_axes):
         # There is nothing to spread, and rows that are sharded stay so.
         request = replaced(request, resources=request.resources._replace(mesh=None))
     result = batches.run(one, request, sample.padded(rows), alpha_axes)._cut(sample.x.shape[-2])
-    if is_concrete(result):
+    if is_concrete(result) and request.gaps is not None:
+        gap_notes.report(request, sample, result.status, alpha_axes, names, throw)
+    elif is_concrete(result):
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)
         if diagnosis.is_local(result) and np.any(has_value(np.asarray(result.status))):
@@ -116,11 +122,13 @@ def fit(
     x: Inexact[ArrayLike, "... n q"],
     loss: Loss = Tyler(),
     penalty: Term | None = None,
-    alpha: ArrayLike | None = None,
+    alpha: ArrayLike | str | None = None,
     *,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
-    structure: Any = None,
+    trim: float = 0.0,
+    missing: str = "raise",
+    structure: Structure | None = None,
     solver: Solver | None = None,
     init: ArrayLike | Fit | None = None,
     tol: float | None = None,
@@ -140,12 +148,18 @@ def fit(
     loss : Loss
     penalty : Term, optional
         `Sphericity()` if only `alpha` is given; with neither, the fit is unpenalised.
-    alpha : float, optional
-        The penalty's weight. `cross_validate` chooses one.
+    alpha : float or "auto", optional
+        The penalty's weight. "auto" is 1.5 q / ((n - 1) h) for each problem's own live rows, where
+        h is the penalty's curvature at its target. `cross_validate` chooses a better one.
     center : vector, scalar, "spatial_median", "mean", "joint" or "pairs"
     weights : array of shape (..., n), optional
         0 deletes the row, even one of NaN. Weights above 1 are counts of repeated observations, so
         scale relative weights to at most 1.
+    trim : float
+        The largest share of the rows, below 0.5, that may be outliers of any kind. Rows that prove
+        ordinary are taken back, and derivatives hold `Fit.kept` fixed.
+    missing : "raise" or "use"
+        With "use", NaN and masked cells are unobserved, and the rest of their row counts.
     structure : Structure, optional
         One of `gcvx.structures`, to which the scatter is confined.
     solver : Solver, optional
@@ -172,7 +186,10 @@ def fit(
         )
     if alpha is not None and penalty is None:
         penalty = Sphericity()
-    alpha = real_array(0.0 if alpha is None else alpha, "alpha", rows)
+    if (by_rule := isinstance(alpha, str)) and alpha != "auto":
+        raise TypeError(f'`alpha` must be a number or "auto", not {alpha!r}.')
+    alpha = real_array(1.0 if by_rule else 0.0 if alpha is None else alpha, "alpha", rows)
+    options = RowOptions.of(rows, trim, missing, structure)
     sample, centring = check_sample(x, rows, weights, center, alpha)
     if init is not None:
         init = (
@@ -193,7 +210,12 @@ def fit(
     request, plan = make_request(
         x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
     )
-    return _run(request, sample, plan.rows, 0, throw, diagnosis.column_names(x))
+    kept = options.before(sample, resources)
+    kept = kept._replace(alpha=automatic_alpha(request, kept)) if by_rule else kept
+    request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
+    return options.after(
+        _run(request, kept, plan.rows, 0, throw, diagnosis.column_names(x)), sample
+    )
 
 
 def path(
@@ -204,7 +226,9 @@ def path(
     *,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
-    structure: Any = None,
+    trim: float = 0.0,
+    missing: str = "raise",
+    structure: Structure | None = None,
     solver: Solver | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -225,4 +249,8 @@ def path(
     request, plan = make_request(
         x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
     )
-    return _run(request, sample, plan.rows, 1, throw, diagnosis.column_names(x))
+    options = RowOptions.of(rows, trim, missing, structure)
+    kept = options.before(sample, resources)
+    request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
+    found = _run(request, kept, plan.rows, 1, throw, diagnosis.column_names(x))
+    return options.after(found, sample, 1)

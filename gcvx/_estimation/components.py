@@ -30,8 +30,17 @@ def leading(times: Callable[[Array], Array], start: Array, k: int) -> tuple[Arra
         return values, vectors, residuals, basis[:, block:] @ turn[block:], error, step + 1
 
     noise, zeros = linalg.scrambled(start.size, start).reshape(start.shape), start[0].real * 0
-    state = (zeros, start, times(start), noise.astype(start.dtype), zeros[0] + 1, jnp.int32(0))
+    state: tuple[Array, ...] = (
+        zeros,
+        start,
+        times(start),
+        noise.astype(start.dtype),
+        zeros[0] + 1,
+        jnp.int32(0),
+    )
     values, vectors, _, _, error, _ = jax.lax.while_loop(
         lambda state: (state[4] > tol) & (state[5] < _MAX_STEPS), advance, state
     )
-    return tuple(jnp.where(error <= tol, a[..., :k], jnp.nan) for a in (values, vectors))  # type: ignore[return-value]
+    return jnp.where(error <= tol, values[:k], jnp.nan), jnp.where(
+        error <= tol, vectors[:, :k], jnp.nan
+    )

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.status import Status
 from . import diagnosis, hazards
 from .diagnosis import Cause, name_columns
-from .request import Request, Sample
+from .request import Request, Sample, item
 
 
 def _seen(sample: Sample) -> np.ndarray:
@@ -61,7 +61,7 @@ def invalid(request: Request, one: Sample) -> Cause:
     return diagnosis.find_cause(request, one, Status.INVALID_INPUT, None)
 
 
-def cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
+def _cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
     """Why a fit with gaps failed."""
     if status == Status.INVALID_INPUT:
         return invalid(request, one)
@@ -80,3 +80,22 @@ def cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
         "The observed cells are too few, or too nearly dependent, for this alpha: the emptiest "
         f"is {name_columns([np.argmin(counts)], names)}, with {counts.min()} values. {remedy}"
     )
+
+
+def report(
+    request: Request, sample: Sample, status: Any, alpha_axes: int, names: Any, throw: bool
+) -> None:
+    """Raise for a fit with gaps that failed, and warn about one that stands."""
+    if not diagnosis.is_local((sample, status)):
+        return
+    failed = np.asarray(status) != Status.CONVERGED
+    if throw and failed.any():
+        index = tuple(int(i) for i in np.argwhere(failed)[0])
+        one = item(sample, index[: len(index) - alpha_axes], alpha_axes)
+        one = one._replace(alpha=one.alpha[index[-1]]) if alpha_axes else one
+        code = Status(int(np.asarray(status)[index]))
+        raise _cause(request, one, code, names).error(diagnosis.locate(index, failed), code)
+    if not failed.all():
+        variance = "Its variance comes from the penalty's target."
+        warn_of_gaps(sample, names, variance, "the penalty and the other columns imply")
+        hazards.warn_of_hazards(request, sample, None, names)

@@ -37,11 +37,11 @@ class Roots(NamedTuple):
 
 
 class Law(NamedTuple):
-    """u is `centre` plus `spread` v(d) times a standard normal variable, as `count` rows show."""
+    """u is `centre` plus `spread` v(d) times a standard normal variable, as `size` rows show."""
 
     centre: Array
     spread: Array
-    count: Array
+    size: Array
 
     @staticmethod
     def of(roots: Roots, weights: Array) -> "Law":
@@ -62,15 +62,15 @@ class Law(NamedTuple):
             variance = ratio(jnp.sum(p * ((near - centre) / v) ** 2), 1 - jnp.sum(p * p))
             return (centre, jnp.sqrt(jnp.maximum(variance / _KEPT_VARIANCE, centre**2))), None
 
-        return Law(*jax.lax.scan(refit, start, length=2)[0], ratio(1, jnp.sum(frozen(shares) ** 2)))
+        return Law(*jax.lax.scan(refit, start, length=2)[0], 1 / jnp.sum(frozen(shares) ** 2))
 
     def scores(self, roots: Roots) -> Array:
         """In standard deviations of a new row."""
-        width = self.spread * jnp.sqrt(1 + 1 / self.count)
+        width = self.spread * jnp.sqrt(1 + 1 / self.size)
         return (roots.values - self.centre) / (width * roots.widths)
 
     def pvalues(self, roots: Roots) -> Array:
         """By Student's law, which allows for the error in the spread."""
-        z, df = self.scores(roots), jnp.clip(_EFFICIENCY * (self.count - 1), 1, 200)
+        z, df = self.scores(roots), jnp.clip(_EFFICIENCY * (self.size - 1), 1, 200)
         tail = betainc(df / 2, 0.5, df / (df + z * z)) / 2
         return jnp.where(z > 0, tail, 1 - tail)

@@ -202,9 +202,10 @@ class Fit(eqx.Module):
     def _findings(self, member: str, by_row: bool = False) -> Record:
         if (record := self._any_record) is None:
             raise ValueError(
-                f"`{member}` needs a record of the sample, which this fit has lost: it was saved by "
-                "an earlier version, or is a plain `fit` that left `jit`, `vmap` or `jax.tree.map`. "
-                f"Fit again and take `{member}` inside the transformation, or use `gcvx.estimate`."
+                f"`{member}` needs a record of the sample, which this fit has lost: it was saved "
+                "by an earlier version, or is a plain `fit` that left `jit`, `vmap` or "
+                f"`jax.tree.map`. Fit again and take `{member}` inside the transformation, or use "
+                "`gcvx.estimate`."
             )
         if by_row and record.logs is None:
             raise ValueError(f'`{member}` needs a centre, and "pairs" has none. Choose another.')

@@ -142,8 +142,8 @@ def kept_rows(x: Array, weights: Array, seen: Array, center: Array | None, trim:
     )
     views = jnp.concatenate([rows.z[None], pilots.whitened])
     outlying = jax.lax.map(lambda view: _outlyingness(view, shares), views)
-    starts = lengths, pilots.distances[0], jnp.max(outlying, axis=0), -pilots.distances[1]
-    starts = jax.vmap(nearest)(jnp.stack(starts))
+    orders = lengths, pilots.distances[0], jnp.max(outlying, axis=0), -pilots.distances[1]
+    starts = jax.vmap(nearest)(jnp.stack(orders))
 
     def concentrated(start: Array) -> tuple[Array, Array, Array]:
         kept, fit = _settled(rows, size, start, lambda f, _: nearest(f.distances), _CONCENTRATIONS)

@@ -7,14 +7,15 @@ _USUAL = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -99999)
 
 
 def missing_codes(values: np.ndarray) -> list[float]:
-    """Find the values of a finite table that are repeated far from all others, commonest first.
+    """Find the values of a table that are repeated far from all others, commonest first.
 
     Each column is searched, and so is the whole table, for codes that are spread thinly over it.
     """
-    found = set(_USUAL) & set(values.real.min(0))
+    found = set(_USUAL) & set(np.fmin.reduce(values.real))
     # A column of one or two values is a constant or an indicator, whatever they are.
-    varied = [column for column in values.real.T if len(np.unique(column)) > 2]
-    for sample in [*varied, np.ravel(varied)]:
+    columns = (column[~np.isnan(column)] for column in values.real.T)
+    varied = [column for column in columns if len(np.unique(column)) > 2]
+    for sample in [*varied, np.concatenate([[], *varied])]:
         levels, counts = np.unique(sample, return_counts=True)
         # A value that fills nearly all cells is the norm, and the others are rare events.
         repeated = np.flatnonzero((counts > 1) & (sample.size - counts >= max(5, sample.size / 20)))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gcvx.cli._cells import Kind, Uncomputed, is_number, is_text
+from gcvx.cli._cells import Kind, Uncomputed, as_text, is_number, is_text
 from gcvx.cli._errors import FileError, listing, quote, spans
 from gcvx.cli._grid import OPEN_END, parse_span
 from gcvx.cli._layout import Layout
@@ -104,6 +104,18 @@ def drop_text(table: Layout, used: Sequence[int], *, chosen: bool) -> tuple[list
         why = "dates or times" if (kinds[texts] == Kind.DATE).all() else "text"
         dropped.setdefault(why, []).append(label(table.names, j))
     return kept, [f"Left out {listing(names)}: {why}." for why, names in dropped.items()]
+
+
+def row_labels(table: Layout, used: Sequence[int], chosen: Sequence[int] | None) -> dict[int, str]:
+    """Give each line's label, from the `chosen` column or else from one that is not `used`."""
+    if chosen is None:
+        spare = {j: table.kinds[:, k] for j, k in sorted(table.stored.items()) if j not in used}
+        texts = [j for j, kinds in spare.items() if is_text(kinds).any()]
+        first = [j for j in spare if j == min(table.stored) and is_number(spare[j]).all()]
+        chosen = (texts + first)[:1]
+    elif len(chosen) != 1 or chosen[0] not in table.stored:
+        raise FileError("--label takes one column, which is not empty")
+    return {row.line: as_text(row.cells[table.stored[j]]) for j in chosen for row in table.rows}
 
 
 def drop_index(names: Sequence[str], used: Sequence[int], values: np.ndarray) -> list[int]:

@@ -12,7 +12,7 @@ import gcvx
 from gcvx._names import loss_from_name, penalty_from_name
 from gcvx.cli import _report
 from gcvx.cli._cache import repairing
-from gcvx.cli._errors import count, quote
+from gcvx.cli._errors import count, numbered, quote
 from gcvx.cli._messages import labelled, say, translate
 from gcvx.cli._picture import check_picture, write_picture
 from gcvx.cli._read import Table, read_table
@@ -28,26 +28,27 @@ def run(args: argparse.Namespace) -> None:
         check_output(args.output, source=args.file)
     if args.plot is not None:
         check_picture(args.plot, source=args.file)
-    table = read_table(args.file, **read_options(args))
-    for note in table.notes:
-        say("note", note)
+    table = read(args)
     q = len(table.columns)
-    if not isinstance(args.center, str) and len(args.center) not in (1, q):
+    if isinstance(args.center, list) and len(args.center) not in (1, q):
         raise ValueError(
             f"--center has {len(args.center)} numbers but the table has {count(q, 'column')}; "
             "give one number, or one per column"
         )
-    if args.target == "identity" and args.alpha != 0:
+    if args.method == "penalised" and args.target != "diagonal" and args.alpha != 0:
         _note_units(table)
 
     cv, scheme = None, None
-    with _reworded(table):
-        if args.alpha is None:
+    with reworded(table):
+        if args.method == "adaptive":
+            fit = gcvx.estimate(labelled(table), **model)
+        elif args.alpha is None:
             cv, scheme = _cross_validate(args, table, model)
             fit = cv.fit
         else:
             model |= {"alpha": args.alpha} if args.alpha else {"penalty": None}
             fit = gcvx.fit(labelled(table), **model)
+    note_trimmed(table, fit)
     covariance = np.asarray(fit.covariance)
     if not (np.isfinite(covariance).all() and (covariance.diagonal().real > 0).all()):
         raise ValueError("the covariance is beyond the range of float64; change the data's units")
@@ -64,7 +65,36 @@ def run(args: argparse.Namespace) -> None:
         print(_report.as_text(table, fit, covariance, cv, scheme))
 
 
+def read(args: argparse.Namespace, label: str | None = None) -> Table:
+    """Read the file as the flags say, and print the notes on it."""
+    keep = args.missing == "use"
+    table = read_table(args.file, keep_missing=keep, label=label, **read_options(args))
+    for note in table.notes:
+        say("note", note)
+    return table
+
+
+def note_trimmed(table: Table, fit: gcvx.Fit) -> None:
+    left_out = np.asarray(fit._findings("kept").weights) == 0
+    if rows := np.array(table.rows)[left_out].tolist():
+        say(
+            "note", f"Trimmed {count(len(rows), 'row')} from the fit: {numbered(table.unit, rows)}."
+        )
+
+
 def _model(args: argparse.Namespace) -> dict[str, Any]:
+    rows = {"trim": args.trim, "missing": args.missing}
+    known = isinstance(args.center, list)
+    center = np.squeeze(args.center) if known else args.center
+    if args.method == "adaptive":
+        names = ["loss", "penalty", "target", "alpha", "alphas", "folds"] + ["center"] * (not known)
+        given = [name for name in names if getattr(args, name) is not None]
+        if given := given + ["approximate"] * args.approximate:
+            but = ", or give a known centre" * (given[0] == "center")
+            raise ValueError(f"--method adaptive has no --{given[0]} to choose; leave it out{but}")
+        return rows | {"center": center}
+    if args.missing == "use" and (args.approximate or args.folds == "loo"):
+        raise ValueError("--missing use does not work with leave-one-out; give --folds a number")
     if args.alpha is not None and (args.alphas or args.folds or args.approximate):
         raise ValueError(
             "--alpha skips cross-validation; leave out either it, or --alphas, --folds and "
@@ -73,18 +103,22 @@ def _model(args: argparse.Namespace) -> dict[str, Any]:
     if args.approximate and args.folds not in (None, "loo"):
         raise ValueError("--approximate is a kind of leave-one-out; leave out either it or --folds")
     try:
-        loss = loss_from_name(args.loss)
+        loss = loss_from_name("tyler" if args.loss is None else args.loss)
     except ValueError as error:
         raise ValueError(f"--loss: {str(error).replace('`', '')}") from None
-    penalty = penalty_from_name(args.penalty, "diagonal" if args.target == "diagonal" else None)
-    known = not isinstance(args.center, str)
-    center = np.squeeze(args.center) if known else args.center
-    return {"loss": loss, "penalty": penalty, "center": center}
+    penalty = penalty_from_name(
+        args.penalty or "sphericity", "diagonal" if args.target == "diagonal" else None
+    )
+    return rows | {
+        "loss": loss,
+        "penalty": penalty,
+        "center": "spatial_median" if center is None else center,
+    }
 
 
 def _note_units(table: Table) -> None:
-    values = table.values.real
-    spreads = np.median(np.abs(values - np.median(values, axis=0)), axis=0)
+    values = np.where(np.isnan(table.values).all(axis=0), 0, table.values.real)
+    spreads = np.nanmedian(np.abs(values - np.nanmedian(values, axis=0)), axis=0)
     low, high = np.where(spreads > 0, spreads, np.inf).argmin(), spreads.argmax()
     if spreads[high] > 100 * spreads[low] > 0:
         say(
@@ -104,6 +138,8 @@ def _cross_validate(
     if args.folds is not None or args.approximate:
         return call(Scheme(args.folds or "loo", args.approximate))
     n, q = table.values.shape
+    if args.missing == "use":
+        return call(Scheme(min(BLOCKS, max(n, 2))))
     scheme = affordable(n, q, args.center, np.iscomplexobj(table.values))
     if scheme != Scheme("loo"):
         say(
@@ -124,17 +160,17 @@ def _cross_validate(
 
 
 @contextlib.contextmanager
-def _reworded(table: Table) -> Iterator[None]:
+def reworded(table: Table) -> Iterator[None]:
     """Put the library's warnings and errors in the command line's terms."""
 
-    def reworded(message: object) -> str:
+    def wording(message: object) -> str:
         text = translate(message, table)
         return text.replace("--lines", "--fields") if table.unit == "field" else text
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", gcvx.FitWarning)
-        warnings.showwarning = repairing(lambda message: say("warning", reworded(message)))
+        warnings.showwarning = repairing(lambda message: say("warning", wording(message)))
         try:
             yield
         except ValueError as error:
-            raise ValueError(reworded(error)) from None
+            raise ValueError(wording(error)) from None

@@ -1,7 +1,9 @@
-"""The flags of `gcvx fit`."""
+"""The flags of `gcvx fit`, some of which `gcvx outliers` shares."""
 
 import argparse
 import math
+from collections.abc import Callable
+from typing import Any
 
 from gcvx._names import LOSS_CHOICES, PENALTIES, PENALTY_CHOICES
 from gcvx.cli._errors import quote
@@ -47,29 +49,63 @@ def _folds(text: str) -> str | int:
     return text if text == "loo" else int(text)
 
 
+def share(below: float, wanted: str, zero: bool = True) -> Callable[[str], float]:
+    """The type of a flag that takes a share of the rows."""
+
+    def parse(text: str) -> float:
+        first, *others = _numbers(text, f"one number {wanted}", 0)
+        if others or first >= below or not (first or zero):
+            raise _refuse(text, f"one number {wanted}")
+        return first
+
+    return parse
+
+
+def add_row_arguments(group: Any, trim: float) -> None:
+    """Add `--trim`, with this default, and `--missing`."""
+    group.add_argument(
+        "--trim",
+        type=share(0.5, "from 0 to below 0.5, such as 0.25"),
+        default=trim,
+        help=f"the largest share of the rows that may be outliers (default: {trim:g})",
+    )
+    group.add_argument(
+        "--missing",
+        choices=("raise", "use"),
+        default="raise",
+        help="use fits the other cells of a row with missing ones (default: raise)",
+    )
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the file's argument and every flag."""
     parser.add_argument("file", metavar="FILE", help="a CSV, TSV, xlsx or npy file")
 
-    add = parser.add_argument_group("the estimator").add_argument
-    add("--loss", default="tyler", help=f"{LOSS_CHOICES} (default: tyler)")
+    group = parser.add_argument_group("the estimator")
+    add = group.add_argument
+    add(
+        "--method",
+        choices=("penalised", "adaptive"),
+        default="penalised",
+        help="adaptive has no loss, penalty or alpha to choose, and is usually the more accurate "
+        "(default: penalised)",
+    )
+    add_row_arguments(group, trim=0.0)
+    add("--loss", help=f"{LOSS_CHOICES} (default: tyler)")
     add(
         "--penalty",
-        default="sphericity",
         choices=PENALTIES,
         metavar="PENALTY",
         help=f"{PENALTY_CHOICES} (default: sphericity)",
     )
     add(
         "--target",
-        default="identity",
         choices=("identity", "diagonal"),
         help="what to shrink towards; diagonal suits columns in different units "
         "(default: identity)",
     )
     add(
         "--center",
-        default="spatial_median",
         type=_center,
         help=f"{', '.join(_CENTRES)}, or a known centre such as 0 or 1.5,2,0 "
         "(default: spatial_median)",

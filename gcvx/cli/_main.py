@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 import jax
 
-from gcvx.cli import _demo, _fit, _fit_flags
+from gcvx.cli import _demo, _fit, _fit_flags, _outliers
 from gcvx.cli._cache import compilation_cache, repairing
 from gcvx.cli._errors import one_line
 from gcvx.cli._messages import say
@@ -27,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="gcvx", description="Robust, regularised covariance estimation.")
-    commands = parser.add_subparsers(required=True, metavar="{demo,fit}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,fit,outliers}")
     summary = "run the paper's example: 30 Cauchy rows in 50 dimensions"
     demo = commands.add_parser("demo", help=summary, description=summary)
     demo.set_defaults(run=_demo.run)
@@ -35,7 +35,11 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help=summary, description=summary)
     _fit_flags.add_arguments(fit)
     fit.set_defaults(run=_fit.run)
-    for command in (demo, fit):
+    summary = "give each row of a table a distance, a p-value and a flag"
+    outliers = commands.add_parser("outliers", help=summary, description=summary)
+    _outliers.add_arguments(outliers)
+    outliers.set_defaults(run=_outliers.run)
+    for command in (demo, fit, outliers):
         command.add_argument(
             "--no-cache", action="store_true", help="neither read nor save compiled programs"
         )

@@ -1,15 +1,19 @@
-"""The picture that `gcvx fit --plot` writes."""
+"""The pictures that `--plot` writes."""
 
 import io
 from importlib import import_module
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from gcvx import CrossValidation, Fit
-from gcvx.cli._errors import FileError
+from gcvx.cli._errors import FileError, one_line
 from gcvx.cli._read import Table
 from gcvx.cli._write import check_writable, write_bytes
 
 _FORMATS = (".png", ".pdf", ".svg")
+_MOST_LABELS = 8
 
 
 def check_picture(path: str, *, source: str) -> None:
@@ -42,6 +46,33 @@ def write_picture(
     quantile = 0.975 if n >= 5 * q else None
     plot.distances(fit, table.values, positions=table.rows, quantile=quantile, ax=axes[-1])
     axes[-1].set_xlabel(f"{table.unit} of the file")
+    _save(path, figure, source)
+
+
+def write_outliers(
+    path: str, table: Table, distances: np.ndarray, flagged: np.ndarray, *, source: str
+) -> None:
+    """Draw each row's distance at its place in the file, and label the farthest ones."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    ax, places, many = figure.subplots(), np.array(table.rows), len(distances) > 2000
+    heights = np.minimum(distances, 1e100)
+    for rows, colour, name in (~flagged, "C0", "ordinary"), (flagged, "C3", "flagged"):
+        style: Any = {"markersize": 2 if many else 6, "rasterized": many, "color": colour}
+        ax.plot(places[rows], heights[rows], ".", label=f"{name}: {rows.sum()}", **style)
+    for i in np.argsort(-heights * flagged)[: min(_MOST_LABELS, flagged.sum())]:
+        text = one_line(table.labels[i])[:24] if table.labels else str(places[i])
+        style = {"textcoords": "offset points", "fontsize": 7, "parse_math": False}
+        ax.annotate(text, (places[i], heights[i]), (3, 3), **style)
+    if heights.max() > 20 * np.median(heights) > 0:
+        ax.set_yscale("log")
+    ax.set(xlabel=f"{table.unit} of the file", ylabel="held-out Mahalanobis distance")
+    ax.legend()
+    _save(path, figure, source)
+
+
+def _save(path: str, figure: Any, source: str) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=Path(path).suffix.lower()[1:], dpi=120)
     write_bytes(path, buffer.getvalue(), source=source)

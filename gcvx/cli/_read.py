@@ -10,7 +10,7 @@ import numpy as np
 
 from gcvx.cli._cells import Kind, decimal_mark, is_number, loose_float, to_float
 from gcvx.cli._codes import missing_codes
-from gcvx.cli._columns import check_computed, drop_index, drop_text, label, select
+from gcvx.cli._columns import check_computed, drop_index, drop_text, label, row_labels, select
 from gcvx.cli._errors import FileError, count, listing, numbered, one_line, quote
 from gcvx.cli._grid import Grid, is_wanted, parse_span, text_grid
 from gcvx.cli._layout import Layout, find_table
@@ -28,7 +28,8 @@ class Table:
     Attributes
     ----------
     values
-        Finite, of shape ``(n, q)``: float64, or complex128 from a complex npy file.
+        Of shape ``(n, q)``: float64, or complex128 from a complex npy file. They are finite, but
+        for NaN in the gaps that were kept.
     columns
         The q names; a column without one is called ``column 3``, by its position in the file.
     rows
@@ -37,6 +38,8 @@ class Table:
         Sentences that say which columns and rows were used, and which were left out and why.
     unit
         What `rows` counts: ``"line"``, ``"row"`` in an array, or ``"field"`` if transposed.
+    labels
+        Each row's label as the file has it, or none if the file has no such column.
     """
 
     values: np.ndarray
@@ -44,6 +47,7 @@ class Table:
     rows: tuple[int, ...]
     notes: tuple[str, ...]
     unit: str = "line"
+    labels: tuple[str, ...] = ()
 
 
 @dataclass
@@ -58,6 +62,7 @@ class _Draft:
     unit: str = "line"
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
+    row_labels: dict[int, str] = field(default_factory=dict)  # by the entries of `rows`
 
     def labels(self, mask: np.ndarray) -> list[str]:
         return [label(self.names, self.used[k]) for k in np.flatnonzero(mask)]
@@ -67,6 +72,13 @@ class _Draft:
             self.notes.append(f"Left out {listing(self.labels(mask))}: {why}.")
             self.used = [j for j, drop in zip(self.used, mask, strict=True) if not drop]
             self.values = self.values[:, ~mask]
+
+    def drop_rows(self, mask: np.ndarray, why: str) -> None:
+        if mask.any():
+            lines = np.array(self.rows)
+            dropped = numbered(self.unit, lines[mask].tolist())
+            self.notes.append(f"Left out {count(mask.sum(), 'row')} ({dropped}): {why}.")
+            self.values, self.rows = self.values[~mask], lines[~mask].tolist()
 
 
 def read_table(
@@ -85,6 +97,8 @@ def read_table(
     skip_hidden: bool = False,
     transpose: bool = False,
     fields: str | None = None,
+    keep_missing: bool = False,
+    label: str | None = None,
 ) -> Table:
     """Read delimited text, an xlsx workbook or an npy array whose rows are observations.
 
@@ -121,6 +135,11 @@ def read_table(
         `exclude` and `header` describe the transposed table.
     fields
         With `transpose`, the file's columns to read, written as for `lines`.
+    keep_missing
+        Whether missing cells stay, as NaN. Only rows with no value at all are then dropped.
+    label
+        The column of the rows' labels, which is no variable. By default it is the first of text or
+        dates, or else a first column that was left out.
 
     Raises
     ------
@@ -129,6 +148,8 @@ def read_table(
     """
     if drop_missing not in (None, "rows", "columns"):
         raise FileError(f"--drop-missing takes rows or columns, not {quote(drop_missing)}")
+    if keep_missing and drop_missing:
+        raise FileError("--missing use keeps the missing cells; leave out it or --drop-missing")
     if decimal not in (None, ".", ","):
         raise FileError(f"--decimal takes a point or a comma, not {quote(decimal)}")
     if fields is not None and not transpose:
@@ -142,7 +163,11 @@ def read_table(
             raise FileError("this is an old or encrypted Excel file; save it as xlsx or CSV")
         if sheet is not None and not workbook:
             raise FileError("--sheet applies to xlsx workbooks only")
+        if label is not None:
+            exclude = [*([exclude] if isinstance(exclude, str) else exclude), label]
         if array:
+            if label is not None:
+                raise FileError("an npy array has no labels; leave out --label")
             if header:
                 raise FileError("an npy array has no header; skip its first row with --lines 2-")
             draft = _from_array(
@@ -158,10 +183,12 @@ def read_table(
                 grid, spans = transposed(grid, across), across
             unit = "field" if transpose else "line"
             try:
-                draft = _from_grid(grid, spans, columns, exclude, missing, header, decimal, unit)
+                draft = _from_grid(
+                    grid, spans, columns, exclude, missing, header, decimal, unit, label
+                )
             except FileError as error:
                 raise FileError(in_fields(error)) if transpose else error from None
-        return _finish(draft, drop_missing)
+        return _finish(draft, drop_missing, keep_missing)
     except OSError as error:
         raise FileError(f"cannot read {path}: {error.strerror or error}") from None
     except FileError as error:
@@ -228,8 +255,10 @@ def _from_grid(
     header: bool | None,
     decimal: str | None,
     unit: str,
+    labelled_by: str | None,
 ) -> _Draft:
     table = find_table(grid, set(na), header, spans)
+    chosen = None if labelled_by is None else select(labelled_by, table.names, "--label")
     used, asked = _choose(table.names, columns, exclude)
     if columns is not None and (gone := [j + 1 for j in used if j not in table.stored]):
         asked.append(f"Left out {numbered('column', gone)}: no values.")
@@ -249,6 +278,7 @@ def _from_grid(
         draft.drop_columns(np.isnan(values).all(0), "no values")
         kept = drop_index(table.names, draft.used, draft.values)
         draft.drop_columns(~np.isin(draft.used, kept), "row numbers (--columns keeps them)")
+    draft.row_labels = row_labels(table, draft.used, chosen)
     return draft
 
 
@@ -274,12 +304,15 @@ def _convert(
     return values, ["Read commas as thousands marks."] if grouped else []
 
 
-def _finish(draft: _Draft, drop_missing: str | None) -> Table:
+def _finish(draft: _Draft, drop_missing: str | None, keep_missing: bool) -> Table:
     if not draft.used:
         raise FileError("no column of numbers is left; check --sep, --columns and --exclude")
     if not draft.rows:
         raise FileError(f"no row is left; check --{'fields' if draft.unit == 'field' else 'lines'}")
-    _drop_missing(draft, drop_missing)
+    if keep_missing:
+        _keep_missing(draft)
+    else:
+        _drop_missing(draft, drop_missing)
     values = draft.values
     if np.isinf(values).any():
         i, k = np.argwhere(np.isinf(values))[0]
@@ -298,10 +331,13 @@ def _finish(draft: _Draft, drop_missing: str | None) -> Table:
         text = repr(code).removesuffix(".0")
         notes.append(
             f"Kept {text} as a number in {count((values == code).sum(), 'cell')}; "
-            f"if it means missing, use --na {text} --drop-missing rows."
+            f"if it means missing, use --na {text}{' --drop-missing rows' * (not keep_missing)}."
         )
     said = tuple(map(one_line, notes))
-    return Table(np.ascontiguousarray(values), tuple(names), tuple(draft.rows), said, draft.unit)
+    labels = tuple(draft.row_labels[row] for row in draft.rows if draft.row_labels)
+    return Table(
+        np.ascontiguousarray(values), tuple(names), tuple(draft.rows), said, draft.unit, labels
+    )
 
 
 def _hidden(draft: _Draft) -> list[str]:
@@ -315,6 +351,15 @@ def _hidden(draft: _Draft) -> list[str]:
     )
 
 
+def _keep_missing(draft: _Draft) -> None:
+    if (empty := np.isnan(draft.values).all(1)).all():
+        raise FileError("every cell is missing; check --na and --columns")
+    draft.drop_rows(empty, "no values")
+    if (missing := np.isnan(draft.values)).any():
+        cells, rows = count(missing.sum(), "missing cell"), count(missing.any(1).sum(), "row")
+        draft.notes.append(f"Took {cells}, in {rows}, to be missing at random.")
+
+
 def _drop_missing(draft: _Draft, axis: str | None) -> None:
     missing = np.isnan(draft.values)
     if not missing.any():
@@ -323,16 +368,14 @@ def _drop_missing(draft: _Draft, axis: str | None) -> None:
     if axis == "columns" and not columns.all():
         draft.drop_columns(columns, "missing cells")
     elif axis == "rows" and not rows.all():
-        lines = np.array(draft.rows)
-        dropped = numbered(draft.unit, lines[rows].tolist())
-        draft.notes.append(f"Left out {count(rows.sum(), 'row')} ({dropped}): missing cells.")
-        draft.values, draft.rows = draft.values[~rows], lines[~rows].tolist()
+        draft.drop_rows(rows, "missing cells")
     else:
         counts = zip(draft.labels(columns), missing.sum(0)[columns], strict=True)
         where = listing([f"{number} in {name}" for name, number in counts], most=6)
         raise FileError(
             f"{count(missing.sum(), 'missing cell')} ({where}), first on {draft.unit} "
-            f"{draft.rows[rows.argmax()]}; --drop-missing rows keeps {(~rows).sum()} of "
+            f"{draft.rows[rows.argmax()]}; --missing use fits the other cells, "
+            f"--drop-missing rows keeps {(~rows).sum()} of "
             f"{count(rows.size, 'row')}, --drop-missing columns keeps {(~columns).sum()} of "
             f"{count(columns.size, 'column')}, and --exclude leaves out chosen columns"
         )

@@ -18,7 +18,7 @@ def as_json(table: Table, fit: Fit, covariance: np.ndarray, cv: CrossValidation 
     """One line of strict JSON, which has no infinity: a failed alpha scores null."""
     scores = [] if cv is None else np.asarray(cv.scores).tolist()
     result = {
-        "alpha": float(fit.alpha),
+        "alpha": None if math.isnan(fit.alpha) else float(fit.alpha),
         "alphas": [] if cv is None else np.asarray(cv.alphas).tolist(),
         "scores": [score if math.isfinite(score) else None for score in scores],
         "n": len(table.rows),
@@ -38,7 +38,9 @@ def as_text(
     scheme: Scheme | None,
 ) -> str:
     """The scores, the alpha, and as much of the estimate as suits a screen."""
-    if cv is None:
+    if math.isnan(fit.alpha):
+        lines = ["Eigenvalues and the columns' scales were chosen by cross-validation."]
+    elif cv is None:
         lines = [f"Given alpha: {float(fit.alpha):.6g}"]
     else:
         lines = [f"Cross-validation by {scheme}; lower is better.", *_scores(cv), ""]
@@ -54,7 +56,7 @@ def as_text(
         [name, *(f"{value:.5g}" for value in row)]
         for name, row in zip(["(location)", *names], numbers, strict=True)
     ]
-    return "\n".join([*lines, "", title + ":", *_aligned([["", *names], *rows])])
+    return "\n".join([*lines, "", title + ":", *aligned([["", *names], *rows])])
 
 
 def _scores(cv: CrossValidation) -> list[str]:
@@ -63,11 +65,11 @@ def _scores(cv: CrossValidation) -> list[str]:
         [f"{alpha:.6g}", f"failed: {Status(int(code)).name}" if np.isinf(score) else f"{score:.3f}"]
         for alpha, score, code in zip(alphas, scores, codes, strict=True)
     ]
-    lines = _aligned([["alpha", "score"], *cells])
+    lines = aligned([["alpha", "score"], *cells])
     lines[1 + np.abs(alphas - float(cv.alpha)).argmin()] += "  <- chosen"
     return lines
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]

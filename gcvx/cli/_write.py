@@ -8,7 +8,7 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -144,15 +144,46 @@ def _inert(name: str) -> str:
     return "'" + name if formula and not re.fullmatch(r"[+-][\d.]+", name) else name
 
 
-def _delimited(values: np.ndarray, names: list[str], sep: str) -> bytes:
-    names = [_inert(name) for name in names]
+def delimited(rows: Iterable[Sequence[Any]], sep: str) -> str:
+    """CSV or TSV, in which no text would run as a formula."""
     text = io.StringIO()
     # Quoted names stay whole in a spreadsheet that splits on another separator.
     writer = csv.writer(text, delimiter=sep, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["", *names])
-    writer.writerows([name, *row.tolist()] for name, row in zip(names, values, strict=True))
+    writer.writerows([_inert(c) if isinstance(c, str) else c for c in row] for row in rows)
+    return text.getvalue()
+
+
+def encoded(text: str) -> bytes:
     # Excel reads UTF-8 only after a byte-order mark.
-    return text.getvalue().encode("utf-8" if "".join(names).isascii() else "utf-8-sig")
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
+def workbook(sheets: dict[str, Iterable[Sequence[Any]]]) -> bytes:
+    """An xlsx file in which text stays text, and numbers keep all their digits."""
+    openpyxl = import_openpyxl()
+    book = openpyxl.Workbook(write_only=True)
+
+    def cell(sheet: Any, value: Any) -> Any:
+        if not isinstance(value, str | float):
+            return value
+        # Left to itself, openpyxl makes "=1+1" a formula and rounds numbers to 16 digits.
+        text, kind = (one_line(value), "s") if isinstance(value, str) else (repr(value), "n")
+        made = openpyxl.cell.WriteOnlyCell(sheet, text)
+        made.data_type = kind
+        return made
+
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append([cell(sheet, value) for value in row])
+    buffer = io.BytesIO()
+    book.save(buffer)
+    return buffer.getvalue()
+
+
+def _named(values: np.ndarray, names: list[str], corner: Any) -> Iterator[list[Any]]:
+    yield [corner, *names]
+    yield from ([name, *row.tolist()] for name, row in zip(names, values, strict=True))
 
 
 def _npy(values: np.ndarray, names: list[str]) -> bytes:
@@ -177,30 +208,13 @@ def _json(values: np.ndarray, names: list[str]) -> bytes:
 def _xlsx(values: np.ndarray, names: list[str]) -> bytes:
     if len(names) >= _SHEET_COLUMNS:
         raise FileError(f"a sheet holds {_SHEET_COLUMNS} columns; write .npy or .csv")
-    openpyxl = import_openpyxl()
-    book = openpyxl.Workbook(write_only=True)
-
-    def cell(sheet: Any, text: str, data_type: str) -> Any:
-        # Left to itself, openpyxl makes "=1+1" a formula and rounds numbers to 16 digits.
-        made = openpyxl.cell.WriteOnlyCell(sheet, text)
-        made.data_type = data_type
-        return made
-
-    names = [one_line(name) for name in names]
-    for title, part in (_parts(values) or {"covariance": values}).items():
-        sheet = book.create_sheet(title)
-        sheet.append([None, *(cell(sheet, name, "s") for name in names)])
-        for name, row in zip(names, part, strict=True):
-            numbers = (cell(sheet, repr(value), "n") for value in row.tolist())
-            sheet.append([cell(sheet, name, "s"), *numbers])
-    buffer = io.BytesIO()
-    book.save(buffer)
-    return buffer.getvalue()
+    parts = _parts(values) or {"covariance": values}
+    return workbook({title: _named(part, names, None) for title, part in parts.items()})
 
 
 _FORMATS: dict[str, Callable[[np.ndarray, list[str]], bytes]] = {
-    ".csv": lambda values, names: _delimited(values, names, ","),
-    ".tsv": lambda values, names: _delimited(values, names, "\t"),
+    ".csv": lambda values, names: encoded(delimited(_named(values, names, ""), ",")),
+    ".tsv": lambda values, names: encoded(delimited(_named(values, names, ""), "\t")),
     ".npy": _npy,
     ".json": _json,
     ".xlsx": _xlsx,

@@ -8,11 +8,19 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from ._adaptive import AdaptiveCovariance
 from ._estimators import RobustCovariance, RobustCovarianceCV
+from ._outliers import OutlierDetector
 from ._trials import TrialCovariances
 
-__all__ = ["RobustCovariance", "RobustCovarianceCV", "TrialCovariances"]
+__all__ = [
+    "AdaptiveCovariance",
+    "OutlierDetector",
+    "RobustCovariance",
+    "RobustCovarianceCV",
+    "TrialCovariances",
+]
 
 # Pickles record a class's module, and only the public one is sure to stay.
-for _class in (RobustCovariance, RobustCovarianceCV, TrialCovariances):
-    _class.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__

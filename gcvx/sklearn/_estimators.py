@@ -1,17 +1,12 @@
 """`RobustCovariance` and `RobustCovarianceCV`."""
 
 import numbers
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
-from sklearn.covariance import EmpiricalCovariance
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._base.inputs import unmasked
-from .._base.labels import labels_of
 from .._base.padding import bucket, resized
 from .._base.stages import compiled
 from .._base.status import Status
@@ -21,17 +16,13 @@ from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.loss import Loss
 from .._terms.moments import RIDGE, moments_at
+from .._terms.structure import Structure
 from .._terms.targets import robust_variances
 from .._terms.term import Term
 from .._terms.whitening import split_target
 from .._validation.api import cross_validate
-from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, check_weights, fit_options, rule_alpha
-
-
-class _NamedRows(np.ndarray):
-    """Rows that carry their columns' names into errors and warnings."""
-
-    columns: Any = None
+from ._covariance import Covariance, NamedRows
+from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options, rule_alpha
 
 
 def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray) -> float:
@@ -40,7 +31,8 @@ def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray) -> float:
     if not plain._is_ridge:
         return np.nan
     if isinstance(target, str):
-        target = _variances(*(resized(np.asarray(a), bucket(len(x)), 0) for a in (x, weights)))
+        cells = np.where(np.isnan(x), 0, weights[:, None])
+        target = _variances(*(resized(np.asarray(a), bucket(len(x)), 0) for a in (x, cells)))
     return float(_share(plain, target, found.scatter, found.alpha))
 
 
@@ -56,80 +48,32 @@ def _share(penalty: Term, target: Any, scatter: jax.Array, alpha: jax.Array) -> 
     return ridge.slope / (ridge.level * frame.q * spread)
 
 
-class _Robust(EmpiricalCovariance):
+def given_alpha(estimator: Any, penalty: Term, weights: np.ndarray, q: int) -> float | str:
+    """A number, unless the rule's value depends on what `fit` does with the rows."""
+    alpha = check_alpha(estimator.alpha, penalty, weights, q)
+    plain = not estimator.trim and estimator.missing == "raise" and estimator.structure is None
+    return alpha if plain or not isinstance(estimator.alpha, str) else "auto"
+
+
+class _Robust(Covariance):
     """What the two estimators share. They differ in `_solve`."""
 
     center: Any
-    # What estimators that were pickled without these parameters take.
-    assume_centered, store_precision, block_size = False, True, 1000
 
-    def _rows(self, X: ArrayLike, sample_weight: Any, **options: Any) -> tuple[Any, np.ndarray]:
-        """The rows and their weights. A row of weight 0 may hold anything, and becomes zero."""
-        x = validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite=False, **options)
-        weights = check_weights(sample_weight, len(x), X)
-        x = np.where(weights[:, None] > 0, x, 0)
-        if not np.isfinite(x).all():
-            raise ValueError(
-                f"Input X contains NaN, infinity or masked cells, first in row "
-                f"{np.argwhere(~np.isfinite(x))[0, 0]}. Drop such rows, or give them a "
-                "`sample_weight` of 0."
-            )
-        return x, weights
+    def _options(self) -> dict[str, Any]:
+        rows = {"trim": self.trim, "missing": self.missing, "structure": self.structure}
+        return fit_options(self) | rows
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
         raise NotImplementedError
 
-    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
-        """Estimate the location and the covariance.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-        y : ignored
-        sample_weight : array-like of shape (n_samples,), optional
-            0 deletes the row, even one of NaN. Weights above 1 are counts of repeated rows.
-        """
-        x, weights = self._rows(X, sample_weight, ensure_min_samples=2)
-        rows = x.view(_NamedRows)
-        rows.columns = labels_of(X, "columns")
-        with jax.enable_x64(True):
-            found = self._solve(rows, weights)
-            self.covariance_ = np.array(found.covariance)
-            self.precision_ = np.array(found.precision) if self.store_precision else None
-            self.shrinkage_ = _shrinkage(fit_options(self)["penalty"], found, rows, weights)
-            self.location_ = np.array(found.location)
-            self.robust_weights_ = np.array(found.robust_weights)
-            self.alpha_ = float(found.alpha)
-            self.n_iter_ = int(found.steps)
-        return self
-
-    def get_precision(self) -> np.ndarray:
-        """The inverse of `covariance_`."""
-        check_is_fitted(self, "precision_")
-        return np.linalg.inv(self.covariance_) if self.precision_ is None else self.precision_
-
-    def _distances(self, X: ArrayLike, sample_weight: Any = None) -> tuple[Any, ...]:
-        """The rows' squared distances, the log determinant, and the weights."""
-        check_is_fitted(self, "covariance_")
-        x, weights = self._rows(X, sample_weight, reset=False)
-        root = np.linalg.cholesky(self.covariance_)
-        z = scipy.linalg.solve_triangular(root, (x - self.location_).T, lower=True)
-        return np.sum(z * z, axis=0), 2 * np.sum(np.log(root.diagonal())), weights
-
-    def mahalanobis(self, X: ArrayLike) -> np.ndarray:
-        """The squared distances of the rows of `X` from `location_`, under `covariance_`."""
-        return self._distances(X)[0]
-
-    def score(
-        self, X_test: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None
-    ) -> float:
-        """The mean Gaussian log-likelihood, as for scikit-learn's own covariance estimators.
-
-        Outliers in `X_test` dominate it, so it is a poor guide to alpha under heavy tails.
-        """
-        distances, logdet, weights = self._distances(X_test, sample_weight)
-        mean = np.average(distances, weights=weights)
-        return float(-(mean + logdet + self.n_features_in_ * np.log(2 * np.pi)) / 2)
+    def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
+        self._keep(found := self._solve(x, weights))
+        self.alpha_, self.n_iter_, self.shrinkage_ = float(found.alpha), int(found.steps), np.nan
+        if self.structure is None:
+            self.shrinkage_ = _shrinkage(
+                self._options()["penalty"], found, x, weights * self.support_
+            )
 
 
 class RobustCovariance(FixedAlpha, _Robust):
@@ -150,7 +94,7 @@ class RobustCovariance(FixedAlpha, _Robust):
         What a named penalty shrinks towards: the identity, robust column variances (for features
         in different units), or the given diagonal or matrix.
     center : "spatial_median", "mean", "joint", "pairs", float or array of shape (n_features,)
-    tol, max_steps
+    tol, max_steps, trim, missing, structure
         As for `gcvx.fit`.
     assume_centered, store_precision : bool
         As for `LedoitWolf`: the first means `center=0.0`, and without the second `precision_` is
@@ -165,11 +109,13 @@ class RobustCovariance(FixedAlpha, _Robust):
     location_ : ndarray of shape (n_features,)
     robust_weights_ : ndarray of shape (n_samples,)
         How much each row counted, relative to the others.
+    support_ : ndarray of shape (n_samples,)
+        The rows that were kept.
     alpha_ : float
     shrinkage_ : float
         As for `LedoitWolf`: the covariance is 1 - `shrinkage_` times a weighted scatter, plus
         `shrinkage_` times the target, both at its trace. NaN for a penalty other than
-        "sphericity", "log_sphericity" and "kl", which gives no such mixture.
+        "sphericity", "log_sphericity" and "kl", or with a structure.
     n_iter_ : int
     n_features_in_, feature_names_in_
     """
@@ -187,15 +133,21 @@ class RobustCovariance(FixedAlpha, _Robust):
         assume_centered: bool = False,
         store_precision: bool = True,
         block_size: int = 1000,
+        trim: float = 0.0,
+        missing: str = "raise",
+        structure: Structure | None = None,
     ) -> None:
         shared: Any = dict(loss=loss, penalty=penalty, target=target, center=center, tol=tol)
         super().__init__(alpha, max_steps=max_steps, assume_centered=assume_centered, **shared)
         self.store_precision = store_precision
         self.block_size = block_size
+        self.trim = trim
+        self.missing = missing
+        self.structure = structure
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
-        options = fit_options(self)
-        alpha = check_alpha(self.alpha, options["penalty"], weights, x.shape[1])
+        options = self._options()
+        alpha = given_alpha(self, options["penalty"], weights, x.shape[1])
         return fit(x, alpha=alpha, weights=weights, **options)
 
 
@@ -223,7 +175,7 @@ class RobustCovarianceCV(_Robust):
         take the alpha of `RobustCovariance`.
     folds : "auto", "loo" or int
         Leave-one-out, or a number of contiguous blocks. "auto" is leave-one-out up to 128 rows (64
-        with more than 32 features), and 10 blocks beyond.
+        with more than 32 features), and 10 blocks beyond or with `missing="use"`.
 
     Attributes
     ----------
@@ -246,10 +198,16 @@ class RobustCovarianceCV(_Robust):
         assume_centered: bool = False,
         store_precision: bool = True,
         block_size: int = 1000,
+        trim: float = 0.0,
+        missing: str = "raise",
+        structure: Structure | None = None,
     ) -> None:
         self.assume_centered = assume_centered
         self.store_precision = store_precision
         self.block_size = block_size
+        self.trim = trim
+        self.missing = missing
+        self.structure = structure
         self.alphas = alphas
         self.folds = folds
         self.loss = loss
@@ -260,8 +218,10 @@ class RobustCovarianceCV(_Robust):
         self.max_steps = max_steps
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
-        options, q = fit_options(self), x.shape[1]
+        options, q = self._options(), x.shape[1]
         folds = _folds(self.folds, weights, q)
+        if self.missing == "use" and isinstance(self.folds, str) and self.folds == "auto":
+            folds = max(min(10, int(np.count_nonzero(weights))), 2)
         if self.alphas is not None and np.ndim(self.alphas) != 1:
             raise ValueError(f"`alphas` must be None or a list of values, not {self.alphas!r}.")
         if self.alphas is None and np.count_nonzero(weights) <= 2:
@@ -270,7 +230,8 @@ class RobustCovarianceCV(_Robust):
             return fit(x, alpha=alpha, weights=weights, **options)
         options["alphas"] = self.alphas
         cv = cross_validate(x, folds=folds, weights=weights, progress=False, **options)
-        self._keep_curve(cv.alphas, np.asarray(cv.scores) / weights.sum(), cv.status)
+        total = np.asarray(cv.fit._findings("kept").weights).sum()
+        self._keep_curve(cv.alphas, np.asarray(cv.scores) / total, cv.status)
         return cv.fit
 
     def _keep_curve(self, alphas: Any, losses: Any, status: Any) -> None:

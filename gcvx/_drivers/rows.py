@@ -1,0 +1,82 @@
+"""What `trim=`, `missing=` and `alpha="auto"` do before a fit and after it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base.mapping import Resources
+from .._base.padding import bucket, may_pad, resized
+from .._base.stages import compiled
+from .._base.trees import cast, is_concrete, replaced
+from .._estimation.request import Request, Sample, check_missing
+from .._estimation.result import Fit
+from .._estimation.rule import rule_alpha
+from .trim import check_trim, kept_weights, with_trimmed_rows
+
+
+class RowOptions(NamedTuple):
+    """`trim` is None for no trimming. `has_gaps` is also true where that cannot be known."""
+
+    trim: Any
+    takes_gaps: bool
+    has_gaps: bool
+
+    @staticmethod
+    def of(x: Array, trim: Any, missing: Any, structure: Any) -> "RowOptions":
+        if (takes_gaps := check_missing(missing)) and structure is not None:
+            raise ValueError(
+                '`missing="use"` does not work with `structure`. Leave one of them out.'
+            )
+        has_gaps = takes_gaps and not (is_concrete(x) and not np.isnan(x).any())
+        return RowOptions(trim if check_trim(trim) else None, takes_gaps, has_gaps)
+
+    def before(self, sample: Sample, resources: Resources) -> Sample:
+        """With weight 0 for the rows that are trimmed, or wholly missing."""
+        if self.has_gaps:
+            xp: Any = np if may_pad(sample) else jnp
+            empty = xp.all(xp.isnan(sample.x), axis=-1)
+            weights = (
+                np.ones((), jnp.finfo(sample.x.dtype).dtype)
+                if sample.weights is None
+                else sample.weights
+            )
+            sample = sample._replace(weights=xp.where(empty & (weights > 0), 0, weights))
+        if self.trim is None:
+            return sample
+        kept = kept_weights(sample, self.trim, self.has_gaps, resources._replace(mesh=None))
+        return sample._replace(weights=kept)
+
+    def after(self, fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
+        """`sample` is as it was before."""
+        if self.takes_gaps and not self.has_gaps and (record := fit._any_record) is not None:
+            counts = (
+                np.sum(np.asarray(record.log_variances) > -np.inf, axis=-1, keepdims=True)
+                if may_pad(fit)
+                else record.dimension()[..., None]
+            )
+            dimensions = jnp.asarray(
+                counts.astype(record.weights.dtype)
+                + np.zeros(record.weights.shape, record.weights.dtype)
+            )
+            fit = fit._with(replaced(record, dimensions=dimensions, is_aside=False))
+        return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
+
+
+@compiled
+def _by_rule(penalty: Any, weights: Array, q: int, dtype: Any, share: float) -> Array:
+    def one(own: Array) -> Array:
+        return share * rule_alpha(cast(penalty, dtype), own, q, dtype)
+
+    return jnp.vectorize(one, signature="(n)->()")(weights)
+
+
+def automatic_alpha(request: Request, sample: Sample) -> Array:
+    """The rule's alpha for each problem's own live rows."""
+    assert request.penalty is not None
+    (n, q), dtype = sample.x.shape[-2:], sample.x.dtype
+    weights = np.ones(n, jnp.finfo(dtype).dtype) if sample.weights is None else sample.weights
+    weights = resized(weights, bucket(n) if may_pad(weights, request) else n)
+    share = request.route.structure._share(q, dtype.kind == "c")
+    return _by_rule(request.penalty._retargeted(None), weights, q, dtype, share)

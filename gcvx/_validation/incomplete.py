@@ -1,0 +1,175 @@
+"""`trim=` and `missing=` in cross-validation. With gaps, the folds are a batch of paths."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import linalg, mapping
+from .._base.labels import aligned, labels_of
+from .._base.padding import bucket, may_pad, resized
+from .._base.stages import stage
+from .._base.status import Status, converged, first_of
+from .._base.trees import cast, frozen, is_concrete, replaced
+from .._drivers import batches, incomplete
+from .._drivers.fit import check_alphas
+from .._drivers.plan import make_request
+from .._drivers.rows import RowOptions, automatic_alpha
+from .._estimation import diagnosis, gap_notes, hazards
+from .._estimation.gaps import Gaps, Patterns
+from .._estimation.request import Request, Sample, check_data, check_limits, check_sample
+from .._estimation.result import Fit
+from .._folds.folds import Split, check_folds
+from .._terms.loss import Loss
+from .._terms.targets import column_medians
+from .result import CrossValidation
+
+# The default alphas, as multiples of the rule's.
+_MULTIPLES = 1.7 ** np.arange(-13, 5)
+
+
+def _scores(loss: Loss, fit: Fit, x: Array, held: Array, patterns: Patterns) -> tuple[Array, Array]:
+    """rho_d(s) + log det S_oo for the rows `held`, and whether each counts."""
+    scatter, missing = fit._scatter, jnp.isnan(x) & held[:, None]
+    offsets = jnp.where(missing | ~held[:, None], 0, x - fit._location)
+    zeros = jnp.zeros(len(x), scatter.logdet.dtype)
+    filled = Gaps.of(missing, patterns).fill(offsets, scatter.inverse(), zeros)
+    s, dimensions = scatter.distances(filled.rows), jnp.maximum(jnp.sum(~missing, axis=1), 1)
+    counts = held & ((s > 0) | (not loss.scale_invariant))
+
+    def rho(t: Array, d: Array) -> Array:
+        return loss._profile(d, jnp.iscomplexobj(x), x.dtype).rho(t)
+
+    logs = jnp.log(jnp.where(s > 0, s, linalg.eps(s) ** 2))
+    return jnp.where(
+        counts, jax.vmap(rho)(logs, dimensions) + scatter.logdet + filled.logdets, 0
+    ), counts
+
+
+def _validate(request: Request, sample: Sample, split: Split, score: Loss, criterion: str) -> Any:
+    x, alphas, weights = sample.x, sample.alpha, sample.weights
+    used, q, patterns = weights > 0, x.shape[1], request.gaps
+    assert split.number is not None and patterns is not None
+    # The last path is the full sample's.
+    held = (split.folds(used, sample.labels).labels == jnp.arange(split.number + 1)[:, None]) & used
+
+    def fold(own: Array) -> tuple[Fit, Any]:
+        fits = incomplete.path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
+        return fits, jax.lax.map(lambda f: _scores(cast(score, x.dtype), f, x, own, patterns), fits)
+
+    fits, (values, counted) = mapping.map_items(fold, held, 1, None)
+    values, worst = jnp.sum(values, axis=0), jnp.max(fits.status, axis=0)
+    finite = jnp.all(jnp.isfinite(values), axis=1)
+    status = first_of((~converged(worst), worst), (~finite, Status.ILL_CONDITIONED), (True, 0))
+    good, counts = converged(status), weights * jnp.any(counted, axis=0)
+    values = jnp.where(good[:, None], values, 0)
+    if criterion == "median":
+        totals = column_medians(values.T, counts.T)
+    else:
+        totals = jnp.sum(counts * values, axis=1)
+    totals, likelihood = jnp.where(good, totals, jnp.inf), None
+    is_complex, dimensions = jnp.iscomplexobj(x), jnp.maximum(jnp.sum(~jnp.isnan(x), axis=1), 1)
+    constants = eqx.filter_vmap(lambda d: score.log_normaliser(d, is_complex=is_complex))(
+        dimensions.astype(values.dtype)
+    )
+    if constants is not None:
+        likelihood = jnp.sum(counts * (constants - (1 + is_complex) / 2 * values), axis=1)
+        likelihood = jnp.where(good, likelihood, -jnp.inf).astype(values.dtype)
+    best = jnp.argmin(frozen(totals))
+    fit, alpha = jax.tree.map(lambda a: a[-1, best], fits), alphas[best]
+    return CrossValidation(
+        alphas=alphas,
+        scores=totals,
+        status=status,
+        row_scores=jnp.where(good[:, None], values, jnp.inf),
+        log_likelihood=likelihood,
+        alpha=jnp.where(good[best], alpha, jnp.nan),
+        at_edge=good[best] & ((alpha == jnp.min(alphas)) | (alpha == jnp.max(alphas))),
+        fit=replaced(fit, status=status[best]),
+        ignored_columns=jnp.zeros(q, bool),
+        ignored_directions=jnp.int32(0),
+        dependent_columns=jnp.zeros(q, bool),
+    )
+
+
+class _Validator(eqx.Module):
+    """A driver of one problem."""
+
+    split: Split = eqx.field(static=True)
+    score: Loss
+    criterion: str = eqx.field(static=True)
+
+    def __call__(self, request: Request, sample: Sample) -> CrossValidation:
+        return _whole(request, sample, self.split, self.score, self.criterion)
+
+
+_whole = stage(_validate, work=lambda request, sample, *_: 100.0 * sample.x.size)
+
+
+def _with_gaps(table: Any, sample: Sample, centring: Any, a: dict[str, Any]) -> CrossValidation:
+    n, loss, solver = sample.x.shape[-2], a["loss"], a["solver"]
+    if a["penalty"] is None or a["criterion"] not in ("sum", "median"):
+        raise ValueError(
+            '`cross_validate` needs a penalty, and a `criterion` of "sum" or "median".'
+        )
+    split, labels = check_folds(
+        aligned(a["folds"], labels_of(table, "index"), "folds"), a["n_folds"], n
+    )
+    limits = check_limits(a["tol"], a["max_steps"], solver)
+    resources = mapping.resources(a["memory"], a["mesh"])
+    request = make_request(table, sample, centring, loss, a["penalty"], solver, limits, resources)[
+        0
+    ]
+    score = request.loss if a["score"] is None else a["score"]
+    if not isinstance(score, Loss) or (request.loss.scale_invariant and not score.scale_invariant):
+        raise ValueError(
+            'With `missing="use"`, `score` must be a loss, and scale-invariant if `loss` is.'
+        )
+    if by_default := sample.alpha is None:
+        rule = frozen(automatic_alpha(request, sample))
+        sample = sample._replace(alpha=rule[..., None] * _MULTIPLES.astype(rule.dtype))
+    request = replaced(
+        incomplete.with_gaps(request, sample, solver), fits_at_once=4 * len(_MULTIPLES)
+    )
+    padded = sample._replace(labels=labels).padded(bucket(n) if may_pad(sample, request) else n)
+    cv = batches.run(
+        _Validator(split, score._checked(sample.x.dtype), a["criterion"]), request, padded, 1
+    )
+    cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
+    if is_concrete(cv) and diagnosis.is_local(cv):
+        largest = sample._replace(alpha=np.max(sample.alpha, axis=-1))
+        gap_notes.report(
+            request, largest, cv.fit.status, 0, diagnosis.column_names(table), a["throw"]
+        )
+        if sample.alpha.shape[-1] > 1 and np.any(cv.at_edge):
+            hazards.warn(
+                "The best alpha lies at the edge of those tried, so a better one may lie beyond. "
+                + ("Pass `alphas` of your own." if by_default else "Extend `alphas`.")
+            )
+    return cv
+
+
+def with_row_options(
+    plain: Callable[..., CrossValidation], arguments: dict[str, Any]
+) -> CrossValidation:
+    """`plain(**arguments)`, where `trim` or `missing` is not at its default."""
+    a, table = arguments, arguments["x"]
+    rows = check_data(table)
+    options = RowOptions.of(rows, a["trim"], a["missing"], a["structure"])
+    if options.takes_gaps and (isinstance(a["folds"], str) or a["approximate"]):
+        raise ValueError(
+            '`missing="use"` does not work with leave-one-out. Pass a number of folds, such as '
+            "`folds=5`."
+        )
+    alphas = None if a["alphas"] is None else check_alphas(a["alphas"], rows)
+    sample, centring = check_sample(table, rows, a["weights"], a["center"], alphas)
+    kept = options.before(sample, mapping.resources(a["memory"], None))
+    if options.has_gaps:
+        cv = _with_gaps(table, kept, centring, a)
+    else:
+        cv = plain(**a | {"weights": kept.weights, "trim": 0.0, "missing": "raise"})
+    return replaced(cv, fit=options.after(cv.fit, sample))

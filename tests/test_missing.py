@@ -1,0 +1,217 @@
+"""`missing="use"`, against the observed-data objective written out in NumPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import gcvx
+from gcvx import FitError, FitWarning, Status
+from gcvx.losses import Gaussian, Huber, StudentT, Tyler
+from gcvx.penalties import KL, GeodesicShape, Sphericity
+from gcvx.structures import Circulant
+
+from .helpers import distance, random_factor, random_scatter, sample, shape_distance
+
+slow = pytest.mark.slow
+
+
+def gappy(x, share=0.2, seed=0):
+    return np.where(np.random.default_rng(seed).random(x.shape) < share, np.nan, x)
+
+
+FULL = sample(0, 40, 4)
+X = gappy(FULL)
+T_FIT = dict(loss=StudentT(4), penalty=KL(), alpha=0.2, center=0.0, missing="use")
+
+
+def row_scores(x, s, df=4):
+    """rho_d + log det S_oo for the t loss."""
+    scores = []
+    for row in x:
+        seen = ~np.isnan(row)
+        part, field = s[np.ix_(seen, seen)], 1 + np.iscomplexobj(x)
+        distance = np.vdot(row[seen], np.linalg.solve(part, row[seen])).real
+        nu = df / field
+        scores.append((nu + seen.sum()) * np.log(nu + distance) + np.linalg.slogdet(part)[1])
+    return np.array(scores)
+
+
+def stationary(x, s, alpha, weights=None):
+    """The largest slope of the objective at S, by central differences."""
+
+    def value(s):
+        penalty = np.trace(np.linalg.inv(s)).real + np.linalg.slogdet(s)[1]
+        return np.average(row_scores(x, s), weights=weights) + alpha * penalty
+
+    rng, s = np.random.default_rng(0), np.asarray(s)
+    steps = [1e-5 * random_scatter(rng, len(s), np.iscomplexobj(x)) for _ in range(6)]
+    return max(abs(value(s + step) - value(s - step)) / 2e-5 for step in steps)
+
+
+def test_the_observed_data_objective_is_stationary():
+    weights = np.linspace(0.2, 1, 40)
+    assert stationary(X, gcvx.fit(X, weights=weights, **T_FIT).scatter, 0.2, weights) < 1e-7
+    masked = np.ma.masked_array(FULL, np.isnan(X))
+    np.testing.assert_array_equal(gcvx.fit(masked, **T_FIT).scatter, gcvx.fit(X, **T_FIT).scatter)
+
+
+@slow
+def test_complex_rows_in_a_batch_under_jit():
+    x = gappy(sample(1, 60, 3, is_complex=True)).reshape(2, 30, 3)
+    found = jax.jit(lambda x: gcvx.fit(x, **T_FIT))(x)
+    for one, s in zip(x, found.scatter, strict=True):
+        assert stationary(one, s, 0.2) < 1e-7
+
+
+@slow
+def test_rows_that_share_their_gaps_share_their_work():
+    x = sample(2, 100, 20)
+    x[:30, :18], x[30:37, 3], x[90:, 10:] = np.nan, np.nan, np.nan
+    assert gcvx._estimation.gaps.Patterns.of(x).groups.shape[1] == 8
+    assert stationary(x, gcvx.fit(x, **T_FIT).scatter, 0.2) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        dict(loss=StudentT(4), penalty=KL(), alpha=0.2, center=0.0),
+        pytest.param(dict(alpha="auto"), marks=slow),
+        pytest.param(dict(), marks=slow),
+        pytest.param(dict(loss=StudentT(3), alpha=1.0, center="joint"), marks=slow),
+        pytest.param(dict(loss=Tyler(), penalty=KL(np.eye(4) + 0.5), alpha=0.3), marks=slow),
+        pytest.param(
+            dict(loss=Huber(), penalty=GeodesicShape("diagonal"), alpha=0.1, center="mean"),
+            marks=slow,
+        ),
+    ],
+)
+def test_a_row_with_no_values_equals_its_deletion_and_no_gaps_the_plain_fit(options):
+    found = gcvx.fit(np.vstack([FULL, np.full(4, np.nan)]), missing="use", **options)
+    plain = gcvx.fit(FULL, **options)
+    for name in ("scatter", "covariance", "location", "robust_weights", "row_pvalues"):
+        np.testing.assert_allclose(getattr(found, name)[:40], getattr(plain, name), atol=2e-7)
+    assert not found.kept[40]
+
+
+@slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_saddle_between_two_optima_is_left(dtype):
+    whole, lone = [[1, 1], [1, -1], [-1, 1], [-1, -1]], [[2, np.nan], [-2, np.nan]] * 2
+    x = np.array([*whole, *lone, *np.flip(lone, 1)], dtype)
+    for init in None, 2.5 * np.eye(2):
+        found = gcvx.fit(x, Gaussian(), center=0.0, missing="use", init=init)
+        assert abs(float(found.correlation[0, 1])) == pytest.approx(0.5, abs=2e-3)
+    # A large alpha has one optimum, from which the path must not follow the saddle.
+    path = gcvx.path(x, Gaussian(), KL(), [10.0, 1e-6], center=0.0, missing="use")
+    np.testing.assert_allclose(np.abs(path.correlation[:, 0, 1]), [0, 0.5], atol=2e-3)
+
+
+@slow
+@pytest.mark.parametrize(
+    "options", [dict(), dict(loss=StudentT(3), center="joint"), dict(penalty=KL(), center=0.0)]
+)
+def test_gradients_match_finite_differences(options):
+    def f(x, alpha):
+        found = gcvx.fit(x, alpha=alpha, missing="use", tol=1e-12, **options)
+        return found.logdet + jnp.sum(found.covariance[0]) + found.location[1]
+
+    by_x, by_alpha = jax.jit(jax.grad(f, (0, 1)))(X, 0.5)
+    direction = sample(5, 40, 4)
+    expected = (f(X + 1e-6 * direction, 0.5 + 1e-6) - f(X - 1e-6 * direction, 0.5 - 1e-6)) / 2e-6
+    assert np.sum(by_x * direction) + by_alpha == pytest.approx(float(expected), rel=1e-4)
+    assert not np.asarray(by_x)[np.isnan(X)].any()
+
+
+def test_incomplete_rows_are_judged_and_filled_by_their_observed_cells():
+    found = gcvx.fit(X, **T_FIT)
+    s, filled = np.asarray(found.covariance), np.asarray(found.impute(X))
+    for row, whole, own in zip(X, filled, np.asarray(found.mahalanobis(X)), strict=True):
+        seen = ~np.isnan(row)
+        slopes = np.linalg.solve(s[np.ix_(seen, seen)], row[seen])
+        np.testing.assert_allclose(whole, s[:, seen] @ slopes)
+        assert own == pytest.approx(row[seen] @ slopes)
+    assert np.isnan(found.mahalanobis(np.full(4, np.nan)))
+
+
+@slow
+def test_pvalues_are_in_each_rows_own_dimension():
+    x = gappy(np.random.default_rng(0).standard_normal((3000, 8)), 0.35)
+    x = x[np.isfinite(x).any(axis=1)]
+    expected = scipy.stats.chi2.sf(np.nansum(x**2, axis=1), np.isfinite(x).sum(axis=1))
+    found = gcvx.estimate(x, missing="use")
+    np.testing.assert_allclose(found.row_pvalues, expected, atol=0.1)
+    np.testing.assert_allclose(found.pvalues(x), expected, atol=0.1)
+
+
+@slow
+def test_cross_validation_scores_the_observed_cells():
+    alphas, options = [0.003, 0.1, 10.0], dict(center=0.0, missing="use")
+    cv = gcvx.cross_validate(X, StudentT(4), KL(), alphas, folds=4, **options)
+    for k, alpha in enumerate(alphas):
+        for block in np.arange(40).reshape(4, 10):
+            others = ~np.isin(np.arange(40), block)
+            s = gcvx.fit(X, StudentT(4), KL(), alpha, weights=others, **options).scatter
+            expected = row_scores(X[block], np.asarray(s))
+            np.testing.assert_allclose(cv.row_scores[k, block], expected, atol=1e-6)
+    assert cv.alpha == alphas[np.argmin(cv.scores)]
+    assert stationary(X, cv.fit.scatter, float(cv.alpha)) < 1e-7
+
+
+@slow
+def test_estimate_beats_filling_in_and_works_with_trimming():
+    errors, rng = [], np.random.default_rng(0)
+    for seed in range(5):
+        root = np.linalg.cholesky(0.8 ** np.abs(np.arange(8)[:, None] - np.arange(8)))
+        x = gappy(rng.standard_normal((120, 8)) @ root.T, 0.3, seed)
+        filled = np.where(np.isnan(x), np.nanmedian(x, axis=0), x)
+        found = gcvx.estimate(x, missing="use"), gcvx.estimate(filled)
+        errors.append([shape_distance(f.covariance, root @ root.T) for f in found])
+    assert np.mean(errors, axis=0)[0] < 0.7 * np.mean(errors, axis=0)[1]
+    x = rng.standard_normal((120, 8))
+    x[:24] = 6 + 0.1 * x[:24]
+    root = random_factor(rng, 8)
+    found = gcvx.estimate(gappy(x @ root.T, 0.15), missing="use", trim=0.4)
+    assert not np.any(found.kept[:24]) and np.max(found.row_pvalues[:24]) < 1e-3
+    assert distance(found.covariance, root @ root.T) < 1.3
+
+
+def test_what_was_assumed_is_said():
+    x = FULL.copy()
+    x[:20, 0], x[20:, 1] = np.nan, np.nan
+    with pytest.warns(FitWarning, match="Never observed together: columns 0, 1"):
+        gcvx.fit(x, **T_FIT)
+    x = X.copy()
+    x[:, 2] = np.nan
+    with pytest.warns(FitWarning, match="No values in column 2. Its variance comes from"):
+        assert gcvx.fit(x, **T_FIT).scatter[2, 2] == pytest.approx(1)
+    x[5, 2] = 1.0
+    with pytest.warns(FitWarning, match="Only one value in column 2"):
+        gcvx.fit(x, **T_FIT)
+    x[5, 2] = np.inf
+    with pytest.raises(FitError, match="infinite at row 5, column 2"):
+        gcvx.fit(x, **T_FIT)
+
+
+@slow
+def test_without_a_penalty_silent_data_have_no_solution():
+    x = FULL.copy()
+    x[:20, 0], x[20:, 1] = np.nan, np.nan
+    with pytest.raises(FitError, match="Nothing determines") as caught:
+        gcvx.fit(x, missing="use")
+    assert caught.value.status == Status.NO_SOLUTION
+
+
+@pytest.mark.parametrize(
+    "call, words",
+    [
+        (lambda: gcvx.fit(X, missing="use", structure=Circulant()), "`structure`"),
+        (lambda: gcvx.fit(X, missing="use", center="pairs"), "pairs"),
+        (lambda: gcvx.fit(X, missing="use", history=True), "history"),
+        (lambda: gcvx.cross_validate(X, Tyler(), Sphericity(), missing="use"), "folds=5"),
+    ],
+)
+def test_refusals(call, words):
+    with pytest.raises(ValueError, match=words):
+        call()
