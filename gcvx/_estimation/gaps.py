@@ -53,7 +53,7 @@ class Patterns(eqx.Module):
             return Patterns(width)
         order, lengths = np.argsort(labels, kind="stable"), -(-counts // size) * size
         shifts = np.cumsum(lengths - counts) - (lengths - counts)
-        groups = np.full(bucket(lengths.sum() // size) * size, 2**30, np.int32)
+        groups = np.full(bucket(int(lengths.sum()) // size) * size, 2**30, np.int32)
         groups[np.arange(len(rows)) + shifts[labels[order]]] = rows[order]
         return Patterns(width, groups.reshape(-1, size))
 

@@ -266,7 +266,7 @@ def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
         generator = linalg.from_real(square.reshape(frame.factor.shape), frame.factor)
         generator = jnp.where(is_shape, frame.traceless(generator), generator)
         shift = problem._shift(frame, here, linalg.complexified(move, frame.factor))
-        return Point(frame.tangent(generator), shift)
+        return Point(frame.tangent(generator), shift * problem.space.model.centring.estimated)
 
     def least_squares(operator: Any, rhs: Array) -> Array:
         """The Jacobian is not symmetric, and is zero along what the equations leave open."""

@@ -1,0 +1,132 @@
+"""Speed and memory of `estimate`, trimming and gaps: `python -m benchmarks.adaptive [CASE ...]`.
+
+Each case runs in a fresh process. First calls are in the units of `first_call`.
+"""
+
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from sklearn.covariance import MinCovDet
+
+import gcvx
+from gcvx.losses import StudentT
+from gcvx.penalties import KL
+from gcvx.sklearn import AdaptiveCovariance
+
+from .case import geodesic_distance, timed
+from .first_call import yardstick
+from .quality_cases import Simulated
+from .quality_peers import prototypes
+
+
+def _rows(n: int, q: int, seed: int = 0) -> np.ndarray:
+    return Simulated("factors", "t3", n, q).draw(seed)[0]
+
+
+def _once(function: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def _unit() -> float:
+    jax.jit(jnp.negative)(1.0)  # starts the backend
+    return _once(lambda: jax.jit(yardstick)(_rows(200, 10)))
+
+
+def _warm(function: Callable[[], Any]) -> float:
+    function()
+    return timed(function, 2.0).seconds
+
+
+def _beside(
+    title: str, own: float, name: str, peer: Callable[[], Any] | None, times: int = 1
+) -> None:
+    seconds = np.nan if peer is None else times * timed(peer, 2.0).seconds
+    print(f"{title}: {own:.3g} s; {name} {seconds:.3g} s, {seconds / own:.1f} times as long")
+
+
+def _peak() -> str:
+    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def first() -> None:
+    unit, x = _unit(), _rows(250, 100)
+    print(
+        f"First estimate, 250 x 100: {_once(lambda: gcvx.estimate(x).covariance) / unit:.1f} units"
+    )
+
+
+def universes() -> None:
+    unit, x = _unit(), _rows(250, 110)
+    seconds = _once(lambda: [AdaptiveCovariance("variance").fit(x[:, :q]) for q in range(90, 110)])
+    print(f"Twenty adapter fits, q from 90 to 109: {seconds / unit:.1f} units")
+
+
+def warm() -> None:
+    x, module = _rows(250, 100), prototypes()
+    own = _warm(lambda: gcvx.estimate(x).covariance)
+    _beside("250 x 100", own, "prototype", module and (lambda: module.adaptive(x)))
+    batch = np.stack([_rows(64, 16, seed) for seed in range(500)])
+    own = _warm(lambda: gcvx.estimate(batch).covariance)
+    peer = module and (lambda: [module.adaptive(x) for x in batch[:20]])
+    _beside("500 of 64 x 16", own, "prototype (20 of them, scaled)", peer, 25)
+
+
+def trimmed() -> None:
+    def seconds(x: np.ndarray) -> float:
+        x[: len(x) // 10] += 10
+        return _warm(lambda: gcvx.estimate(x, trim=0.4).row_pvalues)
+
+    own = seconds(x := _rows(1000, 20))
+    _beside("Trimmed, 1,000 x 20", own, "MinCovDet", lambda: MinCovDet(random_state=0).fit(x).dist_)
+    middle, large = seconds(_rows(10_000, 20)), seconds(_rows(100_000, 20))
+    print(f"10,000 x 20: {middle:.2g} s; 100,000 x 20: {large / middle:.1f} times that, {_peak()}")
+
+
+def _t_fit(x: np.ndarray, **options: Any) -> Any:
+    return gcvx.fit(x, StudentT(4), KL(), 0.1, center=0.0, missing="use", **options).scatter
+
+
+def gaps() -> None:
+    x = np.where(np.random.default_rng(0).random((200, 20)) < 0.3, np.nan, _rows(200, 20))
+    own, exact = _warm(lambda: _t_fit(x)), _t_fit(x, tol=1e-13)
+    if (module := prototypes()) is None:
+        return print(f"30% of 200 x 20 missing: {own:.3g} s")
+    error, steps = geodesic_distance(_t_fit(x), exact), 40
+    while geodesic_distance(module.with_missing(x, 4, 0.1, steps), exact) > error:
+        steps += 5
+    peer = f"prototype ({steps - 5} steps, just short of its error {error:.0e})"
+    _beside("30% of 200 x 20 missing", own, peer, lambda: module.with_missing(x, 4, 0.1, steps - 5))
+
+
+def patterns() -> None:
+    rng = np.random.default_rng(0)
+    x = np.where(
+        (rng.random((50, 400)) < 0.3)[rng.integers(50, size=1000)], np.nan, _rows(1000, 400)
+    )
+    for name, call in (
+        ("fit", _t_fit),
+        ("estimate", lambda x: gcvx.estimate(x, missing="use").logdet),
+    ):
+        print(f"1,000 x 400, 50 patterns, first {name}: {_once(lambda: call(x)):.1f} s, {_peak()}")  # noqa: B023
+
+
+CASES = {case.__name__: case for case in (first, universes, warm, trimmed, gaps, patterns)}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 2:
+        jax.config.update("jax_enable_x64", True)
+        warnings.simplefilter("ignore")
+        CASES[sys.argv[1]]()
+    else:
+        for case in sys.argv[1:] or CASES:
+            subprocess.run([sys.executable, "-m", "benchmarks.adaptive", case], check=True)
