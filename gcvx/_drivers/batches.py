@@ -15,6 +15,7 @@ from .._base._compat.openblas import one_thread
 from .._base.padding import may_pad
 from .._base.stages import compiled, entry_point
 from .._base.trees import is_concrete, replaced
+from .._estimation import hazards
 from .._estimation.request import Request, Sample, batch_shape, core_ranks
 from .plan import ALPHAS, operations
 
@@ -144,6 +145,8 @@ def _automatic(leaf: Any) -> Any:
 def run(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
     """`one(request, sample)` for each problem. `alpha_axes` is how many axes its alpha has."""
     args = (one, request, sample, alpha_axes)
+    if caveat := request.centring.caveat(sample.x.shape[-2]):
+        hazards.warn(caveat)
     if request.resources.mesh is None and may_pad(args):
         return _on_host(*args)
     # The compiler is left to partition the work, whatever the arrays' kind of mesh.

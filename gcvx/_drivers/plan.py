@@ -7,8 +7,9 @@ import numpy as np
 from .._base import mapping
 from .._base.padding import bucket, may_pad
 from .._base.trees import is_concrete, replaced
+from .._estimation import pairs
 from .._estimation.model import Centring, Route
-from .._estimation.request import Request, Sample, check_terms
+from .._estimation.request import Request, Sample, check_terms, fit_bytes
 from .._folds.approximate import OneStep
 from .._folds.each import EachFold
 from .._folds.folds import Split
@@ -16,6 +17,7 @@ from .._folds.route import FoldRoute, cost_factor
 from .._folds.row_weights import WeightFolds, WeightStep
 from .._folds.shared import SharedFolds
 from .._routes.factor import FactorRoute, SpanRoute
+from .._routes.pairs import PairRoute, PairSpanRoute
 from .._routes.row_weights import WeightRoute
 from .._routes.structured import structured_route
 from .._terms.loss import Loss
@@ -96,6 +98,13 @@ def choose(problem: Problem) -> Plan:
             problem.resources.platform,
         )
         route = FactorRoute(solver or general_solver(ridge, loss))
+    if isinstance(centring, pairs.Pairs) and n > pairs.STORED_UP_TO:
+        if plain and isinstance(route, FactorRoute):
+            route = (PairSpanRoute if route.fits_in_span else PairRoute)(route.solver)
+        else:
+            needed = fit_bytes(route, centring, n, q, problem.dtype)
+            advice = "Leave out `structure`, or pass another `center`."
+            mapping.check_room(needed, "Storing the pairs", advice, problem.resources.platform)
     if problem.split is None:
         return Plan(rows, route, None)
 
@@ -191,6 +200,7 @@ def make_request(
     pads = resources.mesh is None and may_pad(sample, loss, penalty, target, solver, limits, more)
     more |= {"may_pad": pads and not _binds_rows(penalty), "has_init": sample.init is not None}
     plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))
+    centring = pairs.ManyPairs(q) if isinstance(plan.route, PairRoute) else centring
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
     return Request(loss, penalty, target, plan.route, limits, centring, resources, zero), plan

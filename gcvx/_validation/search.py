@@ -20,6 +20,7 @@ from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
 from .._terms.data import Objective
 from .._terms.moments import Moments
+from .._terms.pairs import PairObjective
 from .result import score_noise
 
 _COARSE = 8
@@ -101,6 +102,7 @@ class Search(eqx.Module):
     def of(fold: Model, size: Array, rule: Array) -> "Search":
         """The range that suits this fold, whose rows have `size` coordinates without padding."""
         objective, penalty = fold.objective(jnp.ones_like(fold.log_unit)), fold.penalty
+        objective = objective.about_centre if isinstance(objective, PairObjective) else objective
         by_ridge = penalty is not None and penalty.scale_invariant and penalty._is_spectral
         kind = _ByRidge if by_ridge and fold.q > 1 else _ByLogarithm
         lattice, span = kind.of(fold, objective, fold.rank, size)
