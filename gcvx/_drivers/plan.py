@@ -85,6 +85,8 @@ def choose(problem: Problem) -> Plan:
     if not plain:
         fixes = ridge and loss.concave
         route = structured_route(problem.structure, q, problem.dtype, penalty, solver, fixes)
+        # Such long rows make every row of padding as dear as a real one, in every step.
+        rows = n if q > 4096 else rows
     elif few and ridge and centring.subtracted:
         rows, route = min(rows, q - 1), WeightRoute()
     # Up to this size the full space costs little more, and is differentiable at any rank.

@@ -40,6 +40,7 @@ from ..penalties import Sphericity
 from ..solvers import Solver
 from . import search
 from .engine import Validation, validate_one
+from .incomplete import with_row_options
 from .result import CrossValidation, beside_best, indistinct
 
 _LONG = 60  # seconds, beyond which a call says so first
@@ -228,6 +229,8 @@ def cross_validate(
     approximate: bool = False,
     center: ArrayLike | str = "spatial_median",
     weights: ArrayLike | None = None,
+    trim: float = 0.0,
+    missing: str = "raise",
     structure: Any = None,
     solver: Solver | None = None,
     tol: float | None = None,
@@ -261,12 +264,17 @@ def cross_validate(
         Whether to replace each leave-one-out fit by one Newton step. It needs n > q + 1, or a
         concave loss and a ridge penalty. An alpha at which the step cannot be trusted gets the
         status `MAX_STEPS`.
+    trim, missing
+        The rows are trimmed once, and those kept are cross-validated. `missing="use"` needs a
+        number of `folds`; its default alphas are 18 multiples of the rule's.
     mesh : jax.sharding.Mesh, optional
         Devices to spread the batch over or, with no batch, the folds.
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
     """
     arguments = dict(locals())
+    if not (type(trim) is float and trim == 0 and isinstance(missing, str) and missing == "raise"):
+        return with_row_options(cross_validate, arguments)
     request, sample, rows = _request(**arguments)
     seconds = _explanation(request, sample).seconds
     if seconds > _LONG and request.resources.on_cpu:
