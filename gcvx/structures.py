@@ -181,7 +181,7 @@ class Circulant(Invariant):
     def _average(self, matrix: Array) -> Array:
         q = len(matrix)
         index = jnp.arange(q)
-        lags = jnp.mean(matrix[(index[:, None] + index) % q, index], axis=1)
+        lags = jnp.mean(jnp.asarray(matrix)[(index[:, None] + index) % q, index], axis=1)
         return lags[(index[:, None] - index) % q]
 
     def _average_diagonal(self, diagonal: Array) -> Array:

@@ -61,10 +61,10 @@ def test_gradients_in_attention_and_offsets_match_finite_differences(layer):
         moved = jax.tree.map(lambda a: t[1] * a, moves)
         return jnp.sum(probe * moved(X, weights=jax.nn.softmax(scores + t[0] * direction))[:4])
 
-    for slope, step in zip(along(np.zeros(2))[1], 1e-3 * np.eye(2), strict=True):
+    for slope, step in zip(along(np.zeros(2))[1], 1e-2 * np.eye(2), strict=True):
         values = np.array([along(k * step)[0] for k in (-2, -1, 1, 2)])
         assert abs(slope) > 1e-3
-        assert_allclose(slope, values @ [1, -8, 8, -1] / 12e-3, rtol=2e-5)
+        assert_allclose(slope, values @ [1, -8, 8, -1] / 12e-2, rtol=2e-5)
 
 
 @slow

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.linalg
+import scipy.stats
 
 import gcvx
 from benchmarks.structures import alternation, block_aucs
@@ -258,13 +259,14 @@ def test_cross_validation_scores_the_refitted_folds(name, center):
     ids=lambda value: type(value).__name__,
 )
 def test_the_covariance_suits_new_gaussian_rows(structure, n):
-    """Their squared distances average q, although the fitted rows' own are far smaller."""
+    """Their squared distances have the median of chi-squared, unlike the fitted rows' own."""
     rng = np.random.default_rng(0)
     truth = np.asarray(structure._nearest(jnp.asarray(random_scatter(rng, 24))))
-    x = normal(rng, (200, n, 24)) @ np.linalg.cholesky(truth).T
-    found = gcvx.fit(x, alpha=1.0, center=0.0, structure=structure)
-    ratios = np.einsum("bij,ji->b", found.precision, truth) / 24
-    assert abs(np.mean(np.log(ratios))) < 0.1
+    x = normal(rng, (200, n + 50, 24)) @ np.linalg.cholesky(truth).T
+    found = gcvx.fit(x[:, :n], alpha=1.0, center=0.0, structure=structure)
+    own, new = (np.median(found.mahalanobis(rows)) for rows in (x[:, :n], x[:, n:]))
+    assert own < new
+    np.testing.assert_allclose(new, scipy.stats.chi2.median(24), rtol=0.15)
 
 
 def test_existence_allows_for_the_structure():

@@ -107,8 +107,10 @@ class KroneckerRoute(Route):
         term, (a, b) = Factored(objective, self._sizes), self._sizes
         frame: Any = minimiser(term, point)
         z = term.whitened(frame)
-        lengths, logs = term.distances(z)
-        halves, small = frame.halves(), self._small
+        grams = jnp.einsum("anb,cnb->nac" if a <= b else "anb,anc->nbc", z, jnp.conj(z))
+        lengths = objective.rows.floored(jnp.sum(linalg.diagonal(grams), axis=1))
+        logs = objective.rows.log_lengths + jnp.log(lengths)
+        halves, small = frame.halves(), frame.smaller
         # The smaller factor's determinant settles the other's.
         own = Frame.from_factor(halves[small].factor).logdet
         logdets = {small: own, 1 - small: (frame.logdet - max(a, b) * own) / min(a, b)}
@@ -118,7 +120,6 @@ class KroneckerRoute(Route):
             # One row has little leverage on a factor, so the mean curvature stands for H.
             held = _curvature(objective, q, frame.logdet / q)
             data = jnp.sum(objective.weighted(objective.profile.psi, logs)) / q
-            grams = jnp.einsum("anb,cnb->nac" if a <= b else "anb,anc->nbc", z, jnp.conj(z))
             purity = jnp.sum(linalg.abs2(grams), axis=(1, 2)) / lengths**2
             return [Response(data + held, held / lengths, overlap=(purity * (a + b) - 1) / q)]
 
@@ -130,7 +131,7 @@ class KroneckerRoute(Route):
         The smaller factor's part of A would commute with the Gram matrix of every row. If only
         multiples of I do, rows with different eigenvalues would be orthogonal.
         """
-        term, rows, small = Factored(objective, self._sizes), objective.rows, self._small
+        term, rows, small = Factored(objective, self._sizes), objective.rows, point.smaller
         tol = linalg.by_precision(rows.shares, 1e-7, 1e-4)
         picked = rows.directions[jax.lax.top_k(rows.shares, 2)[1]]
         z = term.whitened(point, picked)
@@ -144,10 +145,6 @@ class KroneckerRoute(Route):
         unique = jnp.all(jnp.diff(values) > tol * values[-1]) & jnp.all(links > tol * values[-1])
         unique &= jnp.all((overlaps > tol) | (rows.shares == 0)) & (jnp.sum(rows.shares > 0) > 1)
         return when(~unique, lambda: is_singular(term, point), jnp.asarray(False))
-
-    @property
-    def _small(self) -> int:
-        return int(self._sizes[1] < self._sizes[0])
 
     def size(self, n: int, q: int) -> int:
         """As that of a square matrix with half as many entries as the rows, if that is more."""

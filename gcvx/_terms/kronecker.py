@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,6 +32,11 @@ class KroneckerFrame(BlockFrame):
     @staticmethod
     def of_sizes(a: int, b: int, like: Array) -> "KroneckerFrame":
         return KroneckerFrame.identity(like, (a, b), (b, a), ((1, -1),))
+
+    @property
+    def smaller(self) -> int:
+        """The side of the smaller factor."""
+        return int(self.sizes[1] < self.sizes[0])
 
     def halves(self) -> list[Frame]:
         """The factors' frames. Each is given an equal part in log det S, not its own."""
@@ -57,8 +63,9 @@ def partial_trace(y: Array, z: Array, side: int) -> Array:
     """Of the sum of y_i z_i^H, over the other side."""
     if side == 0:
         return jnp.einsum("am,cm->ac", y.reshape(len(y), -1), jnp.conj(z).reshape(len(z), -1))
-    size = y.shape[-1]
-    return jnp.einsum("mb,mc->bc", y.reshape(-1, size), jnp.conj(z).reshape(-1, size))
+    # XLA's fast CPU products need the left factor to be transposed beforehand.
+    turned = jax.lax.optimization_barrier(y.reshape(-1, y.shape[-1]).T)
+    return turned @ jnp.conj(z).reshape(-1, z.shape[-1])
 
 
 def _by_row(values: Array) -> Array:
@@ -136,23 +143,24 @@ class Factored(Term):
         lengths = self.objective.rows.floored(_by_row(linalg.abs2(z)))
         return lengths, self.objective.rows.log_lengths + jnp.log(lengths)
 
-    def _expand(self, frame: Frame) -> Expansion:
-        return self.expand_at(frame, self.whitened(frame))
+    def scatter(self, z: Array, side: int) -> Array:
+        """The partial trace of the weighted scatter of the whitened rows."""
+        lengths, logs = self.distances(z)
+        weights = self.objective.weighted(self.objective.profile.psi, logs) / lengths
+        return partial_trace(z * weights[:, None], z, side)
 
-    def expand_at(self, frame: Any, z: Array, sides: Sequence[int] = (0, 1)) -> Expansion:
-        """Given Z. For a factor that is not among `sides`, G has only the right trace."""
+    def _expand(self, frame: Frame) -> Expansion:
+        z = self.whitened(frame)
+        return self.expand_at(frame, z, {side: self.scatter(z, side) for side in (0, 1)})
+
+    def expand_at(self, frame: Any, z: Array, scatters: dict[int, Array]) -> Expansion:
+        """Given Z and `scatter` by side. For a side left out, G has only the right trace."""
         objective, (lengths, logs) = self.objective, self.distances(z)
         profile = objective.profile
         psi, bends = (objective.weighted(f, logs) for f in (profile.psi, profile.psi_slope))
         weights, second = (psi / lengths)[:, None], (bends - psi) / lengths**2
-        traces = joined(
-            [
-                partial_trace(z * weights, z, side)
-                if side in sides
-                else jnp.sum(psi) / size * jnp.eye(size, dtype=z.dtype)
-                for side, size in enumerate(self.sizes)
-            ]
-        )
+        even = [jnp.sum(psi) / size * jnp.eye(size, dtype=z.dtype) for size in self.sizes]
+        traces = joined([scatters.get(side, even[side]) for side in (0, 1)])
 
         def hvp(a: Array) -> Array:
             left, right = split(frame.weigh(a, -0.5), self.sizes)

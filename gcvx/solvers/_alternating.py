@@ -7,7 +7,7 @@ from jax import Array
 
 from .._base import lapack, linalg, modes
 from .._base.status import RUNNING, Status, converged
-from .._base.trees import choose
+from .._base.trees import choose, when
 from .._terms.blocks import split
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
@@ -68,21 +68,30 @@ class Alternating(Solver):
         zeros = jnp.zeros((max(frame.sizes),) * 2, frame.factor.dtype)
         return _Memory(term.whitened(frame), zeros, zeros)
 
-    def _examine(self, term: Any, frame: Frame, memory: _Memory) -> Expansion:
-        return term.expand_at(frame, memory.z)
+    def _examine(self, term: Any, frame: Any, memory: _Memory, limits: Limits) -> Expansion:
+        z, large, small = memory.z, 1 - frame.smaller, frame.smaller
+        scatters = {large: term.scatter(z, large)}
+        local = term.expand_at(frame, z, scatters)
+        # The step needs only the larger factor's part of G, and the rest cannot make |G| smaller.
+        steepness = linalg.norm(split(frame.project(local.gradient), frame.sizes)[large])
+        near = steepness <= 4 * limits.tolerance(local.size * jnp.sqrt(frame.condition()))
+        level = jnp.sum(linalg.diagonal(scatters[large])) / frame.sizes[small]
+        even = level * jnp.eye(frame.sizes[small], dtype=z.dtype)
+        scatters[small] = when(near | limits.history, lambda: term.scatter(z, small), even)
+        return term.expand_at(frame, z, scatters)
 
     def _step(self, term: Any, frame: Any, local: Expansion, memory: _Memory) -> Step:
-        large = int(frame.sizes[1] >= frame.sizes[0])
+        large, small = 1 - frame.smaller, frame.smaller
         plain = _plain(frame, local, large)
         secant, length = linalg.dot(memory.step, memory.plain - plain), linalg.norm(plain)
         stride = linalg.ratio(linalg.dot(memory.step, memory.step), secant)
         # Only a plain step is sure to stay positive definite, so a longer one must be small.
         stride = jnp.clip(jnp.minimum(stride, 0.7 / length), 1, 8)
         frame, z = _moved(frame, memory.z, large, stride * plain)
-        local = term.expand_at(frame, z, [1 - large])
-        slope, other = linalg.dot(frame.unit, local.gradient), _plain(frame, local, 1 - large)
+        local = term.expand_at(frame, z, {small: term.scatter(z, small)})
+        slope, other = linalg.dot(frame.unit, local.gradient), _plain(frame, local, small)
         size = stride * length + linalg.norm(other)
-        frame, z = _moved(frame, z, 1 - large, other)
+        frame, z = _moved(frame, z, small, other)
         if not term.scale_invariant:
             log_scale = jnp.clip(linalg.ratio(-slope, local.stretch), -1, 1)
             frame, z = frame.scaled(log_scale), z * jnp.exp(-log_scale)

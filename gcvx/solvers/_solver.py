@@ -31,7 +31,7 @@ class Solver(eqx.Module):
         """The memory at the start, for a method in which it depends on the term."""
         return self._memory(frame)
 
-    def _examine(self, term: Term, frame: Frame, memory: Any) -> Expansion:
+    def _examine(self, term: Term, frame: Frame, memory: Any, limits: Limits) -> Expansion:
         return term._expand(frame)
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
@@ -47,7 +47,7 @@ class Solver(eqx.Module):
         reach = linalg.by_precision(origin, 120.0, 40.0)
 
         def visit(frame: Frame, memory: Any) -> tuple[Report, Callable[[], Step]]:
-            local = confined(self._examine(term, frame, memory), frame)
+            local = confined(self._examine(term, frame, memory, limits), frame)
             gradient_norm, condition = linalg.norm(local.gradient), frame.condition()
             travelled = jnp.max(jnp.abs(jnp.log(jnp.concatenate(frame.diagonals()) / origin)))
             sound = jnp.isfinite(gradient_norm) & (condition <= 10 * condition_limit(origin))
