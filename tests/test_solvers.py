@@ -137,13 +137,13 @@ def test_low_rank_members_match_their_dense_formulas(penalty):
 
 
 def test_a_batch_spread_over_threads_keeps_its_order_and_precision(monkeypatch):
-    monkeypatch.setattr(batches, "core_count", lambda: 3)
+    monkeypatch.setattr(batches.parts, "core_count", lambda: 3)
     monkeypatch.setattr(batches, "_BYTES_PER_CORE", 1)
     calls = []
-    monkeypatch.setattr(batches, "_joined", lambda *a, f=batches._joined: calls.append(a) or f(*a))
+    monkeypatch.setattr(batches, "_mapped", lambda *a, f=batches._mapped: calls.append(a) or f(*a))
     x, alphas = np.stack([sample(seed, 25, 4) for seed in range(7)]), np.array([0.5, 2.0])
     fits = gcvx.fit(x[:, None], alpha=alphas, center=np.zeros((1, 1, 4)))
-    assert len(calls[0][0]) == 3
+    assert len(calls) == 3
     for i, j in np.ndindex(7, 2):
         b, _ = reference.fit(x[i], reference.tyler(), "exp_pi1", alphas[j], tol=1e-10)
         assert shape_distance(fits.scatter[i, j], b @ b.T) < 1e-7
