@@ -19,10 +19,8 @@ from .._estimation.workspace import Workspace, prepare
 from .._routes.factor import FactorRoute
 from .._routes.incomplete import Incomplete, Point
 from .._terms.targets import is_positive_definite, robust_variances
-from ..losses import Gaussian
-from ..solvers import Solver
+from ..solvers import FixedPoint, Newton, Solver
 from . import scan
-from .plan import general_solver
 
 
 def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Request:
@@ -40,7 +38,9 @@ def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Reques
             raise ValueError(f'`missing="use"` does not work with {name}. Leave one of them out.')
     needed = 24.0 * q * q * sample.x.dtype.itemsize
     mapping.check_room(needed, f'`missing="use"` at q = {q:,}', "Fill or drop the gaps first.")
-    route = FactorRoute(solver or general_solver(penalty is None or penalty._is_ridge, Gaussian()))
+    route = FactorRoute(
+        solver or (FixedPoint() if penalty is None or penalty._is_ridge else Newton())
+    )
     return replaced(request, route=route, gaps=Patterns.of(sample.x))
 
 

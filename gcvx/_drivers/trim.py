@@ -1,5 +1,6 @@
 """`trim=`: the kept rows become the weights of an ordinary fit, which then judges the others."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,7 +27,8 @@ def check_trim(trim: Any) -> bool:
     return not is_concrete(trim) or bool(trim > 0)
 
 
-@stage
+# The search passes over the rows some hundred times.
+@functools.partial(stage, work=lambda x, *_: 16 * x.size)
 def _weights(x: Array, weights: Array, seen: Any, center: Array | None, trim: Array) -> Array:
     # What is invalid is left as it is, for the fit to report.
     sound = jnp.all(jnp.isfinite(x), axis=1) & (weights > 0) & jnp.isfinite(weights)

@@ -24,14 +24,14 @@ def alternate(
     """The last state, and the scatter that it was updated from. Call it on frozen values.
 
     `solve(state, point)` finds the scatter from a warm start. `update(state, outcome)` returns the
-    next state, and whether to go on.
+    next state, and whether to go on. The outcome counts the steps of all rounds.
     """
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, last, _, rounds, deferred = carry
         found, defers = modes.deferring(solve)(state, last.point)
-        state, going = update(state, found)
         found = found._replace(steps=found.steps + last.steps)
+        state, going = update(state, found)
         deferred = deferred if defers is None else deferred | defers
         return state, found, going & converged(found.status), rounds + 1, deferred
 

@@ -100,14 +100,15 @@ class Gaps(NamedTuple):
             square = columns[:, :, None], columns[:, None, :]
             cells = rows[:, :, None], columns[:, None, :]
             spare = (square[0] == q) * jnp.eye(columns.shape[1], dtype=precision.dtype)
-            lower = lapack.cholesky(take(precision, *square) + spare, False)
-            inverse = lapack.invert_lower(lower)
+            inverse = lapack.whitener(take(precision, *square) + spare)
             covariances = linalg.adjoint(inverse) @ inverse
             values = -take(slopes, *cells) @ covariances.mT
             totals = jnp.sum(take(shares, rows), axis=1)[:, None, None]
             return Filled(
                 found.rows.at[cells].add(values, mode="drop"),
-                found.logdets.at[rows].add(linalg.triangular_logdet(lower)[:, None], mode="drop"),
+                found.logdets.at[rows].add(
+                    -linalg.triangular_logdet(inverse)[:, None], mode="drop"
+                ),
                 found.spread.at[square].add(totals * covariances, mode="drop"),
             ), None
 

@@ -33,7 +33,7 @@ from .response import responses
 
 # The start is moved by this much in a direction without symmetry, which leads away from a saddle.
 _NUDGE = 0.05
-_LONGEST_MOVE, _INNER_STEPS = 0.5, 2
+_LONGEST_MOVE, _INNER_STEPS = 0.5, 1
 
 
 class Point(NamedTuple):
