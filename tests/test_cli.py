@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gcvx
 from gcvx._names import loss_from_name, penalty_from_name
+from gcvx._validation import scheme
 from gcvx.cli import _cache, _fit, main
-from gcvx.cli._scheme import Scheme, affordable
 from tests.helpers import PENALTIES, sample, shape_distance, shared_file
 
 ROOT = Path(__file__).parents[1]
@@ -232,17 +232,21 @@ def test_names():
     "n, q, center, expected",
     [
         (39, 226, "mean", "leave-one-out"),
-        (3162, 2, "mean", "leave-one-out"),
-        (3163, 2, "mean", "approximate leave-one-out"),
-        (10**6, 30, [0.0], "approximate leave-one-out"),
+        (250, 100, "mean", "leave-one-out"),
+        (3000, 10, "mean", "leave-one-out"),
+        (6000, 10, "mean", "approximate leave-one-out"),
+        (1000, 500, "mean", "approximate leave-one-out"),
+        (10**5, 20, [0.0], "approximate leave-one-out"),
         (10**5, 200, "mean", "5 contiguous blocks of rows"),
-        (500, 2000, "mean", "5 contiguous blocks of rows"),
+        (500, 2000, "mean", "approximate leave-one-out"),
         (10**5, 3, "joint", "5 contiguous blocks of rows"),
         (500, 3, "pairs", "5 contiguous blocks of rows"),
     ],
 )
 def test_the_scheme_follows_the_size(n, q, center, expected):
-    assert str(affordable(n, q, center, False)) == expected
+    terms = dict(loss=gcvx.losses.Tyler(), penalty=gcvx.penalties.Sphericity(), center=center)
+    x = np.broadcast_to(0.0, (n, q))
+    assert str(scheme.affordable(x, _fit._BUDGET, _fit.BLOCKS, **terms)) == expected
 
 
 @pytest.fixture
@@ -364,11 +368,11 @@ def test_blocks_take_over_when_the_approximation_fails(run, monkeypatch, raises)
         asked.append((folds, approximate))
         if approximate and raises:
             raise gcvx.FitError("leverage", gcvx.Status.MAX_STEPS)
-        failed = type("Failed", (), {"status": np.array([0, gcvx.Status.MAX_STEPS])})
-        return failed if approximate else real(x, **options)
+        found = dict(status=np.array([gcvx.Status.MAX_STEPS, 0]), alphas=[1, 2], alpha=2)
+        return type("Failed", (), found) if approximate else real(x, **options)
 
-    monkeypatch.setattr(_fit, "affordable", lambda *_: Scheme("loo", True))
-    monkeypatch.setattr(gcvx, "cross_validate", flaky)
+    monkeypatch.setattr(scheme, "affordable", lambda *_, **__: scheme.Scheme("loo", True))
+    monkeypatch.setattr(scheme, "cross_validate", flaky)
     out, err = run(f"fit x.csv {GIVEN}")
     assert asked == [("loo", True), (5, False)]
     assert "too much leverage" in err and "by 5 contiguous blocks" in out

@@ -11,7 +11,7 @@ import gcvx
 from benchmarks import reference
 from gcvx import losses, penalties
 
-from .helpers import distance, normal, random_factor, random_scatter, sample, shape_distance
+from .helpers import distance, normal, random_factor, random_scatter, sample
 
 T = losses.StudentT(3)
 slow = pytest.mark.slow
@@ -165,17 +165,6 @@ def test_the_joint_tyler_estimate_solves_both_equations():
     signs = z / np.linalg.norm(z, axis=1, keepdims=True)
     np.testing.assert_allclose(signs.mean(axis=0), 0, atol=1e-8)
     np.testing.assert_allclose(4 * signs.T @ signs / 60, np.eye(4), atol=1e-7)
-
-
-def test_a_subset_of_pairs_is_nearly_as_good_as_all():
-    x = sample(6, 400, 3)
-    i, j = np.triu_indices(400, 1)
-    assert (
-        shape_distance(
-            gcvx.fit(x, center="pairs").scatter, gcvx.fit(x[i] - x[j], center=0.0).scatter
-        )
-        < 0.03
-    )
 
 
 def test_a_sum_with_one_target_is_the_same_when_tracing_hides_that():

@@ -31,7 +31,8 @@ def assert_close(found, expected, name=""):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", released.CALLS)
+# The first release sampled the pairs of 260 rows. All are used now; see test_pairs.py.
+@pytest.mark.parametrize("name", [name for name in released.CALLS if name != "sampled-pairs"])
 def test_results_are_those_recorded(name):
     found = {f"{name}/{member}": value for member, value in released.CALLS[name]().items()}
     assert found.keys() == {key for key in RECORDED if key.startswith(f"{name}/")}

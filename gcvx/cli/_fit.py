@@ -10,6 +10,7 @@ import numpy as np
 
 import gcvx
 from gcvx._names import loss_from_name, penalty_from_name
+from gcvx._validation.scheme import Scheme, validate_affordably
 from gcvx.cli import _report
 from gcvx.cli._cache import repairing
 from gcvx.cli._errors import count, numbered, quote
@@ -17,8 +18,11 @@ from gcvx.cli._messages import labelled, say, translate
 from gcvx.cli._picture import check_picture, write_picture
 from gcvx.cli._read import Table, read_table
 from gcvx.cli._read_flags import read_options
-from gcvx.cli._scheme import BLOCKS, Scheme, affordable
 from gcvx.cli._write import check_output, write_covariance
+
+BLOCKS = 5
+# The operations that exact leave-one-out may take, and those from which a note announces it.
+_BUDGET, _NOTICEABLE = 3e11, 2e10
 
 
 def run(args: argparse.Namespace) -> None:
@@ -140,23 +144,20 @@ def _cross_validate(
     n, q = table.values.shape
     if args.missing == "use":
         return call(Scheme(min(BLOCKS, max(n, 2))))
-    scheme = affordable(n, q, args.center, np.iscomplexobj(table.values))
-    if scheme != Scheme("loo"):
-        say(
-            "note",
-            f"Cross-validating by {scheme}, as exact leave-one-out is slow for {n} rows and "
-            f"{count(q, 'column')}; --folds overrides this.",
-        )
-    try:
-        cv, _ = call(scheme)
-        # The alphas that the approximation cannot reach may well include the best.
-        if not (scheme.approximate and np.any(np.asarray(cv.status) == gcvx.Status.MAX_STEPS)):
-            return cv, scheme
-    except gcvx.FitError as error:
-        if not (scheme.approximate and error.status == gcvx.Status.MAX_STEPS):
-            raise
-    say("note", f"A row has too much leverage for that, so starting again with {Scheme(BLOCKS)}.")
-    return call(Scheme(BLOCKS))
+    options, size = model | {"alphas": args.alphas}, f"{n} rows and {count(q, 'column')}"
+    told: list[Scheme] = []
+
+    def tell(scheme: Scheme) -> None:
+        if told:
+            say("note", f"A row has too much leverage for that, so starting again with {scheme}.")
+        elif scheme != Scheme("loo"):
+            why = f"as exact leave-one-out is slow for {size}"
+            say("note", f"Cross-validating by {scheme}, {why}; --folds overrides this.")
+        elif gcvx.explain(table.values, **options).operations > _NOTICEABLE:
+            say("note", f"Cross-validating {size} by exact leave-one-out; --folds overrides this.")
+        told.append(scheme)
+
+    return validate_affordably(labelled(table), _BUDGET, BLOCKS, tell, **options)
 
 
 @contextlib.contextmanager

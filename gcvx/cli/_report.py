@@ -6,9 +6,9 @@ import math
 import numpy as np
 
 from gcvx import CrossValidation, Fit, Status
+from gcvx._validation.scheme import Scheme
 from gcvx.cli._errors import one_line
 from gcvx.cli._read import Table
-from gcvx.cli._scheme import Scheme
 from gcvx.cli._write import jsonable
 
 _MOST_COLUMNS = 8

@@ -21,6 +21,7 @@ from .._terms.targets import robust_variances
 from .._terms.term import Term
 from .._terms.whitening import split_target
 from .._validation.api import cross_validate
+from .._validation.scheme import Scheme, validate_affordably
 from ._covariance import Covariance, NamedRows
 from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options, rule_alpha
 
@@ -151,11 +152,14 @@ class RobustCovariance(FixedAlpha, _Robust):
         return fit(x, alpha=alpha, weights=weights, **options)
 
 
-def _folds(folds: Any, weights: np.ndarray, q: int) -> Any:
+# What `folds="auto"` may spend on exact leave-one-out, in operations: a second or two.
+_BUDGET, _BLOCKS = 5e10, 10
+
+
+def _folds(folds: Any, weights: np.ndarray) -> Any:
     n = np.count_nonzero(weights)
     if isinstance(folds, str) and folds in ("auto", "loo"):
-        affordable = n <= (128 if q <= 32 else 64)
-        return "loo" if folds == "loo" or affordable else 10
+        return folds
     if not (isinstance(folds, numbers.Integral) and 2 <= int(folds) <= n):
         raise ValueError(
             f'`folds` must be "auto", "loo" or a number from 2 to n_samples = {n}, not {folds!r}.'
@@ -174,14 +178,17 @@ class RobustCovarianceCV(_Robust):
         By default they are found from the data. Two rows leave nothing to validate on, and then
         take the alpha of `RobustCovariance`.
     folds : "auto", "loo" or int
-        Leave-one-out, or a number of contiguous blocks. "auto" is leave-one-out up to 128 rows (64
-        with more than 32 features), and 10 blocks beyond or with `missing="use"`.
+        Leave-one-out, or a number of contiguous blocks. "auto" goes by the operations that
+        `gcvx.explain` counts: exact leave-one-out up to 5e10, then its one-step approximation where
+        that is close and cheap, and else 10 blocks, as also with `missing="use"`.
 
     Attributes
     ----------
     cv_results_ : dict of ndarray of shape (n_alphas,)
         "alphas"; "mean_test_loss", the held-out rho(s) + log det S per row, where lower is better
         and a failure is inf; and "status", the names of `gcvx.Status`.
+    scheme_ : str
+        The kind of cross-validation that was used, such as "approximate leave-one-out".
     """
 
     def __init__(
@@ -219,17 +226,21 @@ class RobustCovarianceCV(_Robust):
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
         options, q = self._options(), x.shape[1]
-        folds = _folds(self.folds, weights, q)
-        if self.missing == "use" and isinstance(self.folds, str) and self.folds == "auto":
-            folds = max(min(10, int(np.count_nonzero(weights))), 2)
+        folds, blocks = _folds(self.folds, weights), max(min(_BLOCKS, np.count_nonzero(weights)), 2)
+        folds = int(blocks) if folds == "auto" and self.missing == "use" else folds
         if self.alphas is not None and np.ndim(self.alphas) != 1:
             raise ValueError(f"`alphas` must be None or a list of values, not {self.alphas!r}.")
         if self.alphas is None and np.count_nonzero(weights) <= 2:
             self._keep_curve([], [], [])
+            self.scheme_ = "none"
             alpha = rule_alpha(options["penalty"], weights, q)
             return fit(x, alpha=alpha, weights=weights, **options)
-        options["alphas"] = self.alphas
-        cv = cross_validate(x, folds=folds, weights=weights, progress=False, **options)
+        options |= {"alphas": self.alphas, "weights": weights, "progress": False}
+        if folds == "auto":
+            cv, scheme = validate_affordably(x, _BUDGET, int(blocks), lambda _: None, **options)
+        else:
+            cv, scheme = cross_validate(x, folds=folds, **options), Scheme(folds)
+        self.scheme_ = str(scheme)
         total = np.asarray(cv.fit._findings("kept").weights).sum()
         self._keep_curve(cv.alphas, np.asarray(cv.scores) / total, cv.status)
         return cv.fit
