@@ -107,9 +107,7 @@ def p300() -> None:
     options: Any = {"center": 0.0, "structure": Kronecker(*data["x"].shape[1:])}
     for name, precision in {
         "LedoitWolf": lambda r: LedoitWolf(assume_centered=True).fit(r).precision_,
-        "no structure, 5 folds": lambda r: (
-            gcvx.cross_validate(r, center=0.0, folds=5).fit.precision
-        ),
+        'no structure, alpha="auto"': lambda r: gcvx.fit(r, alpha="auto", center=0.0).precision,
         "Kronecker, no penalty": lambda r: gcvx.fit(r, **options).precision,
         "Kronecker, 5 folds": lambda r: gcvx.cross_validate(r, folds=5, **options).fit.precision,
         'Kronecker, alpha="auto"': lambda r: gcvx.fit(r, alpha="auto", **options).precision,

@@ -78,8 +78,9 @@ def test_a_structured_pool_is_the_structured_fit_at_a_smaller_alpha():
 @slow
 def test_auto_converges_on_short_windows_of_eeg():
     rows = shared_data("eeg.csv").astype(np.float32)
-    starts = np.arange(0, len(rows) - 32, 5)
-    mask = np.arange(32) < 8 + np.arange(len(starts))[:, None] % 25
+    starts = np.append(np.arange(0, len(rows) - 32, 5), 458)
+    # The last window's spatial median is one of its rows.
+    mask = np.arange(32) < np.append(8 + np.arange(len(starts) - 1) % 25, 9)[:, None]
     pool = ScatterPool(T, Sphericity(), "auto")
     output, status = pool.with_status(rows[starts[:, None] + np.arange(32)], mask)
     assert output.dtype == np.float32 and not status.any()

@@ -105,6 +105,10 @@ class Centring:
         """The rows that the loss sees, and their weights."""
         return linalg.offsets_from(x, centre), weights
 
+    def rows(self, profile: Profile, q: int, offsets: Array, weights: Array) -> Rows:
+        """From what `centred` returns. A scale-invariant loss leaves out rows at the centre."""
+        return Rows.of(offsets, weights, profile.scale_invariant)
+
     def objective(self, model: "Model", alpha: Array) -> Objective:
         return Objective(model.rows, model.profile, model.penalty, alpha)
 
@@ -195,8 +199,8 @@ class Model(eqx.Module):
         """With another centre, and perhaps other weights."""
         weights = self.weights if weights is None else weights
         chex.assert_shape(self.x, (*weights.shape, *centre.shape))
-        rows = Rows.of(
-            *self.centring.centred(self.x, weights, centre), self.profile.scale_invariant
+        rows = self.centring.rows(
+            self.profile, self.q, *self.centring.centred(self.x, weights, centre)
         )
         rows = replaced(rows, log_lengths=rows.log_lengths - self.log_unit)
         return replaced(self, weights=weights, centre=centre, rows=rows)

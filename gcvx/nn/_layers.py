@@ -24,7 +24,9 @@ from .._estimation.existence import alpha_bound
 from .._estimation.request import check_data, check_sample, real_array
 from .._estimation.result import Fit
 from .._estimation.rule import rule_alpha
-from .._terms.loss import Loss
+from .._estimation.spatial_median import SpatialMedian
+from .._terms.data import Rows
+from .._terms.loss import Loss, Profile
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
 from ..solvers._loop import Limits
@@ -143,9 +145,24 @@ def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
         )
 
 
+class _SparingMedian(SpatialMedian):
+    """The median of few rows can sit on one. S then collapses unless (1 - its share) psi(inf) > q.
+
+    Where it would, that row is left out, as it always is under Tyler's loss.
+    """
+
+    def rows(self, profile: Profile, q: int, offsets: Array, weights: Array) -> Rows:
+        at_centre = jnp.all(offsets == 0, axis=1)
+        others = 1 - jnp.sum(weights * at_centre) / jnp.sum(weights)
+        collapses = others * profile.psi_limit <= q * 1.001
+        return super().rows(profile, q, offsets, jnp.where(at_centre & collapses, 0, weights))
+
+
 def _fit(x: Array, weights: Array, settings: Settings, penalised: bool) -> Fit:
     loss, penalty, alpha, center, by_rule, structure = settings
     sample, centring = check_sample(None, x, weights, center, real_array(alpha, "alpha", x))
+    if by_rule and penalty.scale_invariant and type(centring) is SpatialMedian:
+        centring = _SparingMedian()
     # Padding and dead units make the rows linearly dependent.
     options = (centring, loss, penalty, None, Limits(), mapping.Resources())
     request = make_request(None, sample, *options, any_rank=True, structure=structure)[0]
