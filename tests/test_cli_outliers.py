@@ -29,7 +29,7 @@ def _own_folders(tmp_path, monkeypatch):
 
 def test_every_format_has_the_labels_and_the_librarys_numbers(run):
     pvalues = np.asarray(gcvx.estimate(X, trim=0.4).row_pvalues)
-    out, err = run("outliers x.csv --level 0.001 --json --output o.xlsx --plot o.png")
+    out, err = run("outliers x.csv --label name --level 0.001 --json --output o.xlsx --plot o.png")
     rows = pd.DataFrame(strict(out)["rows"])
     assert rows.label.tolist() == LABELS and rows.line.tolist() == list(range(2, 42))
     np.testing.assert_allclose(rows.pvalue, pvalues)
@@ -40,10 +40,10 @@ def test_every_format_has_the_labels_and_the_librarys_numbers(run):
     assert [(row[0].value, row[0].data_type) for row in cells] == [(name, "s") for name in LABELS]
     assert [row[3].value for row in cells] == rows.pvalue.tolist()
     assert Path("o.png").read_bytes().startswith(b"\x89PNG")
-    text = run("outliers x.csv --csv --output o.csv")[0]
+    text = run("outliers x.csv --exclude name --csv --output o.csv")[0]
     assert text == Path("o.csv").read_text(encoding="utf-8-sig")
     assert pd.read_csv(io.StringIO(text)).label[:3].tolist() == ["'=1+1", *LABELS[1:3]]
-    assert run("outliers x.csv")[0].splitlines()[2].split()[::4] == ["007", "yes"]
+    assert run("outliers x.csv --label 1")[0].splitlines()[2].split()[::4] == ["007", "yes"]
 
 
 def test_which_column_labels_the_rows():
@@ -56,10 +56,10 @@ def test_which_column_labels_the_rows():
 
 
 def test_the_adaptive_method_with_trimming(run):
-    out = strict(run("fit x.csv --method adaptive --trim 0.4 --json")[0])
+    out = strict(run("fit x.csv --exclude name --method adaptive --trim 0.4 --json")[0])
     np.testing.assert_allclose(out["covariance"], gcvx.estimate(X, trim=0.4).covariance)
     assert out["alpha"] is None
-    assert "chosen by cross-validation" in run("fit x.csv --method adaptive")[0]
+    assert "chosen by cross-validation" in run("fit x.csv --exclude name --method adaptive")[0]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +71,7 @@ def test_the_adaptive_method_with_trimming(run):
         ("fit x.csv --missing use --drop-missing rows", 1, "--drop-missing"),
         ("fit x.csv --trim 0.5", 2, "below 0.5"),
         ("outliers x.csv --level 0", 2, "above 0"),
-        ("outliers x.csv --label a,b", 1, "one column"),
+        ("outliers x.csv --label name,b", 1, "one column"),
         ("outliers x.csv --output x.csv", 1, "input file"),
         ("outliers x.csv --output o.npy", 1, ".xlsx"),
     ],

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.stats
+from sklearn.covariance import LedoitWolf
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
@@ -52,8 +53,14 @@ def test_equals_estimate_with_older_rows_counting_less():
 def test_in_linear_discriminant_analysis():
     x, y = sample(1, 480, 7), np.arange(480) % 2
     x[y == 1, 0] += 4
-    model = LinearDiscriminantAnalysis(solver="lsqr", covariance_estimator=AdaptiveCovariance())
-    assert model.fit(x[:80], y[:80]).score(x[80:], y[80:]) > 0.9
+    x *= np.logspace(-2, 2, 7)
+    own, peer = (
+        LinearDiscriminantAnalysis("lsqr", covariance_estimator=e)
+        .fit(x[:80], y[:80])
+        .score(x[80:], y[80:])
+        for e in (AdaptiveCovariance(), LedoitWolf())
+    )
+    assert own > peer + 0.2
 
 
 def test_the_detector_judges_its_own_rows_as_if_held_out():

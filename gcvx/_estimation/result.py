@@ -79,6 +79,17 @@ class Fit(eqx.Module):
     history: History | None
     _record: Record | None = None
 
+    # Not in `__dict__`, where it would change the pytree's structure. See `Record.is_aside`.
+    __slots__ = ("_aside",)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_aside": getattr(self, "_aside", None)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The first release's pickles have no record."""
+        object.__setattr__(self, "_aside", state.pop("_aside", None))
+        self.__dict__.update({"_record": None} | state)
+
     @property
     def converged(self) -> Bool[Array, "..."]:
         return converged(self.status)
@@ -193,7 +204,7 @@ class Fit(eqx.Module):
 
     @property
     def _any_record(self) -> Record | None:
-        return self._record or self.__dict__.get("_aside")
+        return self._record or getattr(self, "_aside", None)
 
     @property
     def _takes_gaps(self) -> bool:
@@ -215,7 +226,7 @@ class Fit(eqx.Module):
         """With this record, in the pytree or beside it."""
         aside = record is not None and record.is_aside
         fit = replaced(self, _record=None if aside else record)
-        fit.__dict__.update({"_aside": record} if aside else {})
+        object.__setattr__(fit, "_aside", record if aside else None)
         return fit
 
     def _rows(self, y: ArrayLike) -> Any:
