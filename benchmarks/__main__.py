@@ -20,14 +20,26 @@ import jax.numpy as jnp
 
 import gcvx
 
-from . import estimation, report, toolkit
-from .case import timed
+from . import estimation, folds, report, toolkit
+from .case import data_folder, timed
 
 CASES = {
     "paper": estimation.paper,
     "geodesic-shape": estimation.geodesic_shape,
     "own-spectrum": estimation.own_spectrum,
-    "square-108": partial(estimation.near_square, 108),
+    "square-108": partial(folds.exact, 108),
+    "square-108-centred": partial(folds.exact, 108, "spatial_median"),
+    "square-250": partial(folds.exact, 250),
+    "square-250-centred": partial(folds.exact, 250, "spatial_median"),
+    "step-108": partial(folds.one_step, 108, 100),
+    "step-250": partial(folds.one_step, 250, 100),
+    "step-1000": partial(folds.one_step, 1000, 500),
+    "small-batch": folds.small_batch,
+    "small-batch-vmap": partial(folds.small_batch, True),
+    "radar-batch": folds.radar,
+    "eeg-batch": folds.eeg,
+    "pairs-1000": partial(folds.pairs, 1000),
+    "pairs-100000": partial(folds.pairs, 100_000),
     "tall-500": partial(estimation.tall, 500, 20),
     "tall-500-centred": partial(estimation.tall, 500, 20, "spatial_median"),
     "tall-2000": partial(estimation.tall, 2000, 10),
@@ -45,6 +57,8 @@ CASES = {
     "mean": toolkit.karcher_mean,
     "user-objective": toolkit.user_objective,
 }
+if not data_folder().exists():
+    del CASES["radar-batch"], CASES["eeg-batch"]
 _IN_JAX = ("our PartialNewton", "GeodesicShape", "value alone", "unrolled")
 
 

@@ -1,8 +1,10 @@
 """What a benchmark case is."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -42,6 +44,11 @@ def timed(function: Callable[[], Any], budget: float = 3.0) -> Timed:
         answer = jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return Timed(answer, min(times))
+
+
+def data_folder() -> Path:
+    """Of real data that the project may not distribute."""
+    return Path(os.environ.get("GCVX_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 
 def geodesic_distance(a: Any, b: Any, shape_only: bool = False) -> float:

@@ -116,10 +116,6 @@ def own_spectrum() -> Case:
     )
 
 
-def near_square(n: int) -> Case:
-    return _validation(f"Default leave-one-out, {n} x 100", _rows(n, 100), center="spatial_median")
-
-
 def tall(n: int, q: int, center: Any = 0.0, alphas: np.ndarray = TALL_GRID) -> Case:
     x, known = _rows(n, q), not isinstance(center, str)
     title = f"Leave-one-out, {n} x {q}" + ", default centre" * (not known)

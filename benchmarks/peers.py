@@ -1,14 +1,16 @@
 """Other packages' Tyler estimates about a known centre, each run to a tight tolerance."""
 
+import runpy
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from . import reference
-from .case import Timed, timed
+from .case import Timed, data_folder, timed
 
 # Each peer measures convergence in its own way. These give errors near gcvx's default, about 1e-8.
 _TOL = 1e-8
@@ -31,6 +33,29 @@ def numpy_baseline(samples: np.ndarray) -> Timed:
         return np.stack([b @ b.T for b in factors])
 
     return timed(run)
+
+
+def sketch(x: np.ndarray, alphas: np.ndarray, exact: bool) -> Timed | None:
+    """Leave-one-out row scores by a NumPy sketch that is not distributed, on one BLAS thread.
+
+    `x` is a stack of problems, each with its ascending `alphas`.
+    """
+    path = data_folder().parent / "sketches.py"
+    if not path.exists():
+        return None
+    leave_one_out = runpy.run_path(str(path))["leave_one_out"]
+
+    def run() -> np.ndarray:
+        scores = np.zeros((*alphas.shape, x.shape[1]))
+        for rows, grid, own in zip(x, alphas, scores, strict=True):
+            theta = None
+            for k in reversed(range(len(grid))):
+                theta, *found = leave_one_out(rows, grid[k], theta, range(len(rows) * exact))
+                own[k] = found[exact]
+        return scores
+
+    with threadpool_limits(1):
+        return timed(run)
 
 
 def pyriemann(samples: np.ndarray) -> Timed:

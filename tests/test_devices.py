@@ -6,13 +6,15 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 import gcvx
-from benchmarks import reference
+from benchmarks import h100, reference
+from gcvx._base import lapack, mapping
 
 from .devices_worker import answers
 from .helpers import distance, sample
@@ -33,6 +35,39 @@ def test_it_lowers_for_cuda_with_no_callback_and_full_precision(function, n, q):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products
     assert all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not h100.is_available(), reason="needs JAX's CUDA plugin")
+@pytest.mark.parametrize("case", h100.CASES)
+def test_on_an_h100_the_library_calls_do_not_grow_with_the_batch_or_the_folds(case):
+    environment = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS"}
+    command = [sys.executable, "-m", "benchmarks.h100", case]
+    few, many = json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))["counts"]
+    assert 0 < many["calls"] <= few["calls"]
+    assert many["waits"] <= few["waits"]
+
+
+@pytest.mark.parametrize("name", ["_eigh", "_svd"])
+def test_off_the_cpu_no_nan_reaches_an_iterative_decomposition(name):
+    def checked(a):
+        assert np.isfinite(a).all()
+        return getattr(lapack, name)(a)
+
+    stack = np.stack([np.diag([1.0, 2]), np.full((2, 2), np.nan)])
+    plain = getattr(lapack, name)(stack[0])
+    for found, expected in zip(lapack._finite_only(checked)(stack), plain, strict=True):
+        np.testing.assert_allclose(found[0], expected)
+        assert np.isnan(found[1]).all()
+
+
+def test_the_plan_follows_the_device_of_the_arrays(monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
+    assert mapping.Resources().on(jax.device_put(1.0, jax.devices("cpu")[0])).on_cpu
+    monkeypatch.setattr(mapping, "device_of", lambda _: card)
+    room = mapping.resources(None, None).on(None)
+    assert (room.on_cpu, room.memory, room.width(1e6)) == (False, 20e9, 20_000)
+    assert mapping.resources(5e6, None).on(None).width(1e6) == 5
 
 
 @pytest.mark.gpu
