@@ -1,6 +1,6 @@
 """Compile for an NVIDIA H100 without having one: `python -m benchmarks.h100 [CASE ...]`.
 
-It needs JAX's CUDA plugin and `ptxas`. It counts what the programs ask of the GPU, and times nothing.
+It needs JAX's CUDA plugin and `ptxas`. It counts calls and waits, and times nothing.
 """
 
 import collections
@@ -12,6 +12,7 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -20,6 +21,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import gcvx
+from gcvx._base import mapping
 
 # The card's public specifications, in XLA's format.
 _H100 = """
@@ -49,7 +51,8 @@ def compiled(function: Callable[..., Any], *shapes: tuple[int, ...]) -> str:
     ).devices[0]
     there = jax.sharding.SingleDeviceSharding(device)
     arguments = [jax.ShapeDtypeStruct(shape, np.float64, sharding=there) for shape in shapes]
-    with jax.enable_x64(), jax.default_device(device):
+    # It cannot be made the default device, as nothing can run on it.
+    with jax.enable_x64(), mock.patch.object(mapping, "device_of", lambda _: device):
         return jax.jit(function).lower(*arguments).compile().as_text()
 
 

@@ -26,6 +26,7 @@ def squares(values, vectors):
 PAIRS = {
     "cholesky": (lapack.cholesky, lower),
     "invert_lower": (lambda a: lapack.invert_lower(lower(a)), lambda a: jnp.linalg.inv(lower(a))),
+    "whitener": (lambda a: lapack.whitener(a + a.conj().T), lambda a: jnp.linalg.inv(lower(2 * a))),
     "invert": (lapack.invert, lambda a: [jnp.linalg.inv(a), jnp.linalg.slogdet(a)[1]]),
     "solve": (lambda a: lapack.solve(a, a[::-1] ** 2), lambda a: jnp.linalg.solve(a, a[::-1] ** 2)),
     "eigh": (lambda a: squares(*lapack.eigh(a)), lambda a: squares(*jnp.linalg.eigh(a))),
@@ -53,6 +54,13 @@ def test_a_triangle_is_inverted_whole_whatever_its_strips(size):
     x = normal(np.random.default_rng(2), (2, size, 2 * size))
     factor = np.linalg.cholesky(x @ x.mT)
     np.testing.assert_allclose(lapack.invert_lower(factor), np.linalg.inv(factor), atol=1e-13)
+
+
+@pytest.mark.parametrize(("count", "size"), [(40, 7), (40, 26), (1, 70)])
+def test_a_whitener_is_the_inverse_factor_by_every_method(count, size):
+    x = normal(np.random.default_rng(3), (count, size, 2 * size), True)
+    a = x @ x.conj().mT
+    np.testing.assert_allclose(lapack.whitener(a), np.linalg.inv(np.linalg.cholesky(a)), atol=1e-13)
 
 
 def test_a_batch_that_is_split_unevenly_keeps_its_order():

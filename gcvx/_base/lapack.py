@@ -13,10 +13,12 @@ from jax import Array
 
 from ._compat.kernels import Kernel
 from ._compat.openblas import strip_width
+from .chunks import in_chunks
 from .linalg import adjoint, diagonal, hermitian, identity, ratio
 
 # Up to this size, a batch of matrices is factorised faster by plain arithmetic than by LAPACK.
 _TINY = 16
+_IN_CACHE = 2**13  # entries
 
 
 def _eye(like: Array) -> Array:
@@ -75,14 +77,14 @@ def _by_elimination(a: Array) -> Array:
         row = jax.lax.dynamic_index_in_dim(t, k, 0, False, allow_negative_indices=False)
         pivot = jax.lax.dynamic_index_in_dim(row, k, 0, allow_negative_indices=False).real
         scale = jax.lax.rsqrt(pivot)
-        row = jax.lax.optimization_barrier(jnp.where(j == k, 1, row) * scale)
-        multiples = jnp.where(i > k, -jnp.conj(row)[:, None], 0)
-        rest = jnp.where((j == k) & (i > k), 0, t) + multiples * row
-        return jnp.where(i == k, jnp.where(j <= k, row, 0), rest)
+        row = jnp.where(j == k, 1, row) * scale
+        multiples = jnp.where(j > k, -jnp.conj(row), j == k)
+        kept = ((i < k) | ((i > k) & (j != k))).astype(a.dtype)
+        row, multiples, kept = jax.lax.optimization_barrier((row, multiples, kept))
+        return t * kept + multiples[:, None] * row
 
-    found = jax.lax.fori_loop(
-        0, size, eliminate, a.reshape(-1, size * size).T.reshape(size, size, -1)
-    )
+    last = a.reshape(-1, size * size).T.reshape(size, size, -1)
+    found = jnp.where(i >= j, jax.lax.fori_loop(0, size, eliminate, last), 0)
     return found.reshape(size * size, -1).T.reshape(a.shape)
 
 
@@ -92,7 +94,8 @@ def _whitener_on_cpu(a: Array) -> list[Array]:
 
     def by_halves(a: Array, least: int) -> Array:
         if a.shape[-1] <= _TINY and count >= 32:
-            return _by_elimination(a)
+            flat = a.reshape(count, *a.shape[-2:])
+            return in_chunks(_by_elimination, flat, _IN_CACHE // flat[0].size).reshape(a.shape)
         if a.shape[-1] <= least:
             return invert_lower(cholesky(a, False))
         h = a.shape[-1] // 2

@@ -3,7 +3,7 @@
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -39,24 +39,28 @@ def _join(results: list[Any], count: int) -> Any:
     return jax.tree.map(join, *results)
 
 
+def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
+    """`function` of each item, begun as soon as that exists. An interrupt abandons the rest."""
+    mode, x64 = modes.current(), jax.enable_x64.value
+
+    def run(item: Any) -> Any:
+        with jax.enable_x64(x64), modes.using(mode):  # These settings belong to a thread.
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        return list((pool.map if threads > 1 else map)(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def in_parts(function: Callable[[slice], Any], count: int, parts: int, threads: int) -> Any:
     """`function` of about `parts` slices of `range(count)`, joined along the leading axis."""
-    mode, x64 = modes.current(), jax.enable_x64.value
     # Equal parts share one compiled program, so the last overlaps its neighbour.
     size = math.ceil(count / (threads * math.ceil(max(parts, 1) / threads)))
     slices = [slice(i := min(start, count - size), i + size) for start in range(0, count, size)]
     if len(slices) == 1:
         return function(slices[0])
-    if mode is modes.Mode.SHAPES:
+    if modes.current() is modes.Mode.SHAPES:
         return stage(_join)([function(slices[0])] * len(slices), count)
-
-    def run(rows: slice) -> Any:
-        with jax.enable_x64(x64), modes.using(mode):  # These settings belong to a thread.
-            return jax.block_until_ready(function(rows))
-
-    pool = ThreadPoolExecutor(threads)
-    try:
-        results = list((pool.map if threads > 1 else map)(run, slices))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return compiled(_join)(results, count)
+    return compiled(_join)(in_threads(function, slices, threads), count)

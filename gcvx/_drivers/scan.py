@@ -1,12 +1,12 @@
 """The one scan over alphas, in which each fit starts the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import modes
+from .._base import modes, parts
 from .._base.stages import stage
 from .._estimation.model import Model, Solution
 
@@ -56,10 +56,28 @@ def grid(alphas: Array) -> Grid:
     return Grid(alphas[order[0]], alphas, order, jnp.int32(0))
 
 
+_advance = stage(Grid.after)
+
+
 def scan_alphas(
-    model: Model, schedule: Schedule, visit: Callable[[Any, Solution], tuple[Any, Any]]
+    model: Model,
+    schedule: Schedule,
+    visit: Callable[[Any, Solution], tuple[Any, Any]],
+    threads: int = 1,
 ) -> Any:
-    """`visit(schedule, solution)` returns the advanced schedule, and an output for `stacked`."""
+    """`visit(schedule, solution)` returns the advanced schedule, and an output for `stacked`.
+
+    A grid does not depend on the visits, so outside `jit` these may run in `threads`.
+    """
+
+    def solutions(grid: Grid) -> Iterator[tuple[Grid, Solution]]:
+        point = start(model, grid.alpha)
+        for _ in range(grid.length):
+            yield grid, (solution := solve(model, grid.alpha, point))
+            grid, point = _advance(grid, None), solution.outcome.point
+
+    if threads > 1 and isinstance(schedule, Grid) and modes.current() is modes.Mode.HOST:
+        return parts.in_threads(lambda pair: visit(*pair)[1], solutions(schedule), threads)
 
     def step(state: tuple[Schedule, Any]) -> tuple[Any, Any]:
         solution = solve(model, state[0].alpha, state[1])

@@ -20,6 +20,7 @@ from .folds import Folds
 from .scoring import Scorer
 
 _PER_THREAD = 1e8  # operations, below which a thread does not pay
+_MOST_ALPHAS = 4  # at once; more would wait for the full sample's fits
 
 
 class Trial(NamedTuple):
@@ -82,16 +83,30 @@ class FoldRoute(eqx.Module):
             lambda rows: _located(self, model, folds, _indices(rows)), count, pieces, 1
         )
 
-    def scores(self, trial: Trial) -> Any:
-        """`some` for every fold. Outside `jit`, much work is cut into parts."""
+    def _cut(self, trial: Trial) -> tuple[int, int, int]:
+        """The parts of one alpha's folds, the threads for them, and the threads to be had."""
         model, count, room = trial.model, trial.folds.members.shape[0], self.resources
         shape, is_complex = (model.x.shape[0], model.q), model.x.dtype.kind == "c"
         cost = self.operations(*shape, count, is_complex)
         cost *= cost_factor(model.centring, shape[0], model.x.dtype)
         held = model.x.dtype.itemsize * (self.numbers(*shape, is_complex) + 8 * model.x.size)
-        threads = max(1, int(min(parts.threads_for(room), cost / _PER_THREAD, room.memory / held)))
-        pieces = max(threads, parts.count_for(cost, room))
-        if pieces == 1 or self.approximate or not self._on_host:
+        most = max(1, int(min(parts.threads_for(room), room.memory / held)))
+        if not self._on_host:
+            return 1, 1, 1
+        if self.approximate:
+            return 1, 1, most
+        threads = max(1, min(most, int(cost / _PER_THREAD)))
+        return max(threads, parts.count_for(cost, room)), threads, most
+
+    def alphas_at_once(self, trial: Trial) -> int:
+        """Threads go to the alphas of a grid, unless they are busy with each one's folds."""
+        pieces, _, most = self._cut(trial)
+        return min(most, _MOST_ALPHAS) if pieces == 1 else 1
+
+    def scores(self, trial: Trial) -> Any:
+        """`some` for every fold. Outside `jit`, much work is cut into parts."""
+        count, (pieces, threads, _) = trial.folds.members.shape[0], self._cut(trial)
+        if pieces == 1:
             return _every(self, trial)
         shared = _shared(self, trial)
         return parts.in_parts(

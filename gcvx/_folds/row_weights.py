@@ -19,7 +19,7 @@ from .._base.trees import when
 from .._estimation.model import Model
 from .._terms.data import Rows
 from ..solvers._loop import small_step
-from ..solvers._masses import Point, System, gram_of, masses, unknowns_of
+from ..solvers._masses import Point, System, gram_of, masses, short_sum, unknowns_of
 from ..solvers._steps import MAX_MOVE
 from .each import EachFold
 from .route import FoldRoute, Trial
@@ -102,14 +102,10 @@ def _one_by_one(at: Point, step: Array) -> tuple[Array, Array, Array]:
     Apart from the common factor exp(step_0), mass j grows by changes_j m_j, and S^-1 loses
     moves_j S^-1 x_j x_j^H S^-1. Third comes the new log det S.
     """
-    changes = jnp.expm1(step[:-1] - step[-1])
-    growths = changes * at.leverages[:-1]
-    moves = masses(at.unknowns, at.live)[:-1] * changes / (1 + growths)
-    return (
-        changes,
-        moves,
-        at.logdet + jnp.sum(at.leverages) * step[-1] + jnp.sum(jnp.log1p(growths)),
-    )
+    changes = jnp.exp(step[:-1] - step[-1]) - 1
+    growths = 1 + changes * at.leverages[:-1]
+    moves = masses(at.unknowns, at.live)[:-1] * changes / growths
+    return changes, moves, at.logdet + jnp.sum(at.leverages) * step[-1] + jnp.log(jnp.prod(growths))
 
 
 class _Fold(NamedTuple):
@@ -183,7 +179,7 @@ class _Fold(NamedTuple):
 
         def evaluate(unknowns: Array) -> tuple[Point, Array]:
             at, z = system.factorised(unknowns, self.live)
-            return at, linalg.abs2(jnp.sum(z * jnp.conj(z[:, self.row, None]), axis=0))
+            return at, linalg.abs2(short_sum(z * jnp.conj(z[:, self.row, None])))
 
         return evaluate
 
@@ -288,12 +284,12 @@ def _solve(fold: _Fold, wanted: Array) -> _Progress:
         step, norm, tolerance = fold.newton(at)
         pair = jnp.stack([step - last.step, at.unknowns + step - last.image])
         parts = jnp.sum(last.basis * pair[0], axis=1)[:, None]
-        pair -= jnp.stack([jnp.sum(parts * a, axis=0) for a in (last.basis, last.images)])
+        pair -= jnp.stack([short_sum(parts * a) for a in (last.basis, last.images)])
         pair = linalg.ratio(pair, linalg.norm(pair[0]))
         basis, images = (
             jnp.concatenate([new[None], old[:-1]]) for old, new in zip(last[3:5], pair, strict=True)
         )
-        move = step - jnp.sum(jnp.sum(basis * step, axis=1)[:, None] * images, axis=0)
+        move = step - short_sum(jnp.sum(basis * step, axis=1)[:, None] * images)
         # The scores take this step too. It shrinks G as the last did, within a factor of about 3.
         rate = jnp.clip(linalg.ratio(3 * norm, last.norm), 1e-3, 1)
         done = (norm * rate <= tolerance) & (at.size(move) <= small_step(norm))

@@ -183,7 +183,7 @@ def _run(args: tuple[Request, Sample]) -> CrossValidation:
             tick(1)
         return following, _Entry(schedule.alpha, scores, status, full)
 
-    visits = scan.scan_alphas(model, first, visit)
+    visits = scan.scan_alphas(model, first, visit, fold_route.alphas_at_once(base))
     cv, alpha, solution = _summary(space, scorer, criterion, first, visits)
     if space is not whole and model.centring.alternates:
         # The centre was found in other coordinates.

@@ -7,7 +7,9 @@ With a ridge penalty S = sum of m_j x_j x_j^H + m_0 I. The unknowns are v = log 
 The leverages m_j s_j and m_0 tr S^-1 are the derivatives of log det S, and sum to q.
 """
 
+import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -46,7 +48,9 @@ class Point(NamedTuple):
 
     def gradient_norm(self, residual: Array, level: Array) -> Array:
         """A bound on |G|, by Kadison's inequality."""
-        return level * jnp.sqrt(jnp.sum(self.leverages * self._reach * jnp.expm1(-residual) ** 2))
+        return level * jnp.sqrt(
+            jnp.sum(self.leverages * self._reach * (jnp.exp(-residual) - 1) ** 2)
+        )
 
     def rounding(self, level: Array, q: int) -> Array:
         """eps times this is the rounding error in that bound."""
@@ -55,6 +59,11 @@ class Point(NamedTuple):
 
 def masses(unknowns: Array, live: Array) -> Array:
     return jnp.where(jnp.append(live[:-1], True), jnp.exp(unknowns), 0)
+
+
+def short_sum(a: Array) -> Array:
+    """Along the first axis. XLA's reductions over a few terms are slow on a CPU."""
+    return functools.reduce(operator.add, list(a)) if len(a) <= 10 else jnp.sum(a, axis=0)
 
 
 def gram_of(columns: Array) -> Array:
@@ -101,7 +110,7 @@ class System(NamedTuple):
         """With the whitened columns."""
         half = lapack.whitener(self.scatter(unknowns, live))
         z = half @ self.columns
-        s = jnp.sum(linalg.abs2(z), axis=0)
+        s = short_sum(linalg.abs2(z))
         return self.point(unknowns, live, s, -linalg.triangular_logdet(half)), z
 
     def implied(self, shares: Array, s: Array, logdet: Array, log_trace: Array) -> Any:
