@@ -96,6 +96,15 @@ def test_a_row_with_no_values_equals_its_deletion_and_no_gaps_the_plain_fit(opti
 
 
 @slow
+def test_the_same_for_estimate():
+    x = sample(0, 40, 7)
+    found, plain = gcvx.estimate(np.insert(x, 9, np.nan, 0), missing="use"), gcvx.estimate(x)
+    assert distance(found.covariance, plain.covariance) < 1e-9
+    np.testing.assert_allclose(np.delete(found.row_pvalues, 9), plain.row_pvalues)
+    assert np.isfinite(gcvx.estimate(x, missing="use").pvalues(gappy(x))).all()
+
+
+@slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_the_saddle_between_two_optima_is_left(dtype):
     whole, lone = [[1, 1], [1, -1], [-1, 1], [-1, -1]], [[2, np.nan], [-2, np.nan]] * 2

@@ -78,10 +78,11 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
     cells = linalg.ratio(cells, jnp.sum(cells, axis=0))
     varies = _varies(*frozen((offsets, cells)))
     # The robust scatter of rows of which most are equal is zero.
-    at_origin = jnp.sum(shares * jnp.all(offsets == 0, axis=1))
+    at_origin = jnp.all(offsets == 0, axis=1) & (shares > 0)
+    mostly = (2 * jnp.sum(at_origin) > jnp.sum(shares > 0)) | (shares @ at_origin > STALE)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
-        ((at_origin > 0.5 + 1e-4) | ~jnp.any(varies), Status.NO_SOLUTION),
+        (mostly | ~jnp.any(varies), Status.NO_SOLUTION),
         (True, Status.CONVERGED),
     )
 

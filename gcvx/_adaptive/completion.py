@@ -27,7 +27,7 @@ def completed(table: Table, patterns: Patterns, centred: bool) -> Table:
         move = jnp.zeros_like(centre) if centred else weights @ offsets
         found = linalg.outer_sum(offsets - move, weights) + spread
         diagonal = jnp.where(table.varies, linalg.diagonal(found), 1)
-        whole = table._replace(u=centre + offsets, spread=spread, robust=robust)
+        whole = table._replace(u=centre + offsets, spread=spread)
         return (centre + move, (1 - share) * found + jnp.diag(share * diagonal), whole), None
 
     eye = linalg.identity(table.u)

@@ -29,7 +29,7 @@ def table_of(x: Array, weights: Array, center: Array | None, patterns: Patterns 
 @stage
 def _weighed(table: Table, centred: bool) -> tuple[Array, Array]:
     """The rows' weights, and the first power to try."""
-    robust = pilot_weights(table, centred) if table.spread is None else table.robust
+    robust = pilot_weights(table, centred)
     return robust, jnp.zeros((), robust.dtype)
 
 

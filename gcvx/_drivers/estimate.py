@@ -8,34 +8,33 @@ import numpy as np
 from jaxtyping import ArrayLike, Inexact
 
 from .._adaptive.steps import estimate_one
+from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad, resized
 from .._base.status import Status, has_value
 from .._base.trees import is_concrete, replaced
 from .._estimation import diagnosis, gap_notes, hazards
-from .._estimation.request import Request, Sample, check_data, check_missing, check_sample, item
+from .._estimation.request import Request, Sample, check_data, check_sample, item
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
 from .._terms.frame import Root
 from . import batches
 from .plain import plain_request
-from .trim import check_trim, kept_weights, with_trimmed_rows
+from .rows import RowOptions
 
 
-def _with_columns(sample: Sample, columns: int) -> Sample:
+def _with_columns(sample: Sample, has_gaps: bool) -> Sample:
     """With constant columns appended, which are stale and so leave the others as they are."""
-    center = sample.center
-    if center is not None:
-        center = resized(np.broadcast_to(center, (*center.shape[:-1], sample.x.shape[-1])), columns)
-    return sample._replace(x=resized(sample.x, columns), center=center)
-
-
-def _padded(sample: Sample) -> Sample:
-    n, q = sample.x.shape[-2:]
-    if not may_pad(sample):
-        return sample.padded(n)
+    q, center = sample.x.shape[-1], sample.center
     # A batch pays for each column many times over, and seldom changes its width.
-    columns = q if q <= 4 or sample.x.ndim > 2 else -(-q // 4) * 4 if q <= 32 else bucket(q, True)
-    return _with_columns(sample, columns).padded(bucket(n))
+    if q <= 4 or sample.x.ndim > 2 or not may_pad(sample):
+        return sample
+    columns = -(-q // 4) * 4 if q <= 32 else bucket(q, fine=True)
+    if center is not None:
+        center = resized(np.broadcast_to(center, (*center.shape[:-1], q)), columns)
+    x = resized(sample.x, columns)
+    if has_gaps and (empty := np.isnan(sample.x).all(axis=-1, keepdims=True)).any():
+        x = np.where(empty, np.nan, x)
+    return sample._replace(x=x, center=center)
 
 
 def _without_columns(fit: Fit, q: int) -> Fit:
@@ -68,8 +67,9 @@ def _cause(request: Request, one: Sample, status: Status) -> diagnosis.Cause:
             "Rescale the columns, pass `trim=0.1` to leave out wild rows, or work in float64."
         )
     return diagnosis.Cause(
-        "Rows that are equal, or lie at the centre, have more than half of the weight, so the "
-        "robust covariance is zero. If they are not real observations, give them weight 0."
+        "The robust covariance is zero, as more than half of the rows, or two thirds of the "
+        "weight, are equal or lie at the centre. If they are not real observations, "
+        "give them weight 0."
     )
 
 
@@ -107,19 +107,22 @@ def padded_estimate(
         raise ValueError(
             f"`center` must be None, to estimate it, or a number or a vector, but is {center!r}."
         )
-    rows, with_gaps = check_data(x), check_missing(missing)
-    zero = np.zeros((), jnp.finfo(rows.dtype).dtype)
-    given = sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
-    n, padded = rows.shape[-2], _padded(sample)
-    whole = padded._replace(x=resized(padded.x, n, -2), weights=sample.weights)
-    if trims := check_trim(trim):
-        sample = sample._replace(weights=kept_weights(whole, trim, with_gaps))
-        padded = padded._replace(weights=resized(sample.weights, padded.x.shape[-2]))
-    request = plain_request(padded, with_gaps, None, fits_at_once=2)
+    rows = check_data(x)
+    options, zero = (
+        RowOptions.of(rows, trim, missing, None),
+        np.zeros((), jnp.finfo(rows.dtype).dtype),
+    )
+    sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
+    n, whole = rows.shape[-2], _with_columns(sample, options.has_gaps)
+    kept = options.before(whole, Resources())
+    padded = kept.padded(bucket(n) if may_pad(kept) else n)
+    request = plain_request(padded, options.has_gaps, None, fits_at_once=2)
     fit = batches.run(estimate_one, request, padded, 0)._cut(n)
-    if is_concrete((fit, given)) and diagnosis.is_local((fit, given)):
-        _report(request, sample, fit, throw, diagnosis.column_names(x))
-    return with_trimmed_rows(fit, whole) if trims else fit
+    if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):
+        _report(
+            request, sample._replace(weights=kept.weights), fit, throw, diagnosis.column_names(x)
+        )
+    return options.after(fit, whole)
 
 
 def estimate(

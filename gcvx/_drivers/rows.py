@@ -37,11 +37,8 @@ class RowOptions(NamedTuple):
         if self.has_gaps:
             xp: Any = np if may_pad(sample) else jnp
             empty = xp.all(xp.isnan(sample.x), axis=-1)
-            weights = (
-                np.ones((), jnp.finfo(sample.x.dtype).dtype)
-                if sample.weights is None
-                else sample.weights
-            )
+            one = np.ones((), jnp.finfo(sample.x.dtype).dtype)
+            weights = one if sample.weights is None else sample.weights
             sample = sample._replace(weights=xp.where(empty & (weights > 0), 0, weights))
         if self.trim is None:
             return sample
@@ -51,15 +48,10 @@ class RowOptions(NamedTuple):
     def after(self, fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
         """`sample` is as it was before."""
         if self.takes_gaps and not self.has_gaps and (record := fit._any_record) is not None:
-            counts = (
-                np.sum(np.asarray(record.log_variances) > -np.inf, axis=-1, keepdims=True)
-                if may_pad(fit)
-                else record.dimension()[..., None]
-            )
-            dimensions = jnp.asarray(
-                counts.astype(record.weights.dtype)
-                + np.zeros(record.weights.shape, record.weights.dtype)
-            )
+            xp: Any = np if may_pad(fit) else jnp
+            varies, weights = xp.asarray(record.log_variances) > -np.inf, record.weights
+            counts = xp.sum(varies, axis=-1, keepdims=True, dtype=weights.dtype)
+            dimensions = jnp.asarray(xp.broadcast_to(counts, weights.shape))
             fit = fit._with(replaced(record, dimensions=dimensions, is_aside=False))
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 

@@ -44,13 +44,15 @@ class Law(NamedTuple):
     size: Array
 
     @staticmethod
-    def of(roots: Roots, weights: Array) -> "Law":
-        """The median, then means and standard deviations of the rows within reach."""
+    def of(roots: Roots, weights: Array, least: float = 0.5) -> "Law":
+        """The median, then means and standard deviations of the rows within reach.
+
+        The spread is at least `least` times that of the chi-squared law, even where many rows tie.
+        """
         shares = ratio(weights, jnp.sum(weights))
         u, v = jnp.where(weights > 0, roots.values, 0), roots.widths
         fixed, v = frozen((u, v))
         middle = quantile(fixed, shares, 0.5)
-        # The spread is never below that of the chi-squared law, even where many rows tie.
         deviation = quantile(jnp.abs(fixed - middle) / v, shares, 0.5)
         start = middle, jnp.maximum(deviation / 0.6745, middle)
 
@@ -60,7 +62,10 @@ class Law(NamedTuple):
             p = ratio(p, jnp.sum(p))
             centre = jnp.sum(p * near)
             variance = ratio(jnp.sum(p * ((near - centre) / v) ** 2), 1 - jnp.sum(p * p))
-            return (centre, jnp.sqrt(jnp.maximum(variance / _KEPT_VARIANCE, centre**2))), None
+            return (
+                centre,
+                jnp.sqrt(jnp.maximum(variance / _KEPT_VARIANCE, (least * centre) ** 2)),
+            ), None
 
         return Law(*jax.lax.scan(refit, start, length=2)[0], 1 / jnp.sum(frozen(shares) ** 2))
 

@@ -157,7 +157,8 @@ def kept_rows(x: Array, weights: Array, seen: Array, center: Array | None, trim:
     def ordinary(fit: Ridged, kept: Array) -> Array:
         logs = jnp.log(fit.distances * rows.dimensions / rows.q)
         roots = Roots.of(logs, rows.dimensions, jnp.iscomplexobj(x))
-        scores = Law.of(roots, shares * kept).scores(roots)
+        # The kept rows are the nearest, so their own spread is too small.
+        scores = Law.of(roots, shares * kept, least=1.0).scores(roots)
         clustered = _aligned(fit.whitened, shares * (scores > _ORDINARY))
         return core | (scores <= jnp.where(clustered, _ORDINARY, _RARE))
 

@@ -65,6 +65,5 @@ class AdaptiveCovariance(Covariance):
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
         center, weights = 0.0 if self.assume_centered else None, _decayed(weights, self.half_life)
-        # Nothing here judges rows, so complete ones take the quicker way.
-        missing = self.missing if np.isnan(x).any() else "raise"
-        self._keep(padded_estimate(x, center, weights, self.trim, missing).rescaled(self.scale))
+        found = padded_estimate(x, center, weights, self.trim, self.missing)
+        self._keep(found.rescaled(self.scale))
