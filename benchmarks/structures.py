@@ -1,4 +1,7 @@
-"""Kronecker fits beside a NumPy alternation: `python -m benchmarks.structures [speed] [p300]`."""
+"""Structured fits and layers: `python -m benchmarks.structures [speed] [p300] [windows]`.
+
+The last two read real data from the folder that `GCVX_DATA` names.
+"""
 
 import argparse
 import os
@@ -14,6 +17,8 @@ import scipy.linalg
 
 import gcvx
 from gcvx.structures import Kronecker
+
+DATA = Path(os.environ.get("GCVX_DATA") or Path(__file__).parents[2] / "shared" / "data")
 
 
 def _whitener(scatter: np.ndarray) -> np.ndarray:
@@ -102,8 +107,7 @@ def block_aucs(x: np.ndarray, y: np.ndarray, precision: Any, size: int = 96) -> 
 def p300() -> None:
     from sklearn.covariance import LedoitWolf
 
-    folder = Path(os.environ.get("GCVX_DATA") or Path(__file__).parents[2] / "shared" / "data")
-    data = np.load(folder / "p300.npz")
+    data = np.load(DATA / "p300.npz")
     options: Any = {"center": 0.0, "structure": Kronecker(*data["x"].shape[1:])}
     for name, precision in {
         "LedoitWolf": lambda r: LedoitWolf(assume_centered=True).fit(r).precision_,
@@ -117,9 +121,20 @@ def p300() -> None:
         )
 
 
+def windows() -> None:
+    """`ScatterPool` with alpha by rule on every window of 8 to 32 rows, as one masked batch."""
+    rows = np.loadtxt(DATA / "eeg.csv", np.float32, delimiter=",", skiprows=1)
+    cuts = np.array([(start, n) for n in range(8, 33) for start in range(len(rows) - n + 1)])
+    x, mask = rows[(cuts[:, :1] + np.arange(32)) % len(rows)], np.arange(32) < cuts[:, 1:]
+    for loss in (gcvx.losses.StudentT(4), gcvx.losses.Tyler()):
+        pool = gcvx.nn.ScatterPool(loss, gcvx.penalties.Sphericity(), "auto")
+        converged = np.sum(np.asarray(pool.with_status(x, mask)[1]) == gcvx.Status.CONVERGED)
+        print(f"{type(loss).__name__}: {converged:,} of {len(x):,} converge", flush=True)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["speed", "p300"])
     jax.config.update("jax_enable_x64", True)
     for case in parser.parse_args().cases:
-        {"speed": speed, "p300": p300}[case]()
+        {"speed": speed, "p300": p300, "windows": windows}[case]()

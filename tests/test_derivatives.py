@@ -224,7 +224,8 @@ def test_transformations_compose_in_any_order(n, q):
         np.testing.assert_allclose(jax.grad(jax.grad(total))(2.0), bend, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("n", "q"), [pytest.param(5, 7, marks=slow), (12, 3)])
+@slow
+@pytest.mark.parametrize(("n", "q"), [(12, 3), (5, 7)])
 def test_tiny_cotangents_survive_float32(n, q):
     x = sample(0, n, q).astype(np.float32)
     gradient = jax.jit(jax.grad(lambda x, c: c * jnp.sum(gcvx.fit(x, alpha=2.0).covariance ** 2)))
@@ -276,6 +277,7 @@ def test_few_rows_need_no_large_matrix_even_for_derivatives():
         assert "777,777]" not in program
 
 
+@slow
 def test_float32_gradients_at_a_tiny_scale():
     def value(x):
         fit = gcvx.fit(x, alpha=2.0)

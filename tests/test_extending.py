@@ -109,6 +109,7 @@ class OwnT(losses.Loss):
         return gammaln((df + q) / 2) - gammaln(df / 2) - q / 2 * jnp.log(df * jnp.pi)
 
 
+@pytest.mark.slow
 def test_a_subclassed_loss_validates_by_the_fast_routes():
     x = sample(0, 25, 4)
     assert gcvx.explain(x, OwnT(3.0)).route == gcvx.explain(x, T).route

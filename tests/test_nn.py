@@ -282,9 +282,8 @@ def test_a_custom_loss_works_in_a_sequence_of_layers():
     assert_allclose(found, expected, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "layer", [POOL, pytest.param(Whiten(Tyler(), Geodesic(), 1.0), marks=slow)]
-)
+@slow
+@pytest.mark.parametrize("layer", [POOL, Whiten(Tyler(), Geodesic(), 1.0)])
 def test_the_gradient_exports_for_cuda_with_no_host_callback(layer):
     gradient = jax.jit(jax.grad(lambda args: projection(args[0](args[1]))))
     exported = jax.export.export(gradient, platforms=["cuda"])((layer, relu_rows(0, N, Q)))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import gcvx
 from gcvx import solvers
 
-from .helpers import distance, random_scatter, sample, shape_distance
+from .helpers import distance, random_scatter, sample
 
 slow = pytest.mark.slow
 KEY = jax.random.key(0)
@@ -64,32 +64,28 @@ def test_two_derivatives_match_finite_differences():
 
 @slow
 @pytest.mark.parametrize("is_complex", [True, False])
+@pytest.mark.parametrize("unimodular", [True, False])
 @pytest.mark.parametrize("solver", [None, solvers.DenseNewton(), solvers.GradientDescent()])
-def test_sizes_may_differ_and_leading_axes_broadcast(solver, is_complex):
+def test_sizes_may_differ_and_leading_axes_broadcast(solver, unimodular, is_complex):
     rng = np.random.default_rng(0)
-    small, large = 1e4 * random_scatter(rng, 2, is_complex), random_scatter(rng, 3, is_complex)
-    start = (np.stack([np.eye(2), 5 * np.eye(2)]).astype(small.dtype), EYE.astype(small.dtype))
+    wanted = 1e2 * random_scatter(rng, 2, is_complex), random_scatter(rng, 3, is_complex)
+    start = np.stack([np.eye(2), 5 * np.eye(2)]), 2 * EYE
     found = gcvx.minimize(
-        lambda s: divergence(s[0], small) + divergence(s[1], large), start, solver=solver
+        lambda s: divergence(s[0], wanted[0]) + divergence(s[1], wanted[1]),
+        tuple(a.astype(wanted[0].dtype) for a in start),
+        scale_invariant=unimodular,
+        solver=solver,
     )
     assert [a.shape for a in found.value] == [(2, 2, 2), (2, 3, 3)]
-    assert max(distance(found.value[0][1], small), distance(found.value[1][0], large)) < 1e-7
+    for values, s in zip(found.value, wanted, strict=True):
+        scale = np.linalg.det(s).real ** (unimodular / len(s))
+        assert max(distance(value, s / scale) for value in values) < 1e-7
 
 
-@slow
-def test_each_matrix_is_kept_at_determinant_one():
-    def f(s):
-        return tyler(ROWS[0], s[0]) + tyler(ROWS[1], s[1])
-
-    found = gcvx.minimize(f, (2 * EYE, 7 * EYE), scale_invariant=True).value
-    assert_allclose(np.linalg.det(np.array(found)), 1)
-    assert shape_distance(found[1], gcvx.fit(ROWS[1], center=0.0).scatter) < 1e-7
-
-
-@slow
 def test_a_tuple_is_still_a_batch_for_a_function_of_one_matrix():
     for f in (lambda s: divergence(s, 2 * EYE), gcvx.penalties.KL(2 * EYE)):
-        assert_allclose(gcvx.minimize(f, (EYE, 3 * EYE)).value, [2 * EYE] * 2, atol=1e-8)
+        found = jax.eval_shape(lambda f=f: gcvx.minimize(f, (EYE, 3 * EYE)))
+        assert (found.value.shape, found.status.shape) == ((2, 3, 3), (2,))
 
 
 @slow

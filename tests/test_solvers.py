@@ -115,7 +115,9 @@ def test_a_huge_alpha_leaves_the_scale_to_the_loss_in_float32():
     np.testing.assert_allclose(np.mean(8 * s / (3 + s)), 5, rtol=1e-3)
 
 
-@pytest.mark.parametrize("penalty", [penalties.Sphericity, penalties.Geodesic])
+@pytest.mark.parametrize(
+    "penalty", [penalties.Sphericity, pytest.param(penalties.Geodesic, marks=pytest.mark.slow)]
+)
 def test_low_rank_members_match_their_dense_formulas(penalty):
     x, y = sample(3, 7, 12, is_complex=True), sample(4, 5, 12, is_complex=True)
     target = x.T @ x.conj() / 7 + np.eye(12)

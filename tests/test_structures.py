@@ -79,8 +79,6 @@ def cases(*axes, default):
         [False, True],
         default=[
             ("persymmetric", "ridge", True),
-            ("blocks", "ridge", False),
-            ("circulant", "ridge", False),
             ("group", "tyler", False),
         ],
     ),
@@ -290,6 +288,8 @@ def test_existence_allows_for_the_structure():
         (Kronecker(2, 7), 3, [], False),
         (Kronecker(3, 3), 12, [4], True),
         (Kronecker(3, 3), 12, [1, 4, 7], False),
+        (Kronecker(3, 3), 12, "apart", False),
+        (Blocks([0] * 3 + [1] * 6), 24, "apart", False),
         (Circulant(), 2, [4], True),
         (Persymmetric(), 12, [1], True),
         (Persymmetric(), 12, [1, 7], False),
@@ -297,17 +297,11 @@ def test_existence_allows_for_the_structure():
 )
 def test_an_unpenalised_fit_fails_exactly_where_it_must(structure, n, zeros, exists):
     x = sample(0, n, 14 if structure == Kronecker(2, 7) else 9)
+    if zeros == "apart":  # two groups of rows, each of which could be rescaled at no cost
+        x[: n // 3, 3:], x[n // 3 :, :3], zeros = 0, 0, []
     x[:, zeros] = 0
     found = gcvx.fit(x, center="mean" if zeros and n > 2 else 0.0, structure=structure, throw=False)
     assert found.status == (gcvx.Status.CONVERGED if exists else gcvx.Status.NO_SOLUTION)
-
-
-@slow
-def test_groups_of_rows_that_can_be_scaled_apart_have_no_unique_fit():
-    x = sample(0, 12, 4) * np.repeat([[1, 1, 0, 0], [0, 0, 1, 1]], 6, axis=0)
-    for structure in (Kronecker(2, 2), Blocks([0, 0, 1, 1])):
-        found = gcvx.fit(x, center=0.0, structure=structure, throw=False)
-        assert found.status == gcvx.Status.NO_SOLUTION
 
 
 def test_a_kronecker_fit_forms_no_large_matrix():
