@@ -34,7 +34,7 @@ def row_scores(x, s, df=4):
         part, field = s[np.ix_(seen, seen)], 1 + np.iscomplexobj(x)
         distance = np.vdot(row[seen], np.linalg.solve(part, row[seen])).real
         nu = df / field
-        scores.append((nu + seen.sum()) * np.log(nu + distance) + np.linalg.slogdet(part)[1])
+        scores.append((nu + seen.sum()) * np.log1p(distance / nu) + np.linalg.slogdet(part)[1])
     return np.array(scores)
 
 
