@@ -191,6 +191,8 @@ def test_what_was_assumed_is_said():
     x[:20, 0], x[20:, 1] = np.nan, np.nan
     with pytest.warns(FitWarning, match="Never observed together: columns 0, 1"):
         gcvx.fit(x, **T_FIT)
+    with pytest.warns(FitWarning, match="Shrinkage moved the variance .* column 3"):
+        gcvx.fit(X * [1, 1, 1, 1e-3], **T_FIT)
     x = X.copy()
     x[:, 2] = np.nan
     with pytest.warns(FitWarning, match="No values in column 2. Its variance comes from"):

@@ -102,7 +102,7 @@ def _run(
         request = replaced(request, resources=request.resources._replace(mesh=None))
     result = batches.run(one, request, sample.padded(rows), alpha_axes)._cut(sample.x.shape[-2])
     if is_concrete(result) and request.gaps is not None:
-        gap_notes.report(request, sample, result.status, alpha_axes, names, throw)
+        gap_notes.report(request, sample, result, alpha_axes, names, throw)
     elif is_concrete(result):
         if throw:
             diagnosis.raise_on_failure(request, sample, result.status, alpha_axes, names)

@@ -8,6 +8,7 @@ from .._base.status import Status
 from . import diagnosis, hazards
 from .diagnosis import Cause, name_columns
 from .request import Request, Sample, item
+from .result import Fit
 
 
 def _seen(sample: Sample) -> np.ndarray:
@@ -82,11 +83,20 @@ def _cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
     )
 
 
+def _with_own_values(sample: Sample) -> Sample:
+    """Each gap takes a value of its column in turn, which keeps that column's distribution."""
+    seen = _seen(sample)
+    x, rows = np.broadcast_to(sample.x, seen.shape), np.arange(seen.shape[-2])[:, None]
+    turns = rows % seen.sum(axis=-2, keepdims=True)
+    donors = np.take_along_axis(np.argsort(~seen, axis=-2, kind="stable"), turns, -2)
+    return sample._replace(x=np.where(seen, x, np.take_along_axis(x, donors, -2)))
+
+
 def report(
-    request: Request, sample: Sample, status: Any, alpha_axes: int, names: Any, throw: bool
+    request: Request, sample: Sample, fit: Fit, alpha_axes: int, names: Any, throw: bool
 ) -> None:
     """Raise for a fit with gaps that failed, and warn about one that stands."""
-    if not diagnosis.is_local((sample, status)):
+    if not diagnosis.is_local((sample, status := fit.status)):
         return
     failed = np.asarray(status) != Status.CONVERGED
     if throw and failed.any():
@@ -97,5 +107,7 @@ def report(
         raise _cause(request, one, code, names).error(diagnosis.locate(index, failed), code)
     if not failed.all():
         variance = "Its variance comes from the penalty's target."
-        warn_of_gaps(sample, names, variance, "the penalty and the other columns imply")
+        scarce = warn_of_gaps(sample, names, variance, "the penalty and the other columns imply")
         hazards.warn_of_hazards(request, sample, None, names)
+        if request.penalty is not None and not (alpha_axes or scarce.any()):
+            hazards.warn_of_variances(request, _with_own_values(sample), fit, names)

@@ -157,7 +157,8 @@ def _moved_variances(
     return found
 
 
-def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
+@np.errstate(all="ignore")
+def warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
     def wide(a: Any) -> np.ndarray:
         return np.asarray(a, np.result_type(a.dtype, float))
 
@@ -197,5 +198,4 @@ def warn_of_hazards(
     if request.penalty is not None and sample.weights is not None:
         _warn_of_counts(np.asarray(sample.weights))
     if request.penalty is not None and fit is not None:
-        with np.errstate(all="ignore"):
-            _warn_of_variances(request, sample, fit, names)
+        warn_of_variances(request, sample, fit, names)

@@ -142,9 +142,7 @@ def _with_gaps(table: Any, sample: Sample, centring: Any, a: dict[str, Any]) -> 
     cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
     if is_concrete(cv) and diagnosis.is_local(cv):
         largest = sample._replace(alpha=np.max(sample.alpha, axis=-1))
-        gap_notes.report(
-            request, largest, cv.fit.status, 0, diagnosis.column_names(table), a["throw"]
-        )
+        gap_notes.report(request, largest, cv.fit, 0, diagnosis.column_names(table), a["throw"])
         if sample.alpha.shape[-1] > 1 and np.any(cv.at_edge):
             hazards.warn(
                 "The best alpha lies at the edge of those tried, so a better one may lie beyond. "
