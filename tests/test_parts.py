@@ -23,9 +23,8 @@ def test_a_long_call_says_so_first_with_the_alternatives(monkeypatch):
         gcvx.cross_validate(np.zeros((1000, 500)))
 
 
-@pytest.mark.parametrize(
-    "options", [{}, pytest.param(dict(folds=7), marks=pytest.mark.slow)], ids=str
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, dict(folds=7)], ids=str)
 def test_folds_and_items_in_parts_equal_the_whole(options, monkeypatch):
     x, options = np.stack([sample(seed, 12, 8) for seed in range(2)]), options | {"alphas": [2, 9]}
     expected = [gcvx.cross_validate(one, **options).row_scores for one in x]

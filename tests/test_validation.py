@@ -258,6 +258,19 @@ def test_one_step_on_the_row_weights_is_close_to_a_loop(
     assert distance(cv.fit.scatter, fit.scatter) < 1e-6
 
 
+@slow
+@pytest.mark.filterwarnings("ignore:.*is repeated")
+def test_folds_whose_median_is_on_a_repeated_row_equal_a_loop():
+    x = sample(5, 12, 8)
+    x[:3] = 0.2 * x[0]
+    centres = [gcvx.fit(x, alpha=9.0, weights=w).location for w in 1 - np.eye(12)]
+    assert 0 < sum(np.array_equal(centre, x[0]) for centre in centres) < 9
+    cv, terms = gcvx.cross_validate(x, alphas=[9.0]), (losses.Tyler(), penalties.Sphericity())
+    with np.errstate(divide="ignore"):
+        expected = by_hand(x, *terms, 9.0, "spatial_median", np.arange(12), np.ones(12))
+    np.testing.assert_allclose(cv.row_scores[0, 3:], expected[3:], atol=1e-5)
+
+
 def test_one_step_reports_where_it_cannot_be_trusted():
     x, options = sample(1, 34, 30), dict(weights=np.arange(34) < 30, approximate=True)
     with pytest.raises(FitError, match="too much leverage.*approximate=False"):

@@ -30,7 +30,7 @@ class Trial(NamedTuple):
     folds: Folds
     scorer: Scorer
     centres: Array | None = None  # of the folds, without derivatives
-    clear: Array | None = None  # whether each of those is far enough from the rows to expand about
+    clear: Array | None = None  # whether each of those is clear of the rows: of all, or row by row
     alpha: Any = None
     full: Any = None  # the full sample's `Solution`
 

@@ -121,15 +121,10 @@ class _Fold(NamedTuple):
         model, index = trial.model, full.firsts[index]
         centre, away = model.centre, ~model.rows.at_centre
         counts = jnp.where(jnp.arange(len(away)) == index, 0, full.weights)
-        if trial.centres is not None:
-            centre = trial.centres[index]
+        if trial.centres is not None and trial.clear is not None:
+            centre, away = trial.centres[index], trial.clear[index]
             if wants_derivatives():
                 centre = model.centring.locate(model.x, counts, centre)
-            # Only the nearest row can be at the centre, with its copies.
-            shift = _centred(model, centre, model.centre) @ full.system.whitener.T
-            gaps = full.system.distances - 2 * jnp.real(jnp.conj(shift) @ full.system.columns)
-            nearest = jnp.argmin(jnp.where(model.weights > 0, gaps, jnp.inf))
-            away = ~jnp.all(model.x[nearest] == centre) | (gaps != gaps[nearest])
         counts = jnp.where(away, counts, 0) if model.profile.scale_invariant else counts
         return _Fold(trial, full, index, centre, away, counts / jnp.sum(counts))
 
@@ -317,7 +312,9 @@ class WeightFolds(SharedFolds):
 
     def located(self, model: Model, folds: Any, indices: Array) -> tuple[Array, Any]:
         kind = SharedFolds if len(model.x) >= _MANY else EachFold
-        return kind(self.route, self.resources).located(model, folds, indices)[0], None
+        centres = kind(self.route, self.resources).located(model, folds, indices)[0]
+        width = self.resources.width(model.x.size)
+        return centres, mapping.map_items(lambda c: jnp.any(model.x != c, 1), centres, width, None)
 
     def shared(self, trial: Trial) -> _Shared:
         return _shared(trial)
