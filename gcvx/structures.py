@@ -82,7 +82,9 @@ class Kronecker(Structure):
 
     def _spectrum(self, rows: Array, weights: Array) -> Array:
         z = as_matrices(rows, (self.a, self.b))
-        first, second = (lapack.eigh(partial_trace(z * weights[:, None], z, k))[0] for k in (0, 1))
+        first, second = (
+            lapack.eigh(partial_trace(z * weights[:, None], z, k))[0] for k in (True, False)
+        )
         return jnp.sort(jnp.outer(first / jnp.sum(first), second).ravel())
 
 

@@ -285,6 +285,7 @@ def test_existence_allows_for_the_structure():
     [
         (Kronecker(3, 3), 2, [], False),  # any two rows can be made diagonal together
         (Kronecker(3, 3), 4, [], True),
+        (Kronecker(7, 2), 9, [], True),
         (Kronecker(2, 7), 3, [], False),
         (Kronecker(3, 3), 12, [4], True),
         (Kronecker(3, 3), 12, [1, 4, 7], False),
@@ -296,7 +297,7 @@ def test_existence_allows_for_the_structure():
     ],
 )
 def test_an_unpenalised_fit_fails_exactly_where_it_must(structure, n, zeros, exists):
-    x = sample(0, n, 14 if structure == Kronecker(2, 7) else 9)
+    x = sample(0, n, structure.a * structure.b if isinstance(structure, Kronecker) else 9)
     if zeros == "apart":  # two groups of rows, each of which could be rescaled at no cost
         x[: n // 3, 3:], x[n // 3 :, :3], zeros = 0, 0, []
     x[:, zeros] = 0

@@ -107,9 +107,13 @@ class KroneckerRoute(Route):
         term, (a, b) = Factored(objective, self._sizes), self._sizes
         frame: Any = minimiser(term, point)
         z = term.whitened(frame)
-        grams = jnp.einsum("anb,cnb->nac" if a <= b else "anb,anc->nbc", z, jnp.conj(z))
-        lengths = objective.rows.floored(jnp.sum(linalg.diagonal(grams), axis=1))
-        logs = objective.rows.log_lengths + jnp.log(lengths)
+        grams = jnp.einsum("bna,bnc->nac", z, jnp.conj(z))
+        if objective.penalty is None:
+            lengths, logs = term.distances(z)
+        else:
+            # The response needs the Gram matrices, and XLA would whiten again for a second sum.
+            lengths = objective.rows.floored(jnp.sum(linalg.diagonal(grams), axis=1))
+            logs = objective.rows.log_lengths + jnp.log(lengths)
         halves, small = frame.halves(), frame.smaller
         # The smaller factor's determinant settles the other's.
         own = Frame.from_factor(halves[small].factor).logdet
@@ -131,16 +135,17 @@ class KroneckerRoute(Route):
         The smaller factor's part of A would commute with the Gram matrix of every row. If only
         multiples of I do, rows with different eigenvalues would be orthogonal.
         """
-        term, rows, small = Factored(objective, self._sizes), objective.rows, point.smaller
+        term, rows = Factored(objective, self._sizes), objective.rows
         tol = linalg.by_precision(rows.shares, 1e-7, 1e-4)
         picked = rows.directions[jax.lax.top_k(rows.shares, 2)[1]]
         z = term.whitened(point, picked)
         unit = z / jnp.sqrt(jnp.sum(linalg.abs2(z), axis=(0, 2)))[:, None]
-        first, second = (partial_trace(unit[:, k], unit[:, k], small) for k in (0, 1))
+        first, second = (partial_trace(unit[:, k], unit[:, k], True) for k in (0, 1))
         values, vectors = lapack.eigh(first)
         links = jnp.abs(jnp.conj(vectors[:, -1]) @ second @ vectors)
         left, right = (half.whitener for half in point.halves())
-        dual = (linalg.adjoint(left) @ z[:, 0] @ jnp.conj(right)).ravel()
+        row = z[:, 0] if point.smaller else z[:, 0].T
+        dual = (linalg.adjoint(left) @ row @ jnp.conj(right)).ravel()
         overlaps = jnp.abs(rows.directions @ jnp.conj(dual)) / jnp.sum(linalg.abs2(z[:, 0]))
         unique = jnp.all(jnp.diff(values) > tol * values[-1]) & jnp.all(links > tol * values[-1])
         unique &= jnp.all((overlaps > tol) | (rows.shares == 0)) & (jnp.sum(rows.shares > 0) > 1)

@@ -1,15 +1,15 @@
 """The objective at S = S1 (x) S2, as a function of the two factors.
 
 A row is an a x b matrix X, and whitened it is Z = W1 X W2'. The generator A1 (x) I + I (x) A2 acts
-on it as A1 Z + Z A2', so G and H are partial traces. Rows are held with the axes (a, n, b), where
+on it as A1 Z + Z A2', so G and H are partial traces. Rows are held with n as the middle axis, where
 each of these is a single matrix product.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +21,11 @@ from .frame import Frame
 from .moments import Moments, expand_moment
 from .spectrum import expand_spectrum
 from .term import Term
+
+
+def smaller(sizes: Sequence[int]) -> int:
+    """The side, 0 or 1, of the smaller factor."""
+    return int(sizes[1] < sizes[0])
 
 
 class KroneckerFrame(BlockFrame):
@@ -35,8 +40,7 @@ class KroneckerFrame(BlockFrame):
 
     @property
     def smaller(self) -> int:
-        """The side of the smaller factor."""
-        return int(self.sizes[1] < self.sizes[0])
+        return smaller(self.sizes)
 
     def halves(self) -> list[Frame]:
         """The factors' frames. Each is given an equal part in log det S, not its own."""
@@ -49,23 +53,24 @@ class KroneckerFrame(BlockFrame):
 
 
 def as_matrices(rows: Array, sizes: Sequence[int]) -> Array:
-    return jnp.swapaxes(rows.reshape(len(rows), *sizes), 0, 1)
+    """With the axes (larger side, n, smaller side)."""
+    return rows.reshape(len(rows), *sizes).transpose((1, 0, 2) if smaller(sizes) else (2, 0, 1))
 
 
-def times(matrix: Array, z: Array, side: int) -> Array:
-    """M Z for side 0, and Z M' for side 1."""
-    if side == 0:
-        return (matrix @ z.reshape(len(z), -1)).reshape(z.shape)
-    return jnp.einsum("mb,cb->mc", z.reshape(-1, len(matrix)), matrix).reshape(z.shape)
+def times(matrix: Array, z: Array, small: bool) -> Array:
+    """The matrix applied to the larger or the smaller side of each row."""
+    if small:
+        return jnp.einsum("ma,ca->mc", z.reshape(-1, len(matrix)), matrix).reshape(z.shape)
+    return (matrix @ z.reshape(len(z), -1)).reshape(z.shape)
 
 
-def partial_trace(y: Array, z: Array, side: int) -> Array:
-    """Of the sum of y_i z_i^H, over the other side."""
-    if side == 0:
-        return jnp.einsum("am,cm->ac", y.reshape(len(y), -1), jnp.conj(z).reshape(len(z), -1))
-    # XLA's fast CPU products need the left factor to be transposed beforehand.
-    turned = jax.lax.optimization_barrier(y.reshape(-1, y.shape[-1]).T)
-    return turned @ jnp.conj(z).reshape(-1, z.shape[-1])
+def partial_trace(y: Array, z: Array, small: bool) -> Array:
+    """Of the sum of y_i z_i^H: the matrix of the larger or the smaller side."""
+    if not small:
+        return jnp.einsum("bm,cm->bc", y.reshape(len(y), -1), jnp.conj(z).reshape(len(z), -1))
+    # A CPU shares out a product by its result, which is small here. Blocks give it more.
+    shape = (math.gcd(y.size // y.shape[-1], 4), -1, y.shape[-1])
+    return jnp.sum(jnp.einsum("kma,kmc->kac", y.reshape(shape), jnp.conj(z).reshape(shape)), 0)
 
 
 def _by_row(values: Array) -> Array:
@@ -132,11 +137,15 @@ class Factored(Term):
     def _is_isotropic(self) -> bool:
         return self.objective.is_ridge
 
+    def times(self, matrix: Array, z: Array, side: int) -> Array:
+        """M Z for side 0, and Z M' for side 1."""
+        return times(matrix, z, side == smaller(self.sizes))
+
     def whitened(self, frame: Frame, rows: Array | None = None) -> Array:
         """Z for the rows' directions, or for other `rows`."""
         z = as_matrices(self.objective.rows.directions if rows is None else rows, self.sizes)
         first, second = split(frame.whitener, self.sizes)
-        return times(second, times(first, z, 0), 1)
+        return self.times(second, self.times(first, z, 0), 1)
 
     def distances(self, z: Array) -> tuple[Array, Array]:
         """The squared lengths of the whitened directions, and log s_i."""
@@ -147,7 +156,7 @@ class Factored(Term):
         """The partial trace of the weighted scatter of the whitened rows."""
         lengths, logs = self.distances(z)
         weights = self.objective.weighted(self.objective.profile.psi, logs) / lengths
-        return partial_trace(z * weights[:, None], z, side)
+        return partial_trace(z * weights[:, None], z, side == smaller(self.sizes))
 
     def _expand(self, frame: Frame) -> Expansion:
         z = self.whitened(frame)
@@ -164,10 +173,10 @@ class Factored(Term):
 
         def hvp(a: Array) -> Array:
             left, right = split(frame.weigh(a, -0.5), self.sizes)
-            moved = times(left, z, 0) + times(right, z, 1)
+            moved = self.times(left, z, 0) + self.times(right, z, 1)
             along = _by_row(jnp.real(jnp.conj(z) * moved))
             y = moved * weights + z * (second * along)[:, None]
-            found = joined([partial_trace(y, z, side) for side in (0, 1)])
+            found = joined([partial_trace(y, z, side == frame.smaller) for side in (0, 1)])
             return frame.weigh(linalg.hermitian(found), -0.5)
 
         scatter = frame.weigh(traces, -0.5)

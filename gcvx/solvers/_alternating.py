@@ -11,7 +11,7 @@ from .._base.trees import choose, when
 from .._terms.blocks import split
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
-from .._terms.kronecker import KroneckerFrame, times
+from .._terms.kronecker import KroneckerFrame, as_matrices, times
 from .._terms.term import Term
 from ._loop import Limits, Outcome, Step
 from ._newton import Newton
@@ -53,7 +53,7 @@ def _moved(frame: KroneckerFrame, z: Array, side: int, step: Array) -> tuple[Any
     change = _factorised(linalg.identity(step) + step)
     halves = frame.halves()
     halves[side] = halves[side].times(change.factor, change.whitener, change.logdet)
-    return frame.of_blocks(halves), times(change.whitener, z, side)
+    return frame.of_blocks(halves), times(change.whitener, z, side == frame.smaller)
 
 
 class Alternating(Solver):
@@ -66,7 +66,11 @@ class Alternating(Solver):
 
     def _begin(self, term: Any, frame: Any) -> _Memory:
         zeros = jnp.zeros((max(frame.sizes),) * 2, frame.factor.dtype)
-        return _Memory(term.whitened(frame), zeros, zeros)
+        # A cold start is a multiple of I, and whitening by it needs no product.
+        level = frame.whitener[0, 0]
+        warm = jnp.any(frame.whitener != level * linalg.identity(frame.whitener))
+        scaled = as_matrices(term.objective.rows.directions, frame.sizes) * level**2
+        return _Memory(when(warm, lambda: term.whitened(frame), scaled), zeros, zeros)
 
     def _examine(self, term: Any, frame: Any, memory: _Memory, limits: Limits) -> Expansion:
         z, large, small = memory.z, 1 - frame.smaller, frame.smaller
