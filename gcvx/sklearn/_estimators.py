@@ -226,8 +226,8 @@ class RobustCovarianceCV(_Robust):
 
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
         options, q = self._options(), x.shape[1]
-        folds, blocks = _folds(self.folds, weights), max(min(_BLOCKS, np.count_nonzero(weights)), 2)
-        folds = int(blocks) if folds == "auto" and self.missing == "use" else folds
+        folds, blocks = _folds(self.folds, weights), max(min(_BLOCKS, int(np.sum(weights > 0))), 2)
+        folds = blocks if folds == "auto" and self.missing == "use" else folds
         if self.alphas is not None and np.ndim(self.alphas) != 1:
             raise ValueError(f"`alphas` must be None or a list of values, not {self.alphas!r}.")
         if self.alphas is None and np.count_nonzero(weights) <= 2:
@@ -237,7 +237,7 @@ class RobustCovarianceCV(_Robust):
             return fit(x, alpha=alpha, weights=weights, **options)
         options |= {"alphas": self.alphas, "weights": weights, "progress": False}
         if folds == "auto":
-            cv, scheme = validate_affordably(x, _BUDGET, int(blocks), lambda _: None, **options)
+            cv, scheme = validate_affordably(x, _BUDGET, blocks, lambda _: None, **options)
         else:
             cv, scheme = cross_validate(x, folds=folds, **options), Scheme(folds)
         self.scheme_ = str(scheme)
