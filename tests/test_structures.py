@@ -428,3 +428,12 @@ def test_the_counts_of_parameters_and_dimensions(name, is_complex):
         assert structure._rank(jnp.asarray(1.0 * n), 6, is_complex) == np.linalg.matrix_rank(
             stack(x[:n])
         )
+
+
+@slow
+def test_newton_takes_over_from_a_slow_alternation(monkeypatch):
+    monkeypatch.setattr("gcvx.solvers._alternating._OPENING_STEPS", 2)
+    x = sample(0, 4, 35)
+    found = gcvx.fit(x, center=0.0, structure=Kronecker(7, 5))
+    assert found.steps > 2
+    assert distance(found.scatter, np.kron(*alternation(x.reshape(4, 7, 5), 100))) < 1e-7
