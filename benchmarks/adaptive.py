@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from sklearn.covariance import MinCovDet
+from threadpoolctl import threadpool_limits
 
 import gcvx
 from gcvx.losses import StudentT
@@ -50,7 +51,12 @@ def _warm(function: Callable[[], Any]) -> float:
 def _beside(
     title: str, own: float, name: str, peer: Callable[[], Any] | None, times: int = 1
 ) -> None:
-    seconds = np.nan if peer is None else times * timed(peer, 2.0).seconds
+    if peer is None:
+        return print(f"{title}: {own:.3g} s")
+    # The peer gets the better of one BLAS thread and all.
+    with threadpool_limits(1):
+        seconds = timed(peer, 2.0).seconds
+    seconds = times * min(seconds, timed(peer, 2.0).seconds)
     print(f"{title}: {own:.3g} s; {name} {seconds:.3g} s, {seconds / own:.1f} times as long")
 
 

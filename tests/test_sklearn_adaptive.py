@@ -99,8 +99,9 @@ def test_gaps_trimming_and_structure_reach_the_fit():
     seen = ~np.isnan(row := x[np.isnan(x).any(axis=1)][-1])
     law = scipy.stats.multivariate_normal(model.location_[seen], model.covariance_[seen][:, seen])
     assert model.score([row]) == pytest.approx(law.logpdf(row[seen]))
-    s = RobustCovariance(structure=Circulant()).fit(X).covariance_
-    np.testing.assert_allclose(s, np.roll(s, (1, 1), (0, 1)))
+    model = RobustCovariance(structure=Circulant(), trim=0.4).fit(clustered(0))
+    np.testing.assert_allclose(model.covariance_, np.roll(model.covariance_, (1, 1), (0, 1)))
+    assert not model.support_[:8].any()
 
 
 @pytest.mark.slow

@@ -177,7 +177,7 @@ def test_low_rank_members_stay_accurate_when_ill_conditioned():
     assert np.linalg.cond(full.scatter) > 1e9
     np.testing.assert_allclose(few.mahalanobis(y), full.mahalanobis(y), rtol=1e-4)
     np.testing.assert_allclose(few.whiten(y), full.whiten(y), atol=1e-3)
-    assert distance(few.precision, full.precision) < 1e-3
+    assert distance(few.precision, full.precision) < 1e-5
 
 
 def test_a_custom_loss_follows_what_it_closes_over():

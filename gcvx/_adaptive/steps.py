@@ -1,5 +1,6 @@
 """`estimate` for one problem, as stages."""
 
+import functools
 from typing import Any
 
 import jax
@@ -26,7 +27,11 @@ def table_of(x: Array, weights: Array, center: Array | None, patterns: Patterns 
     return table if patterns is None else completed(table, patterns, center is not None)
 
 
-@stage
+# Beside the folds' eigendecompositions these stages are slight, and so are optimised less.
+_slight = functools.partial(stage, work=lambda table, *_: table.u.size / 16)
+
+
+@_slight
 def _weighed(table: Table, centred: bool) -> tuple[Array, Array]:
     """The rows' weights, and the first power to try."""
     robust = pilot_weights(table, centred)
@@ -39,8 +44,8 @@ def _at_power(table: Table, robust: Array, power: Array, centred: bool) -> tuple
     return cross_validated(table, robust, power, centred), power + 0.5
 
 
-@stage
-def _best_power(scores: Any, table: Table) -> Array:
+@_slight
+def _best_power(table: Table, scores: Any) -> Array:
     """The least of the parabola through the scores at 0, 1/2 and 1, to the nearest eighth."""
     low, middle, high = frozen(modes.stacked(scores))
     bend = low - 2 * middle + high
@@ -50,7 +55,7 @@ def _best_power(scores: Any, table: Table) -> Array:
     return jnp.where(judged, jnp.where(bend > 0, vertex, high < low), 0)
 
 
-_assembled = stage(assembled)
+_assembled = _slight(assembled)
 
 
 def _estimate(args: tuple[Request, Sample]) -> Fit:
@@ -65,7 +70,7 @@ def _estimate(args: tuple[Request, Sample]) -> Fit:
         spectrum, following = _at_power(*frozen((table, robust, power)), centred)
         return following, spectrum.score
 
-    power = _best_power(modes.scan(attempt, first, 3), table)
+    power = _best_power(table, modes.scan(attempt, first, 3))
     return _assembled(table, robust, power, _at_power(table, robust, power, centred)[0], centred)
 
 

@@ -143,31 +143,47 @@ class LowRank(Scatter):
         gram = adjoint(self.columns) @ self.columns
         return linalg.hermitian(linalg.identity(self.core) + self.core @ gram)
 
-    def _formed(self, right: Array, log_scale: Array, root: Root | None) -> Array:
-        """R (I + V `right`) R^H, scaled."""
+    def _formed(self, left: Array, right: Array, log_scale: Array, root: Root | None) -> Array:
+        """R (I + `left` `right`) R^H, scaled."""
         check_room(
             3.0 * self.logdet.size * self.columns.shape[-2] ** 2 * self.columns.dtype.itemsize,
             f"A dense matrix at q = {self.q:,}",
             "Use `mahalanobis`, `whiten` and `logdet`, which never form it.",
         )
-        middle = jnp.eye(self.columns.shape[-2], dtype=right.dtype) + self.columns @ right
+        middle = jnp.eye(self.columns.shape[-2], dtype=right.dtype) + left @ right
         middle *= jnp.exp(log_scale)[..., None, None]
         if root is not None:
             middle = _mirror(root.colour(_mirror(adjoint(_mirror(root.colour(_mirror(middle)))))))
         return linalg.hermitian(middle)
 
     def matrix(self) -> Array:
-        return self._formed(self.core @ adjoint(self.columns), self.log_floor, self.root)
+        return self._formed(
+            self.columns, self.core @ adjoint(self.columns), self.log_floor, self.root
+        )
 
     # A plain product with C would square the condition number. The methods below avoid one.
 
     def inverse(self) -> Array:
-        root = self.root
-        if root is not None:
-            turned = root.inverted().transposed()
-            root = Root(jnp.conj(turned.forward), turned.inverse, turned.logdet, root.is_diagonal)
-        right = -lapack.solve(self._small, self.core @ adjoint(self.columns))
-        return self._formed(right, -self.log_floor, root)
+        def formed(scatter: LowRank, left: Array, right: Array) -> Array:
+            root = scatter.root
+            if root is not None:
+                turned = root.inverted().transposed()
+                root = Root(turned.forward.conj(), turned.inverse, turned.logdet, root.is_diagonal)
+            return scatter._formed(left, right, -scatter.log_floor, root)
+
+        def accurate(scatter: LowRank) -> Array:
+            """With V = Q T, it is I + Q ((I + T A T^H)^-1 - I) Q^H, whose terms are at most 1."""
+            basis, upper = lapack.qr(scatter.columns)
+            eye = linalg.identity(basis)
+            half = lapack.invert_lower(lapack.cholesky(eye + upper @ scatter.core @ adjoint(upper)))
+            return formed(scatter, basis, (adjoint(half) @ half - eye) @ adjoint(basis))
+
+        def smooth(scatter: LowRank) -> Array:
+            """Q has no derivative where the columns are dependent."""
+            right = lapack.solve(scatter._small, scatter.core @ adjoint(scatter.columns))
+            return formed(scatter, scatter.columns, -right)
+
+        return shortcut(accurate, smooth, self)
 
     def distances(self, rows: Array) -> Array:
         rows = rows if self.root is None else self.root.whiten(rows)
