@@ -1,5 +1,6 @@
 """`fit` and `path`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -52,14 +53,25 @@ def _given_start(space: Workspace, init: Array) -> tuple[Array, Any]:
     return space.model.valid & sound, frozen(start)
 
 
+def _prepared(request: Request, sample: Sample) -> tuple[Any, Callable[..., Fit], Any]:
+    """The problem to solve; then its `finish`, and the first argument of that."""
+    if request.gaps is None:
+        space = prepare(request, sample)
+        return space.model, finish, space
+    problem = incomplete.prepared(request, sample)
+    return problem, incomplete.finish, problem
+
+
 def fit_one(request: Request, sample: Sample) -> Fit:
-    space = prepare(request, sample)
+    problem, result, whole = _prepared(request, sample)
     if sample.init is None:
-        model, start = space.model, scan.start(space.model, sample.alpha)
+        start = scan.start(problem, sample.alpha)
+    elif request.gaps is None:
+        valid, start = _given_start(whole, sample.init)
+        problem = replaced(problem, valid=valid)
     else:
-        valid, start = _given_start(space, sample.init)
-        model = replaced(space.model, valid=valid)
-    return finish(space, sample.alpha, scan.solve(model, sample.alpha, start))
+        problem, start = incomplete.started_at(problem, *_given_start(problem.space, sample.init))
+    return result(whole, sample.alpha, scan.solve(problem, sample.alpha, start))
 
 
 def _shielded_fit(request: Request, sample: Sample) -> Fit:
@@ -74,19 +86,19 @@ def _in_order(fits: Any, grid: scan.Grid) -> Fit:
     return jax.tree.map(lambda a: a[grid.ranks(a)], modes.stacked(fits))
 
 
-def _path_one(request: Request, sample: Sample) -> Fit:
+def path_one(request: Request, sample: Sample) -> Fit:
     def run(args: tuple[Request, Sample]) -> Fit:
-        space, grid = prepare(*args), scan.grid(args[1].alpha)
+        (problem, result, whole), grid = _prepared(*args), scan.grid(args[1].alpha)
 
         def visit(grid: scan.Grid, solution: Solution) -> tuple[scan.Grid, Fit]:
             found = shield(
-                lambda args: finish(*args),
-                (space, grid.alpha, solution),
+                lambda args: result(*args),
+                (whole, grid.alpha, solution),
                 lambda f: converged(f.status),
             )
             return _advance(grid, None), found
 
-        return _in_order(scan.scan_alphas(space.model, grid, visit), grid)
+        return _in_order(scan.scan_alphas(problem, grid, visit), grid)
 
     return shield(run, (request, sample), lambda found: jnp.any(found.converged))
 
@@ -94,9 +106,7 @@ def _path_one(request: Request, sample: Sample) -> Fit:
 def _run(
     request: Request, sample: Sample, rows: int, alpha_axes: int, throw: bool, names: Any
 ) -> Fit:
-    one = _path_one if alpha_axes else _shielded_fit
-    if request.gaps is not None:
-        one = incomplete.path_one if alpha_axes else incomplete.fit_one
+    one = path_one if alpha_axes else _shielded_fit
     if not batch_shape(sample, alpha_axes):
         # There is nothing to spread, and rows that are sharded stay so.
         request = replaced(request, resources=request.resources._replace(mesh=None))

@@ -1,26 +1,22 @@
-"""`missing="use"` in `fit` and `path`, for one problem."""
+"""From a request and a sample with gaps to the problem that is solved."""
 
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, mapping, modes
-from .._base.autodiff import shield
+from .._base import mapping
 from .._base.quantiles import median
 from .._base.stages import stage
 from .._base.trees import frozen, replaced
 from .._estimation.gaps import Gaps, Patterns
 from .._estimation.request import Request, Sample
-from .._estimation.result import Fit
 from .._estimation.workspace import Workspace, prepare
 from .._routes.factor import FactorRoute
-from .._routes.incomplete import Incomplete, Point
-from .._terms.targets import is_positive_definite, robust_variances
+from .._routes.incomplete import Incomplete
+from .._terms.targets import robust_variances
 from ..solvers import FixedPoint, Newton, Solver
-from . import scan
 
 
 def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Request:
@@ -65,64 +61,11 @@ def _problem(space: Workspace, x: Array, patterns: Patterns) -> Incomplete:
     return Incomplete(space, Gaps.of(missing, patterns), profiles)
 
 
-@stage
-def _start(problem: Incomplete, alpha: Array, init: Array | None) -> tuple[Incomplete, Point]:
-    start, space = problem.start(alpha), problem.space
-    if init is None:
-        return problem, start
-    sound = is_positive_definite(init)
-    frame = frozen(space.frame(jnp.where(sound, init, linalg.identity(init))))
-    model = replaced(space.model, valid=space.model.valid & sound)
-    return replaced(problem, space=space._replace(model=model)), start._replace(frame=frame)
-
-
-def _work(problem: Incomplete, *_: Any) -> float:
-    return max(problem.space.rows.size, problem.gaps.columns.size * problem.gaps.columns.shape[-1])
-
-
-_solve = stage(lambda *args: Incomplete.solve(*frozen(args)), work=_work)
-_finish = stage(Incomplete.finish)
-
-
-def _prepared(request: Request, sample: Sample, alpha: Array) -> tuple[Incomplete, Point]:
+def prepared(request: Request, sample: Sample) -> Incomplete:
     diagonal = isinstance(request.target, str)
     x, weights, target = _placeholders(sample.x, sample.weights, sample.center, diagonal)
     plain = replaced(request, gaps=None, target=target if diagonal else request.target)
-    space = prepare(plain, sample._replace(x=x, weights=weights))
-    return _start(_problem(space, sample.x, request.gaps), alpha, sample.init)
+    return _problem(prepare(plain, sample._replace(x=x, weights=weights)), sample.x, request.gaps)
 
 
-def _shielded_finish(problem: Incomplete, alpha: Array, outcome: Any) -> Fit:
-    return shield(lambda args: _finish(*args), (problem, alpha, outcome), lambda f: f.converged)
-
-
-def fit_one(request: Request, sample: Sample) -> Fit:
-    def run(args: tuple[Request, Sample]) -> Fit:
-        alpha = args[1].alpha
-        problem, start = _prepared(*args, alpha)
-        return _finish(problem, alpha, _solve(problem, alpha, start))
-
-    return shield(run, (request, sample), lambda found: found.converged)
-
-
-_advance = stage(scan.Grid.after)
-
-
-@stage
-def _in_order(fits: Any, grid: scan.Grid) -> Fit:
-    return jax.tree.map(lambda a: a[grid.ranks(a)], modes.stacked(fits))
-
-
-def path_one(request: Request, sample: Sample) -> Fit:
-    def run(args: tuple[Request, Sample]) -> Fit:
-        grid = scan.grid(args[1].alpha)
-        problem, start = _prepared(*args, grid.alpha)
-
-        def step(state: tuple[scan.Grid, Point]) -> tuple[Any, Fit]:
-            outcome = _solve(problem, state[0].alpha, state[1])
-            found = _shielded_finish(problem, state[0].alpha, outcome)
-            return (_advance(state[0], None), outcome.point), found
-
-        return _in_order(modes.scan(step, (grid, start), grid.length), grid)
-
-    return shield(run, (request, sample), lambda found: jnp.any(found.converged))
+finish, started_at = stage(Incomplete.finish), stage(Incomplete.started_at)

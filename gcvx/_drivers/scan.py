@@ -8,10 +8,25 @@ from jax import Array
 
 from .._base import modes, parts
 from .._base.stages import stage
-from .._estimation.model import Model, Solution
+from .._estimation.model import Solution
 
-start = stage(Model.start)
-solve = stage(Model.solve)
+
+class Problem(Protocol):
+    """A problem but for its alpha: a `Model`, or one whose rows have gaps."""
+
+    def start(self, alpha: Array) -> Any: ...
+
+    def solve(self, alpha: Array, start: Any) -> Solution: ...
+
+
+@stage
+def start(problem: Problem, alpha: Array) -> Any:
+    return problem.start(alpha)
+
+
+@stage
+def solve(problem: Problem, alpha: Array, start: Any) -> Solution:
+    return problem.solve(alpha, start)
 
 
 class Schedule(Protocol):
@@ -60,7 +75,7 @@ _advance = stage(Grid.after)
 
 
 def scan_alphas(
-    model: Model,
+    model: Problem,
     schedule: Schedule,
     visit: Callable[[Any, Solution], tuple[Any, Any]],
     threads: int = 1,

@@ -19,7 +19,7 @@ from .._base.status import RUNNING, Status, first_of, has_value
 from .._base.trees import choose, frozen, replaced
 from .._estimation.alternation import alternate
 from .._estimation.gaps import Gaps
-from .._estimation.model import Estimate, Solved
+from .._estimation.model import Estimate, Solution, Solved
 from .._estimation.record import log_variances
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
@@ -165,10 +165,18 @@ class Incomplete(eqx.Module):
         model = self.space.model
         return frozen(Point(model.start(alpha), model.centre / self._unit))
 
-    def solve(self, alpha: Array, start: Point) -> Outcome:
-        """Call it on frozen values.
+    def started_at(self, valid: Array, frame: Frame) -> tuple["Incomplete", Point]:
+        """With the user's start, which may be invalid."""
+        model = replaced(self.space.model, valid=valid)
+        start = frozen(Point(frame, model.centre / self._unit))
+        return replaced(self, space=self.space._replace(model=model)), start
 
-        EM's moves are lengthened by Barzilai and Borwein's rule. Unlike Newton's and Anderson's
+    def solve(self, alpha: Array, start: Point) -> Solution:
+        found = Incomplete._search(*frozen((self, alpha, start)))
+        return Solution(found.point.centre, found)
+
+    def _search(self, alpha: Array, start: Point) -> Outcome:
+        """EM's moves are lengthened by Barzilai and Borwein's rule. Unlike Newton's and Anderson's
         methods, that still leads away from a saddle.
         """
         model, verdict = self.space.model, self._verdict(alpha)
@@ -215,8 +223,8 @@ class Incomplete(eqx.Module):
         status = jnp.where(has_value(found.status) & ~flat, int(Status.MAX_STEPS), found.status)
         return found._replace(point=choose(has_value(status), point, start), status=status)
 
-    def finish(self, alpha: Array, outcome: Outcome) -> Fit:
-        model, unit = self.space.model, self._unit
+    def finish(self, alpha: Array, solution: Solution) -> Fit:
+        model, unit, outcome = self.space.model, self._unit, solution.outcome
         point = implicit(frozen(outcome.point), (self, alpha), _tangent)
         found, frame = self.expect(alpha, point), point.frame
         # For the calibration each row is stretched to the distance that it would have in full.

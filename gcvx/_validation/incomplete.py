@@ -16,7 +16,7 @@ from .._base.stages import stage
 from .._base.status import Status, converged, first_of
 from .._base.trees import cast, frozen, is_concrete, replaced
 from .._drivers import batches, incomplete
-from .._drivers.fit import check_alphas
+from .._drivers.fit import check_alphas, path_one
 from .._drivers.plan import make_request
 from .._drivers.rows import RowOptions, automatic_alpha
 from .._estimation import diagnosis, gap_notes, hazards
@@ -58,7 +58,7 @@ def _validate(request: Request, sample: Sample, split: Split, score: Loss, crite
     held = (split.folds(used, sample.labels).labels == jnp.arange(split.number + 1)[:, None]) & used
 
     def fold(own: Array) -> tuple[Fit, Any]:
-        fits = incomplete.path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
+        fits = path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
         return fits, jax.lax.map(lambda f: _scores(cast(score, x.dtype), f, x, own, patterns), fits)
 
     fits, (values, counted) = mapping.map_items(fold, held, 1, None)
