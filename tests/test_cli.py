@@ -196,7 +196,7 @@ def test_bad_flags_give_one_line(run, flags, status, message):
 
 
 def test_no_command_or_no_file(run):
-    assert "{demo,fit}" in run("", 2)[1]
+    assert "{demo,fit,outliers}" in run("", 2)[1]
     assert "cannot read absent.csv" in run("fit absent.csv", 1)[1]
 
 
@@ -287,7 +287,7 @@ def compile_once(unset_cache, monkeypatch, run):
         def quick(x):
             return 2 * x + 1
 
-        with _fit._reworded(_fit.read_table("x.csv")):
+        with _fit.reworded(_fit.read_table("x.csv")):
             assert jax.jit(quick)(3.0) == 7
 
     monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", raising=False)

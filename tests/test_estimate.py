@@ -167,8 +167,9 @@ def test_other_numbers_of_rows_and_columns_compile_nothing():
     assert not seen
 
 
-def test_saved_and_pickled(tmp_path):
-    found = gcvx.estimate(X).rescaled("variance")
+@pytest.mark.parametrize("make", [gcvx.estimate, lambda x: gcvx.fit(x, alpha=1.0)])
+def test_saved_and_pickled(tmp_path, make):
+    found = make(sample(0, 40, 7)).rescaled("variance")
     gcvx.save(tmp_path / "fit", found)
     for again in gcvx.load(tmp_path / "fit"), pickle.loads(pickle.dumps(found)):
         for name in ("covariance", "row_pvalues", "kept"):

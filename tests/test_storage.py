@@ -139,7 +139,8 @@ def test_the_format_covers_every_field_and_every_built_in_term():
     for cls, names in (_schema._RESULTS | _schema._TERMS).values():
         fields = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
         # Only layers store penalties, and they drop a target's labels.
-        assert sorted(names.values()) == sorted(set(fields) - {"labels"})
+        # A fit's record is optional, and stored apart; test_estimate.py saves one.
+        assert sorted(names.values()) == sorted(set(fields) - {"labels", "_record"})
     public = {getattr(module, name) for module in (losses, penalties) for name in module.__all__}
     assert public - set(_schema._KIND_OF) == {losses.Loss, Custom}
 

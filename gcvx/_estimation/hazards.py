@@ -157,8 +157,7 @@ def _moved_variances(
     return found
 
 
-@np.errstate(all="ignore")
-def warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
+def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
     def wide(a: Any) -> np.ndarray:
         return np.asarray(a, np.result_type(a.dtype, float))
 
@@ -186,6 +185,11 @@ def warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) ->
             warn(message)
         if found:
             return
+
+
+def warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -> None:
+    with np.errstate(all="ignore"):
+        _warn_of_variances(request, sample, fit, names)
 
 
 def warn_of_hazards(

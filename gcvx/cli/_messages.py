@@ -29,6 +29,7 @@ _PHRASES = {
     "Drop it.": "Leave it out with --exclude.",
     "choose alpha yourself and call `fit`": "give --alpha",
     "Use Tyler's loss": "Use --loss tyler",
+    " no `structure`,": "",
     "`x`": "The table",
 }
 
