@@ -34,6 +34,7 @@ def cases():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "center", "is_complex"), list(cases()))
 def test_gaussian_data_of_variance_four(loss, center, is_complex):
     x = 2 * normal(np.random.default_rng(0), (4000, 3), is_complex)

@@ -51,6 +51,7 @@ def test_a_block_of_repeated_rows_warns(n):
         gcvx.fit(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "q"), [(30, 50), pytest.param(40, 5, marks=slow)])
 def test_the_automatic_choice_holds_copies_out_together(n, q):
     x = sample(2, n // 2, q)
@@ -84,11 +85,13 @@ def check_on_span(x, kind):
     assert shape_distance(basis.T @ covariance @ basis, reduced) < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["constant", "repeated", "referenced", "rounded"])
 def test_a_degenerate_direction_does_not_drive_alpha(kind):
     check_on_span(sample(3, 40, 6), kind)
 
 
+@pytest.mark.slow
 def test_a_constant_column_among_few_rows():
     check_on_span(sample(3, 30, 50), "constant")
 

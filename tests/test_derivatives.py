@@ -158,6 +158,7 @@ def test_cv_scores(loss, penalty, n, q, is_complex, center, options):
 CROSS = np.concatenate([np.eye(3), -np.eye(3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("x", "penalty", "alpha"),
     [

@@ -41,6 +41,7 @@ def test_g_and_h_equal_the_closed_forms_and_autodiff_even_at_ties(kind, is_compl
             np.testing.assert_allclose(found, expected, atol=1e-9, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_sphericity_in_one_line_gives_the_papers_scores():
     x, grid = reference.cauchy_sample(0)[0], 2.0 ** np.arange(1, 16)
     own, built_in = (

@@ -167,6 +167,7 @@ def test_the_joint_tyler_estimate_solves_both_equations():
     np.testing.assert_allclose(4 * signs.T @ signs / 60, np.eye(4), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sum_with_one_target_is_the_same_when_tracing_hides_that():
     x, target = sample(7, 25, 4), random_scatter(np.random.default_rng(0), 4)
     penalty = penalties.KL(target) + penalties.GeodesicShape(target)

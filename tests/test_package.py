@@ -87,12 +87,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, id=page.name, marks=[] if page.name == "README.md" else [pytest.mark.slow]
-        )
+        pytest.param(page, id=page.name)
         for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         if examples(page)
     ],

@@ -89,6 +89,7 @@ def test_scores_that_cannot_tell_alphas_apart_fall_back_on_the_rule():
     assert np.diag(alone.fit.covariance).max() < 1
 
 
+@pytest.mark.slow
 def test_a_given_grid_of_equal_scores_takes_the_alpha_nearest_the_rule():
     x = sample(0, 31, 1)
     for alphas in ([1e-3, 0.04, 9.0], [9.0, 1e-3, 0.04]):
@@ -165,6 +166,7 @@ def test_the_rule_on_flat_scores_is_the_adapters():
     np.testing.assert_allclose(gcvx.cross_validate(x).alpha, RobustCovariance().fit(x).alpha_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
     [0, pytest.param(19, marks=slow), pytest.param(9, marks=slow), pytest.param(38, marks=slow)],

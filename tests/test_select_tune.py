@@ -73,6 +73,7 @@ def test_the_diagonal_target_ranks_above_the_identity_on_wine():
     assert ranking[0].score < ranking[1].score < np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [0.7, 30.0])
 def test_tune_recovers_three_degrees_of_freedom(start):
     tuned = gcvx.tune(HEAVY, StudentT(start), learn=("alpha", "df"), **CHEAP)
