@@ -348,7 +348,8 @@ def test_the_manual_s_commands_run(run):
     lines = "".join(re.findall("```sh\n(.*?)```", page, re.S)).splitlines()
     assert len(lines) >= 5
     for line in lines:
-        assert "alpha" in run(line.removeprefix("gcvx "))[0]
+        expected = "pvalue" if "outliers" in line else "Location" if "adaptive" in line else "alpha"
+        assert expected in run(line.removeprefix("gcvx "))[0]
 
 
 @pytest.mark.slow
