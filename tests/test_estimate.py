@@ -17,7 +17,15 @@ from gcvx import FitError, FitWarning, Status
 from gcvx._adaptive.spectrum import decreasing
 from gcvx._base.quantiles import median
 
-from .helpers import compilations, distance, normal, random_factor, sample, shape_distance
+from .helpers import (
+    compilations,
+    distance,
+    normal,
+    random_factor,
+    sample,
+    shape_distance,
+    shared_file,
+)
 
 X = sample(0, 40, 7) * np.logspace(-1, 1, 7) + 3
 WIDE = sample(1, 14, 300) * np.logspace(-1, 1, 300)
@@ -218,3 +226,14 @@ def test_very_wide_data_need_no_square_array():
     found = gcvx.estimate(x).rescaled("variance")
     assert max(leaf.size for leaf in jax.tree.leaves(found)) <= x.size
     assert abs(np.asarray(found.components(1)[1])[0] @ loading) > 0.9 * np.linalg.norm(loading)
+
+
+@pytest.mark.slow
+def test_a_stale_price_does_not_take_over_a_portfolio():
+    x = np.load(shared_file("stocks.npz"))["x"][-250:, :100].astype(float)
+    x[np.abs(x) > 35] = 0
+    x[2:, 0] = 0
+    with pytest.warns(FitWarning, match="column 0"):
+        weights = np.sum(np.asarray(gcvx.estimate(x).precision), axis=1)
+    plain = np.linalg.solve(np.cov(x.T), np.ones(100))
+    assert weights[0] / weights.sum() < 0.2 and plain[0] / plain.sum() > 0.8
