@@ -13,7 +13,7 @@ from .._base.padding import bucket, may_pad, resized
 from .._base.status import Status, has_value
 from .._base.trees import is_concrete, replaced
 from .._estimation import diagnosis, gap_notes, hazards
-from .._estimation.request import Request, Sample, check_data, check_sample, item
+from .._estimation.request import Request, Sample, check_data, check_sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
 from .._terms.frame import Root
@@ -58,7 +58,7 @@ def _without_columns(fit: Fit, q: int) -> Fit:
     )
 
 
-def _cause(request: Request, one: Sample, status: Status) -> diagnosis.Cause:
+def _cause(request: Request, one: Sample, status: Status, _: Any) -> diagnosis.Cause:
     if status == Status.INVALID_INPUT:
         return gap_notes.invalid(request, one)
     if status == Status.ILL_CONDITIONED:
@@ -74,14 +74,9 @@ def _cause(request: Request, one: Sample, status: Status) -> diagnosis.Cause:
 
 
 def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
-    status = np.asarray(fit.status)
-    if throw and (failed := status != Status.CONVERGED).any():
-        index = tuple(int(i) for i in np.argwhere(failed)[0])
-        code = Status(int(status[index]))
-        raise _cause(request, item(sample, index, 0), code).error(
-            diagnosis.locate(index, failed), code
-        )
-    if not (good := has_value(status)).any():
+    if throw:
+        diagnosis.raise_on_failure(request, sample, fit.status, 0, names, _cause)
+    if not (good := has_value(np.asarray(fit.status))).any():
         return
     hazards.warn_of_repeats(sample)
     assert fit._record is not None
@@ -90,9 +85,7 @@ def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any)
     if request.gaps is not None:
         stale &= ~gap_notes.warn_of_gaps(sample, names, outcome, "the other columns imply")
     if stale.any():
-        which = diagnosis.name_columns(
-            np.flatnonzero(stale.reshape(-1, stale.shape[-1]).any(0)), names
-        )
+        which = gap_notes.flagged_columns(stale, names)
         hazards.warn(
             f"Constant in most rows{' of some items' * (stale.ndim > 1)}, as a stale price is: "
             f"{which}. {outcome} To silence this, drop it."

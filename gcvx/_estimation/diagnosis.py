@@ -1,5 +1,6 @@
 """Finding why a fit failed, and what would work. This runs on the host, on concrete values only."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -269,7 +270,12 @@ def locate(index: tuple[int, ...], failed: np.ndarray) -> str:
 
 
 def raise_on_failure(
-    request: Request, sample: Sample, status: Any, alpha_axes: int, names: list[str] | None
+    request: Request,
+    sample: Sample,
+    status: Any,
+    alpha_axes: int,
+    names: list[str] | None,
+    cause: Callable[..., Cause] = find_cause,
 ) -> None:
     if not is_local(status) or not (failed := np.asarray(status) != Status.CONVERGED).any():
         return
@@ -280,4 +286,4 @@ def raise_on_failure(
     one = item(sample, index[: len(index) - alpha_axes], alpha_axes)
     if alpha_axes:
         one = one._replace(alpha=one.alpha[index[-1]])
-    raise find_cause(request, one, code, names).error(locate(index, failed), code)
+    raise cause(request, one, code, names).error(locate(index, failed), code)

@@ -7,7 +7,7 @@ import numpy as np
 from .._base.status import Status
 from . import diagnosis, hazards
 from .diagnosis import Cause, name_columns
-from .request import Request, Sample, item
+from .request import Request, Sample
 from .result import Fit
 
 
@@ -27,7 +27,7 @@ def _scarce(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return counts, np.argwhere(np.triu(apart.reshape(-1, *apart.shape[-2:]).any(axis=0)))
 
 
-def _columns(flags: np.ndarray, names: Any) -> str:
+def flagged_columns(flags: np.ndarray, names: Any) -> str:
     return name_columns(np.flatnonzero(flags.reshape(-1, flags.shape[-1]).any(axis=0)), names)
 
 
@@ -42,7 +42,7 @@ def warn_of_gaps(sample: Sample, names: Any, variance: str, implied: str) -> np.
     for count, what, location in [(0, "No values", "0"), (1, "Only one value", "that value")]:
         if np.any(counts == count):
             centre = f" Its location is taken to be {location}." * (sample.center is None)
-            hazards.warn(f"{what} in {_columns(counts == count, names)}. {variance}{centre}")
+            hazards.warn(f"{what} in {flagged_columns(counts == count, names)}. {variance}{centre}")
     if len(pairs):
         hazards.warn(f"{_pairs(pairs, names)} Their correlation is what {implied}.")
     return counts <= 1
@@ -69,7 +69,7 @@ def _cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
     counts, pairs = _scarce(_seen(one))
     remedy = 'Pass alpha="auto" or a larger alpha, or use `gcvx.estimate`.'
     if one.alpha == 0 and np.any(counts <= 1):
-        return Cause(f"Fewer than two values in {_columns(counts <= 1, names)}. {remedy}")
+        return Cause(f"Fewer than two values in {flagged_columns(counts <= 1, names)}. {remedy}")
     if one.alpha == 0 and len(pairs):
         return Cause(f"{_pairs(pairs, names)} Nothing determines their correlation. {remedy}")
     if status == Status.MAX_STEPS:
@@ -98,14 +98,9 @@ def report(
     """Raise for a fit with gaps that failed, and warn about one that stands."""
     if not diagnosis.is_local((sample, status := fit.status)):
         return
-    failed = np.asarray(status) != Status.CONVERGED
-    if throw and failed.any():
-        index = tuple(int(i) for i in np.argwhere(failed)[0])
-        one = item(sample, index[: len(index) - alpha_axes], alpha_axes)
-        one = one._replace(alpha=one.alpha[index[-1]]) if alpha_axes else one
-        code = Status(int(np.asarray(status)[index]))
-        raise _cause(request, one, code, names).error(diagnosis.locate(index, failed), code)
-    if not failed.all():
+    if throw:
+        diagnosis.raise_on_failure(request, sample, status, alpha_axes, names, _cause)
+    if np.any(np.asarray(status) == Status.CONVERGED):
         variance = "Its variance comes from the penalty's target."
         scarce = warn_of_gaps(sample, names, variance, "the penalty and the other columns imply")
         hazards.warn_of_hazards(request, sample, None, names)
