@@ -19,6 +19,11 @@ def by_precision(a: Array, double: float, single: float) -> float:
     return double if jnp.finfo(a.dtype).bits == 64 else single
 
 
+def single(a: Array) -> Array:
+    """In single precision, where products take half the time."""
+    return a.astype(jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32)
+
+
 def adjoint(a: Array) -> Array:
     return jnp.conj(jnp.swapaxes(a, -1, -2))
 

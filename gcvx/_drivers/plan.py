@@ -79,7 +79,8 @@ def choose(problem: Problem) -> Plan:
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
-    rows = bucket(n, fine=few or not centring.subtracted or problem.many_folds)
+    dear = few or not centring.subtracted or problem.many_folds or problem.approximate
+    rows = bucket(n, fine=dear)
     rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
     if not plain:

@@ -19,7 +19,7 @@ from .._base.trees import when
 from .._estimation.model import Model
 from .._terms.data import Rows
 from ..solvers._loop import small_step
-from ..solvers._masses import Point, System, gram_of, masses, short_sum, unknowns_of
+from ..solvers._masses import Point, System, masses, short_sum, unknowns_of
 from ..solvers._steps import MAX_MOVE
 from .each import EachFold
 from .route import FoldRoute, Trial
@@ -49,8 +49,8 @@ class _Shared(NamedTuple):
     live: Array
     weights: Array
     firsts: Array  # for each row, the one that stands for it
-    gram: Array  # y_k^H y_j
-    inverse: Array  # of the Jacobian
+    gram: Array  # y_j^H y_k
+    inverse: Array  # of the Jacobian, transposed
     condition: Array
 
 
@@ -84,8 +84,10 @@ def _shared(trial: Trial) -> _Shared:
         scored = whitened(x @ guard.keep.T, guard.dimension)[0]
         scored = scored._replace(whitener=scored.whitener @ guard.keep)
     at = system.point(unknowns, live, system.distances, 0 * level)
-    gram = gram_of(system.columns)
-    inverse, condition = lapack.invert(system.jacobian(shares, at, gram))[0], jnp.max(inflation)
+    gram = linalg.column_gram(system.columns)
+    jacobian = system.jacobian(shares, at, m[:-1, None] * linalg.abs2(gram) * m[:-1])
+    # LAPACK reads and writes by columns, so the transpose of its result needs no copy.
+    inverse, condition = lapack.invert(jacobian)[0].T, jnp.max(inflation)
     return _Shared(system, scored, unknowns, live, weights, firsts, gram, inverse, condition)
 
 
@@ -137,7 +139,7 @@ class _Fold(NamedTuple):
 
     def _column(self, system: System) -> Array:
         if system is self.full.system:
-            return jnp.conj(self.full.gram[self.row])
+            return self.full.gram[self.row]
         return jnp.conj(system.columns[:, self.row]) @ system.columns
 
     def updated(self, system: System) -> _Update:
@@ -211,19 +213,20 @@ class _Fold(NamedTuple):
         """The step, a bound on |G|, and the tolerance for that."""
         system, inverse, i = self.full.system, self.full.inverse, self.row
         residual, level = system.residual(self.shares, at)
-        step = inverse @ residual
-        step = jnp.where(at.live, inverse[:, i] * (step[i] / inverse[i, i]) - step, 0)
+        step = residual @ inverse
+        step = jnp.where(at.live, inverse[i] * (step[i] / inverse[i, i]) - step, 0)
         tolerance = self.trial.model.limits.tolerance(at.rounding(level, system.q))
         return step, at.gradient_norm(residual, level), tolerance
 
     def refined(self, update: _Update, step: Array) -> Array:
         """`step` with a correction, from the residual that `_one_by_one` predicts after it."""
         at, p, gain, _ = update
-        gram, (changes, moves, logdet) = self.full.gram, _one_by_one(at, step)
-        # The sum over k other than j of moves_k |gram_jk + gain p_j conj(p_k)|^2.
+        changes, moves, logdet = _one_by_one(at, step)
+        # The sum over k other than j of moves_k |gram_kj + gain conj(p_k) p_j|^2.
+        gram = self.full.gram
         own = linalg.diagonal(gram) + gain * linalg.abs2(p)
-        falls = linalg.abs2(gram) @ moves - moves * own**2
-        falls += 2 * gain * jnp.real(jnp.conj(p) * (gram @ (moves * p)))
+        falls = moves @ linalg.abs2(gram) - moves * own**2
+        falls += 2 * gain * jnp.real(jnp.conj(p) * ((moves * p) @ gram))
         falls += gain**2 * linalg.abs2(p) * jnp.sum(moves * linalg.abs2(p))
         levers, ridge = at.leverages[:-1], at.leverages[-1]
         kept = jnp.maximum(1 - linalg.ratio(falls, at.distances), 0.1)

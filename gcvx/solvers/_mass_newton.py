@@ -15,7 +15,7 @@ from .._base.trees import choose
 from .._terms.frame import Frame
 from ._fixed_point import Accelerated
 from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
-from ._masses import System, gram_of
+from ._masses import System, masses
 from ._solver import Solver
 from ._steps import MAX_MOVE
 
@@ -38,7 +38,12 @@ class RowNewton(Solver):
             norm = at.gradient_norm(residual, level)
 
             def take() -> Step:
-                step = lapack.solve(system.jacobian(shares, at, gram_of(z)), residual)
+                # A step needs few digits, except in 1 - leverage on the diagonal.
+                scaled = linalg.single(z * jnp.sqrt(masses(unknowns, live)[:-1]))
+                squares = linalg.abs2(linalg.column_gram(scaled)).astype(norm.dtype)
+                squares = jnp.where(linalg.identity(squares) > 0, at.leverages[:-1] ** 2, squares)
+                equation = system.jacobian(shares, at, squares), residual
+                step = lapack.solve(*map(linalg.single, equation)).astype(norm.dtype)
                 size = at.size(step)
                 return Step(unknowns - step * jnp.minimum(1, MAX_MOVE / size), None, size)
 

@@ -66,11 +66,6 @@ def short_sum(a: Array) -> Array:
     return functools.reduce(operator.add, list(a)) if len(a) <= 10 else jnp.sum(a, axis=0)
 
 
-def gram_of(columns: Array) -> Array:
-    """The z_k^H z_j."""
-    return jnp.conj(linalg.column_gram(columns))
-
-
 def unknowns_of(objective: Objective, shares: Array, s: Array, ridge: Array, level: Array) -> Array:
     """The right-hand sides, given `ridge` = slope / tr S^-1. A row that does not count gets any."""
     live = (shares > 0) & (s > 0)
@@ -127,18 +122,16 @@ class System(NamedTuple):
         implied, level = self.implied(shares, *self._read(at))
         return jnp.where(at.live, at.unknowns - implied, 0), level
 
-    def jacobian(self, shares: Array, at: Point, gram: Array) -> Array:
-        """Of the residual, given the x_k^H S^-1 x_j.
+    def jacobian(self, shares: Array, at: Point, squares: Array) -> Array:
+        """Of the residual, given the squares m_j m_k |x_k^H S^-1 x_j|^2.
 
-        d log s_j / dv_k = -m_k |gram_jk|^2 / s_j. The derivatives for v_0, and those of tr S^-1,
+        d log s_j / dv_k = -squares_jk / (m_j s_j). The derivatives for v_0, and those of tr S^-1,
         follow as all are of degree -1 in m.
         """
         slopes = jax.linearize(lambda *read: self.implied(shares, *read)[0], *self._read(at))[1]
         zero, levers, live = jnp.zeros_like(at.logdet), at.leverages, at.live
         own = slopes(at.distances, zero, zero)
         by_logdet, by_trace = (slopes(0 * at.distances, zero + k, zero + 1 - k) for k in (1, 0))
-        m = masses(at.unknowns, live)[:-1]
-        squares = m[:, None] * linalg.abs2(gram) * m
         edge = levers[:-1] - jnp.sum(squares, axis=1)
         edge = jnp.append(edge, levers[-1] - jnp.sum(edge))
         squares = jnp.pad(jnp.concatenate([squares, edge[:-1, None]], axis=1), ((0, 1), (0, 0)))
