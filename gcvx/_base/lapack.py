@@ -93,7 +93,7 @@ def _whitener_on_cpu(a: Array) -> list[Array]:
     size, count = a.shape[-1], math.prod(a.shape[:-2])
 
     def by_halves(a: Array, least: int) -> Array:
-        if a.shape[-1] <= _TINY and count >= 32:
+        if a.shape[-1] <= _TINY and count >= 24:
             flat = a.reshape(count, *a.shape[-2:])
             return in_chunks(_by_elimination, flat, _IN_CACHE // flat[0].size).reshape(a.shape)
         if a.shape[-1] <= least:

@@ -14,6 +14,12 @@ from jax.typing import ArrayLike, DTypeLike
 T = TypeVar("T")
 
 
+class Node(eqx.Module):
+    """A module whose bound methods are not pytrees. Making them so costs 50 microseconds a call."""
+
+    __getattribute__ = object.__getattribute__
+
+
 def hold(value: Any) -> Any:
     """Store a number so that it is a traceable leaf, unrounded, with no backend started."""
     if isinstance(value, jax.Array):

@@ -11,7 +11,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.status import RUNNING, Status, converged, first_of, has_value
-from .._base.trees import choose, frozen, replaced, when
+from .._base.trees import Node, choose, frozen, replaced, when
 from .._terms.data import Objective, Rows
 from .._terms.frame import Frame
 from .._terms.loss import Profile
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
     outcome: Outcome
 
 
-class Route(eqx.Module):
+class Route(Node):
     """The unknowns that a fit is solved for, and the method. A `point` is a value of them."""
 
     structure: Structure = eqx.field(static=True, default=FREE, kw_only=True)
@@ -178,7 +178,7 @@ class Centring:
         raise NotImplementedError
 
 
-class Model(eqx.Module):
+class Model(Node):
     """A problem but for its alpha. A fold is the same model with other weights and centre."""
 
     x: Array  # whitened by the target, and moved so that a known centre is the origin

@@ -10,7 +10,7 @@ from jax import Array
 from .._base import inputs, mapping
 from .._base.labels import aligned, labels_of
 from .._base.padding import resized
-from .._base.trees import hold
+from .._base.trees import Node, hold
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..solvers import Solver
@@ -44,7 +44,7 @@ def fit_bytes(route: Route, centring: Centring, n: int, q: int, dtype: Any) -> f
     return dtype.itemsize * (4.0 * centring.count(n) * size + 12.0 * size**2)
 
 
-class Request(eqx.Module):
+class Request(Node):
     """What the problems of a batch share."""
 
     loss: Loss

@@ -15,6 +15,7 @@ from .._base import modes, parts
 from .._base.mapping import Resources
 from .._base.stages import stage
 from .._base.status import converged
+from .._base.trees import Node
 from .._estimation.model import Centring, Model, Route, Solution
 from .folds import Folds
 from .scoring import Scorer
@@ -55,7 +56,7 @@ class Trial(NamedTuple):
         return model.at(model.centring.locate(model.x, weights, self.centres[index]), weights)
 
 
-class FoldRoute(eqx.Module):
+class FoldRoute(Node):
     """A way to score every fold, starting from the full sample's fit."""
 
     route: Route  # of a fold that is solved on its own

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
+from .._base.trees import Node
 from .._estimation.calibration import log_calibration
 from .._estimation.model import Estimate, Model
 from .._estimation.scatter import Dense, Scatter
@@ -24,7 +25,7 @@ class Scores(NamedTuple):
     counted: Array  # 0 for a row that the loss leaves out, else 1
 
 
-class Scorer(eqx.Module):
+class Scorer(Node):
     """rho(x^H S^-1 x) + log det S, for a scatter in the solver's unit."""
 
     profile: Profile

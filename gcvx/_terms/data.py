@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
-from .._base.trees import replaced
+from .._base.trees import Node, replaced
 from .expansion import Expansion, linear
 from .frame import Frame
 from .loss import Profile
@@ -17,7 +16,7 @@ from .moments import Moments
 from .term import Term
 
 
-class Rows(eqx.Module):
+class Rows(Node):
     """Centred rows as directions and log squared lengths, so that no size can overflow."""
 
     directions: Array  # (n, q): of unit length, or zero for a row at the centre

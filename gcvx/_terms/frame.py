@@ -12,10 +12,10 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
-from .._base.trees import replaced
+from .._base.trees import Node, replaced
 
 
-class Root(eqx.Module):
+class Root(Node):
     """A factor R of a target T = R R^H, and its inverse. Diagonal ones are held as vectors."""
 
     forward: Array
@@ -54,7 +54,7 @@ class Root(eqx.Module):
         return Root(forward, inverse, self.logdet, False)
 
 
-class Frame(eqx.Module):
+class Frame(Node):
     """The factor B, the whitener B^-1 and log det S.
 
     With `rest` > 0 the matrices are block diagonal, and their last coordinate stands for `rest`

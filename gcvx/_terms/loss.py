@@ -11,7 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
 from .._base import inputs, linalg, modes
-from .._base.trees import cast
+from .._base.trees import Node, cast
 
 
 def _derivative(function: Any, x: Array) -> Array:
@@ -131,7 +131,7 @@ class Loss(eqx.Module):
         return jnp.asarray(True)
 
 
-class Profile(eqx.Module):
+class Profile(Node):
     """A loss for one dimension and field, as functions of t = log s."""
 
     loss: Loss

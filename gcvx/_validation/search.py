@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._base import linalg
-from .._base.trees import replaced
+from .._base.trees import Node, replaced
 from .._drivers.plan import ALPHAS as COUNT
 from .._estimation.existence import alpha_bound
 from .._estimation.model import Model
@@ -85,7 +85,7 @@ class _ByLogarithm(NamedTuple):
         return self.bound + jnp.exp(self.top - self.spacing * position)
 
 
-class Search(eqx.Module):
+class Search(Node):
     """The `Schedule` that closes in on the lowest score."""
 
     alpha: Array

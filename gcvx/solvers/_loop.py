@@ -10,7 +10,7 @@ from jax import Array
 
 from .._base.linalg import by_precision, eps
 from .._base.status import RUNNING, Status, first_of
-from .._base.trees import choose, lanes, when
+from .._base.trees import Node, choose, lanes, when
 
 # The default tolerance is raised to this multiple of the rounding error in G's terms.
 ROUNDING_MULTIPLE = 8
@@ -23,7 +23,7 @@ def plain_tolerance(like: Array) -> float:
     return by_precision(like, 1e-8, 1e-4)
 
 
-class Limits(eqx.Module):
+class Limits(Node):
     """When to stop. None stands for the default."""
 
     tol: Any = None

@@ -18,7 +18,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.autodiff import Push, implicit
 from .._base.status import Status, first_of
-from .._base.trees import choose
+from .._base.trees import Node, choose
 from .._terms.data import Objective
 from .._terms.moments import Moments
 from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
@@ -54,7 +54,7 @@ def _factorisation_tangent(known: tuple[Array, Array], _: Any, push: Push) -> tu
     return -known[0] @ change @ known[0], linalg.dot(known[0], change)
 
 
-class RowProblem(eqx.Module):
+class RowProblem(Node):
     """An objective in q dimensions, seen through its rows' Gram matrix."""
 
     objective: Objective

@@ -14,7 +14,7 @@ from . import SPINS_THREADS
 _UNTHREADED_ENTRIES = 1023
 _LARGEST = 96
 # Between these sizes of matrix OpenBLAS starts threads, and loses by them.
-_THREADED, _WORTH_THREADS = 32, 600
+_THREADED, _WORTH_THREADS = 32, 1200
 
 _lock, _limits = threading.Lock(), []  # type: ignore[var-annotated]
 
