@@ -119,8 +119,11 @@ def typical_length(x: Array, weights: Array) -> Array:
     peaks = jax.lax.stop_gradient(jnp.max(jnp.abs(x), axis=1))
     counts = jnp.where(peaks > 0, jax.lax.stop_gradient(weights), 0)
     logs = jnp.log2(jnp.where(peaks > 0, peaks, 1))
-    power = jnp.round(ratio(counts @ logs, jnp.sum(counts))).astype(jnp.int32)
-    return jnp.ldexp(jnp.ones((), peaks.dtype), power)
+    info = jnp.finfo(peaks.dtype)
+    power = jnp.round(ratio(counts @ logs, jnp.sum(counts))).astype(f"int{info.bits}")
+    # Setting the exponent's bits is one kernel, and `ldexp` is five.
+    field = jnp.clip(power, info.minexp, -info.minexp) + 1 - info.minexp
+    return jax.lax.bitcast_convert_type(field << info.nmant, peaks.dtype)
 
 
 def offsets_from(x: Array, centre: Array) -> Array:

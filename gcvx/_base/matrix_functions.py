@@ -112,8 +112,14 @@ def logarithm(s: Array) -> Array:
     return logarithm_and_spectrum(s)[0]
 
 
+def root_and_spectrum(s: Array) -> tuple[Array, Array]:
+    """The Hermitian root, and without derivatives a multiple of S's eigenvalues."""
+    found, values, _ = _apply(_ROOT, s / _unit(s))
+    return found * jnp.sqrt(_unit(s)), values
+
+
 def root(s: Array) -> Array:
-    return _apply(_ROOT, s / _unit(s))[0] * jnp.sqrt(_unit(s))
+    return root_and_spectrum(s)[0]
 
 
 def inverse_root(s: Array) -> Array:

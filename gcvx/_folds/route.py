@@ -148,7 +148,7 @@ def _indices(rows: slice) -> Any:
     return np.arange(rows.start, rows.stop, dtype=np.int32)
 
 
-@functools.partial(stage, work=lambda _, model, __, indices: len(indices) * model.x.shape[0] / 4)
+@functools.partial(stage, work=lambda _, model, __, indices: len(indices) * model.x.shape[0] / 16)
 def _located(route: FoldRoute, model: Model, folds: Folds, indices: Array) -> Any:
     return route.located(model, folds, jnp.asarray(indices))
 

@@ -10,6 +10,8 @@ from jax import Array
 from .._base import linalg
 from .frame import Frame
 
+Scalars = list[Array]  # apart, as XLA then fuses their arithmetic
+
 
 class Expansion(NamedTuple):
     """All that a solver learns about a term at one point. Compilation drops what goes unused."""
@@ -51,26 +53,26 @@ def linear(parts: Sequence[Expansion], weights: Sequence[Array | float]) -> Expa
     )
 
 
-def chain(outer: Callable[[Array], Array], parts: Sequence[Expansion], frame: Frame) -> Expansion:
-    """The expansion of a scalar function of the vector of the parts' values."""
-    values = jnp.stack([part.value for part in parts])
+def chain(outer: Callable[[Scalars], Array], parts: Sequence[Expansion], frame: Frame) -> Expansion:
+    """The expansion of a scalar function of the parts' values."""
+    values = [part.value for part in parts]
     value, slopes = jax.value_and_grad(outer)(values)
-    second = jax.jacfwd(jax.grad(outer))(values)
-    gradients = jnp.stack([part.gradient for part in parts])
-    first = linear(parts, list(slopes))
+    first = linear(parts, slopes)
 
-    def along(a: Array) -> Array:
-        return jnp.sum(jnp.real(jnp.conj(gradients) * a), axis=(1, 2))
+    def bent(changes: Scalars) -> Scalars:
+        """The Hessian of `outer` times these changes in the values."""
+        return jax.jvp(jax.grad(outer), (values,), (changes,))[1]
 
     def hvp(a: Array) -> Array:
-        return first.hvp(a) + jnp.sum((second @ along(a))[:, None, None] * gradients, axis=0)
+        turns = bent([linalg.dot(part.gradient, a) for part in parts])
+        return sum((t * part.gradient for t, part in zip(turns, parts, strict=True)), first.hvp(a))
 
     def restricted(u: Array) -> Array:
-        diagonals = linalg.quadratic(u.T, gradients)
-        return first.restricted(u) + diagonals.T @ second @ diagonals
+        diagonals = [linalg.quadratic(u.T, part.gradient) for part in parts]
+        return sum(map(jnp.outer, diagonals, jax.vmap(bent)(diagonals)), first.restricted(u))
 
-    traces = along(frame.unit)
-    stretch = first.stretch + traces @ second @ traces
+    traces = [linalg.dot(part.gradient, frame.unit) for part in parts]
+    stretch = sum(map(jnp.multiply, traces, bent(traces)), first.stretch)
     return first._replace(value=value, hvp=hvp, closed_form=restricted, stretch=stretch)
 
 

@@ -113,7 +113,7 @@ def _penalty(penalty: Term, frame: KroneckerFrame) -> Expansion:
         sums = (logs[:a, None] + logs[a:]).ravel()
         return penalty._of_moments(Moments.of_spectrum(sums, jnp.ones_like(sums)), a * b)
 
-    def of_moments(values: Array) -> Array:
+    def of_moments(values: list[Array]) -> Array:
         return penalty._of_moments(Moments(**dict(zip(names, values, strict=True))), a * b)
 
     if "logs" in names:

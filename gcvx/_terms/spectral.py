@@ -60,7 +60,7 @@ class Spectral(Term):
     def _expand(self, frame: Frame) -> Expansion:
         frame = self._seen(frame)
 
-        def outer(values: Array) -> Array:
+        def outer(values: list[Array]) -> Array:
             return self._of_moments(
                 Moments(**dict(zip(self._moments, values, strict=True))), frame.q
             )

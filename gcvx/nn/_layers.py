@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, lapack, linalg, mapping, matrix_functions, modes
+from .._base import inputs, linalg, mapping, matrix_functions, modes
 from .._base.autodiff import shield
 from .._base.stages import compiled
 from .._base.status import Status, converged
@@ -220,10 +220,9 @@ def _compiled(layer: Layer, x: Array, mask: ArrayLike, weights: Any) -> tuple[Ar
     return found
 
 
-def well_conditioned(matrix: Array) -> Array:
-    """Whether rounding has spared the smallest eigenvalue."""
-    values = lapack.eigh(jax.lax.stop_gradient(matrix))[0]
-    return values[0] > 8 * linalg.eps(matrix) * values[-1]
+def well_conditioned(values: Array) -> Array:
+    """Whether rounding has spared the smallest of these ascending eigenvalues."""
+    return values[0] > 8 * linalg.eps(values) * values[-1]
 
 
 class ScatterPool(Layer):
@@ -283,12 +282,11 @@ class ScatterPool(Layer):
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
-        sound = well_conditioned(matrix)
         if self.output == "sqrt":
-            return matrix_functions.root(matrix) * unit, sound
-        return matrix_functions.logarithm(matrix) + 2 * jnp.log(unit) * linalg.identity(
-            matrix
-        ), sound
+            root, values = matrix_functions.root_and_spectrum(matrix)
+            return root * unit, well_conditioned(values)
+        logs, values, _ = matrix_functions.logarithm_and_spectrum(matrix)
+        return logs + 2 * jnp.log(unit) * linalg.identity(matrix), well_conditioned(values)
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output) if self.output == "log" else linalg.identity(output)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, linalg, matrix_functions
+from .._base import inputs, lapack, linalg, matrix_functions
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
@@ -26,7 +26,8 @@ class _Statistics(Layer):
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
         covariance = found.covariance * unit * unit
-        return jnp.vstack([covariance, found.location * unit]), well_conditioned(covariance)
+        sound = well_conditioned(lapack.eigh(jax.lax.stop_gradient(covariance))[0])
+        return jnp.vstack([covariance, found.location * unit]), sound
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output)
