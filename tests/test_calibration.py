@@ -79,3 +79,11 @@ def test_one_row_among_zeros_keeps_a_covariance_of_its_own_size():
     x[3] = 1
     fit = gcvx.fit(x, losses.StudentT(4), penalties.Geodesic(), 1.0)
     assert 0.1 < np.trace(fit.covariance) / 32 < 10
+
+
+def test_a_row_at_the_centre_is_no_outlier_in_any_unit():
+    x = np.random.default_rng(0).standard_normal((50, 3)).astype(np.float32)
+    x[0] = 0
+    plain, small = (gcvx.fit(unit * x, center=0.0).row_pvalues for unit in (1, 1e-9))
+    assert small[0] > 0.99
+    np.testing.assert_allclose(small, plain, atol=1e-3)

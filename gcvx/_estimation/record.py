@@ -1,5 +1,6 @@
 """What a fit keeps of its sample: enough for p-values, and for the scale of a risk forecast."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -58,6 +59,8 @@ def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -
     """For a minimiser. `held_out` has the log distances under its covariance."""
     model, logs = estimate.model, None
     if model.centring.subtracted:
-        logs = jnp.where(model.weights > 0, held_out, -jnp.inf)
+        # A row at the centre has no length, and the one that stands in for it depends on the unit.
+        logs = jnp.where(model.rows.at_centre, 2 * math.log(linalg.eps(held_out)), held_out)
+        logs = jnp.where(model.weights > 0, logs, -jnp.inf)
     variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
     return Record(logs, None, model.weights, variances, log_bulk, is_aside=True)
