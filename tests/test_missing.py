@@ -154,6 +154,16 @@ def test_pvalues_are_in_each_rows_own_dimension():
     np.testing.assert_allclose(found.pvalues(x), expected, atol=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Constant")
+def test_a_constant_column_adds_no_dimension_to_the_pvalues():
+    rng = np.random.default_rng(0)
+    x, new = (rng.standard_normal((n, 3)) * [1, 1, 0] + [0, 0, 1] for n in (500, 5000))
+    x[0, 0] = np.nan
+    found = gcvx.fit(x, alpha="auto", missing="use")
+    # The level that 500 rows give has a standard error of about 0.01.
+    assert np.mean(found.pvalues(new) < 0.05) == pytest.approx(0.05, abs=0.025)
+
+
 @slow
 def test_cross_validation_scores_the_observed_cells():
     alphas, options = [0.003, 0.1, 10.0], dict(center=0.0, missing="use")

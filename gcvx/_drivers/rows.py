@@ -9,7 +9,7 @@ from jax import Array
 from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import compiled
-from .._base.trees import cast, is_concrete, replaced
+from .._base.trees import cast, is_concrete
 from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
 from .._estimation.rule import rule_alpha
@@ -48,11 +48,7 @@ class RowOptions(NamedTuple):
     def after(self, fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
         """`sample` is as it was before."""
         if self.takes_gaps and not self.has_gaps and (record := fit._any_record) is not None:
-            xp: Any = np if may_pad(fit) else jnp
-            varies, weights = xp.asarray(record.log_variances) > -np.inf, record.weights
-            counts = xp.sum(varies, axis=-1, keepdims=True, dtype=weights.dtype)
-            dimensions = jnp.asarray(xp.broadcast_to(counts, weights.shape))
-            fit = fit._with(replaced(record, dimensions=dimensions, is_aside=False))
+            fit = fit._with(record.with_dimensions(True, np if may_pad(fit) else jnp))
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 
 

@@ -81,8 +81,4 @@ def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
     distances = xp.where(trimmed, xp.where(xp.isnan(distances), np.inf, distances), 1)
     logs = xp.where(trimmed, xp.log(xp.maximum(distances, 1e-30)), xp.asarray(record.logs))
     record = replaced(record, logs=jnp.asarray(logs))
-    if record.dimensions is not None:
-        varies = xp.asarray(record.log_variances)[..., None, :] > -np.inf
-        dimensions = xp.sum(seen & varies, axis=-1).astype(logs.dtype)
-        record = replaced(record, dimensions=jnp.asarray(dimensions))
-    return fit._with(record)
+    return fit._with(record if record.dimensions is None else record.with_dimensions(seen, xp))

@@ -17,7 +17,7 @@ from .law import Law, Roots
 class Record(eqx.Module):
     # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
     logs: Any  # None for pairs
-    dimensions: Any  # of each row's observed cells, where rows may have gaps
+    dimensions: Any  # of each row's observed cells in columns that vary, where rows may have gaps
     weights: Array  # 0 for a row that was deleted or trimmed
     log_variances: Array  # of the columns in the sample, and -inf for a stale one
     log_bulk: Array  # the calibration at which the covariance describes the bulk
@@ -33,6 +33,13 @@ class Record(eqx.Module):
     def dimension(self, seen: Array | bool = True) -> Array:
         """Of rows with the cells `seen`."""
         return jnp.sum(seen & (self.log_variances > -jnp.inf), axis=-1, dtype=self.weights.dtype)
+
+    def with_dimensions(self, seen: Any, xp: Any = jnp) -> "Record":
+        """For a sample with the cells `seen`. With NumPy as `xp` nothing is compiled."""
+        varies = xp.asarray(self.log_variances)[..., None, :] > -math.inf
+        counts = xp.sum(seen & varies, axis=-1, dtype=self.weights.dtype)
+        dimensions = jnp.asarray(xp.broadcast_to(counts, self.weights.shape))
+        return replaced(self, dimensions=dimensions, is_aside=False)
 
     def pvalues(self, logs: Array, dimensions: Array, is_complex: bool) -> Array:
         """For one problem."""

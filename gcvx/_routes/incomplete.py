@@ -250,14 +250,9 @@ class Incomplete(eqx.Module):
         robust = jnp.where(found.robust > 0, self._by_row("psi", logs) * jnp.exp(-logs), 0)
         cells, record = model.weights[:, None] * seen, fit._record
         assert record is not None
-        record = replaced(
-            record,
-            logs=record.logs - jnp.log(stretch),
-            dimensions=dimensions,
-            log_variances=log_variances(space.rows - space.origin, cells, model.centring.estimated),
-            is_aside=False,
-        )
-        return replaced(fit, _robust_weights=robust, _record=record)
+        variances = log_variances(space.rows - space.origin, cells, model.centring.estimated)
+        record = replaced(record, logs=record.logs - jnp.log(stretch), log_variances=variances)
+        return replaced(fit, _robust_weights=robust, _record=record.with_dimensions(seen))
 
 
 def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
