@@ -224,6 +224,16 @@ def test_without_a_penalty_silent_data_have_no_solution():
     assert caught.value.status == Status.NO_SOLUTION
 
 
+def test_only_observed_cells_count_as_ties():
+    x = np.random.default_rng(0).standard_normal((200, 3))
+    x[31:, 0] = np.nan
+    found = gcvx.fit(x, StudentT(4), center="mean", missing="use")
+    assert stationary(x - np.asarray(found.location), found.scatter, 0) < 1e-7
+    assert distance(gcvx.fit(x, missing="use").covariance, np.eye(3)) < 1
+    x[:28, 0] = 1
+    assert gcvx.fit(x, missing="use", throw=False).status == Status.NO_SOLUTION
+
+
 @pytest.mark.parametrize(
     "call, words",
     [

@@ -34,18 +34,17 @@ def alpha_bound(
     return bound.astype(rank.dtype)
 
 
-def crowded_columns(offsets: Array, weights: Array, profile: Profile) -> Array:
-    """Columns so often tied that the rows crowd into an affine subspace.
+def crowded_columns(offsets: Array, cells: Array, profile: Profile) -> Array:
+    """Columns so often tied, by the weights `cells`, that the rows crowd into an affine subspace.
 
     An estimated centre misses that subspace by a hair, and a useless minimiser then exists.
     """
-    gaps = jnp.where(weights[:, None] > 0, jnp.abs(offsets), jnp.inf)
-    tied = weights @ (gaps == jnp.min(gaps, axis=0)) / jnp.sum(weights)
+    gaps, totals = jnp.where(cells > 0, jnp.abs(offsets), jnp.inf), jnp.sum(cells, axis=0)
+    nearest = jnp.where(gaps == jnp.min(gaps, axis=0), cells, 0)
+    tied = jnp.sum(nearest, axis=0) / totals
     # Equal gaps on both sides of the centre are two values, not one.
-    sides = weights @ jnp.where(gaps == jnp.min(gaps, axis=0), jnp.sign(offsets), 0)
-    tied = jnp.where(
-        jnp.min(gaps, axis=0) > 0, (tied + jnp.abs(sides) / jnp.sum(weights)) / 2, tied
-    )
+    sides = jnp.abs(jnp.sum(nearest * jnp.sign(offsets), axis=0)) / totals
+    tied = jnp.where(jnp.min(gaps, axis=0) > 0, (tied + sides) / 2, tied)
     return (tied > 0.5 + 1e-6) & (tied >= 1 - 1 / profile.psi_limit - 1e-6)
 
 

@@ -114,8 +114,8 @@ class Joint(SpatialMedian):
 
     name, alternates = "joint", True
 
-    def rules_out(self, model: Model, objective: Objective) -> Array:
-        none = super().rules_out(model, objective)
+    def rules_out(self, model: Model, objective: Objective, cells: Array) -> Array:
+        none = super().rules_out(model, objective, cells)
         if objective.scale_invariant or not objective.equivariant:
             return none
         # S can collapse onto the heaviest row, at a gain that the others do not offset.

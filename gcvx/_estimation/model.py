@@ -132,12 +132,12 @@ class Centring:
         """Apply `score`, a function of centred rows, to held-out ones."""
         return score(linalg.offsets_from(rows, model.centre))
 
-    def rules_out(self, model: "Model", objective: Objective) -> Array:
-        """Whether the centring alone leaves no useful minimiser."""
+    def rules_out(self, model: "Model", objective: Objective, cells: Array) -> Array:
+        """Whether the centring alone leaves no useful minimiser. `cells` weighs each cell."""
         if not (model.may_be_unpenalised and self.estimated and self.subtracted):
             return jnp.asarray(False)
         offsets = linalg.offsets_from(model.x, model.centre)
-        crowded = existence.crowded_columns(offsets, model.weights, model.profile)
+        crowded = existence.crowded_columns(offsets, cells, model.profile)
         return (objective.alpha == 0) & model.route.structure._isolates(crowded)
 
     def solve(self, model: "Model", alpha: Array, start: Any) -> Solution:
@@ -216,14 +216,15 @@ class Model(Node):
         count = jnp.minimum(rows, off_centre).astype(self.weights.dtype)
         return self.route.structure._rank(count, self.q, jnp.iscomplexobj(self.x))
 
-    def _verdict(self, objective: Objective) -> Array:
-        """A failure that is plain before any step, or `RUNNING`."""
+    def _verdict(self, objective: Objective, cells: Array | None = None) -> Array:
+        """A failure that is plain before any step, or `RUNNING`. `cells` is 0 in any gaps."""
+        cells = self.weights[:, None] if cells is None else cells
         alpha, rank, off_centre = objective.alpha, self.rank, jnp.ones_like(self.log_unit)
         if not self.profile.scale_invariant:
             off_centre -= jnp.sum(objective.rows.shares * objective.rows.at_centre)
         bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)
         none = (rank < 1) | (alpha <= bound * (1 + 4 * linalg.eps(bound)))
-        none |= self.centring.rules_out(self, objective)
+        none |= self.centring.rules_out(self, objective, cells)
         invalid = ~(self.valid & (alpha >= 0) & jnp.isfinite(alpha))
         return first_of((invalid, Status.INVALID_INPUT), (none, Status.NO_SOLUTION))
 

@@ -153,10 +153,11 @@ class Incomplete(eqx.Module):
 
     def _verdict(self, alpha: Array) -> Array:
         model = self.space.model
-        verdict = model._verdict(model.objective(alpha))
+        cells = jnp.where(self.gaps.missing, 0, model.weights[:, None])
+        verdict = model._verdict(model.objective(alpha), cells)
         if not model.may_be_unpenalised:
             return verdict
-        seen = (~self.gaps.missing & (model.weights > 0)[:, None]).astype(alpha.dtype)
+        seen = (cells > 0).astype(alpha.dtype)
         together = seen.T @ seen - model.centring.estimated * linalg.identity(seen)
         silent = (alpha == 0) & jnp.any(together <= 0)
         return first_of((verdict != RUNNING, verdict), (silent, Status.NO_SOLUTION))
