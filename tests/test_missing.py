@@ -234,6 +234,13 @@ def test_only_observed_cells_count_as_ties():
     assert gcvx.fit(x, missing="use", throw=False).status == Status.NO_SOLUTION
 
 
+def test_max_steps_is_kept_to_and_named():
+    assert gcvx.fit(X, max_steps=1100, tol=1e-30, throw=False, **T_FIT).steps == 1100
+    with pytest.raises(FitError, match="`max_steps`") as caught:
+        gcvx.fit(X, max_steps=2, **T_FIT)
+    assert caught.value.status == Status.MAX_STEPS
+
+
 @pytest.mark.parametrize(
     "call, words",
     [

@@ -12,7 +12,7 @@ from .._base.status import Status, converged
 from ..solvers._loop import Outcome
 
 T = TypeVar("T")
-_MAX_ROUNDS = 1000
+MAX_ROUNDS = 1000
 
 
 def alternate(
@@ -20,6 +20,7 @@ def alternate(
     update: Callable[[T, Outcome], tuple[T, Array]],
     state: T,
     start: Any,
+    max_rounds: int = MAX_ROUNDS,
 ) -> tuple[T, Outcome]:
     """The last state, and the scatter that it was updated from. Call it on frozen values.
 
@@ -39,7 +40,7 @@ def alternate(
     first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
     carry = (state, first, jnp.asarray(True), jnp.int32(0), jnp.asarray(False))
     state, found, going, _, deferred = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[3] < _MAX_ROUNDS), advance, carry
+        lambda carry: carry[2] & (carry[3] < max_rounds), advance, carry
     )
     modes.defer(deferred if modes.is_lean() else None)
     return state, found._replace(status=jnp.where(going, int(Status.MAX_STEPS), found.status))

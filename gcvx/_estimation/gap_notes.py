@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.status import Status
 from . import diagnosis, hazards
+from .alternation import MAX_ROUNDS
 from .diagnosis import Cause, name_columns
 from .request import Request, Sample
 from .result import Fit
@@ -73,9 +74,12 @@ def _cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
     if one.alpha == 0 and len(pairs):
         return Cause(f"{_pairs(pairs, names)} Nothing determines their correlation. {remedy}")
     if status == Status.MAX_STEPS:
+        steps = request.limits.max_steps or MAX_ROUNDS
+        if steps < MAX_ROUNDS or request.limits.tol is not None:
+            return diagnosis.find_cause(request, one, status, names)
         return Cause(
-            "The steps ran out before an optimum was reached. With gaps that is slow where few "
-            f"cells are observed, or the loss is not concave. {remedy}"
+            f"No optimum was reached in {steps:,} steps. With gaps the search is slow where few "
+            f"cells are observed, or the loss is not concave. {remedy} Or raise `max_steps`."
         )
     return Cause(
         "The observed cells are too few, or too nearly dependent, for this alpha: the emptiest "

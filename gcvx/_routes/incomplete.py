@@ -17,7 +17,7 @@ from .._base.autodiff import Push, implicit
 from .._base.iterative import solve_to_rounding
 from .._base.status import RUNNING, Status, first_of, has_value
 from .._base.trees import choose, frozen, replaced
-from .._estimation.alternation import alternate
+from .._estimation.alternation import MAX_ROUNDS, alternate
 from .._estimation.gaps import Gaps
 from .._estimation.model import Estimate, Solution, Solved
 from .._estimation.record import log_variances
@@ -181,7 +181,7 @@ class Incomplete(eqx.Module):
         methods, that still leads away from a saddle.
         """
         model, verdict = self.space.model, self._verdict(alpha)
-        eye, most = start.frame.unit, model.limits.max_steps or 1000
+        eye, most = start.frame.unit, model.limits.max_steps or MAX_ROUNDS
         informed = model.weights @ ~self.gaps.missing > jnp.max(model.weights)
         noise = linalg.scrambled(eye.size, eye).reshape(eye.shape) * informed[:, None] * informed
         nudge = _NUDGE * linalg.ratio(noise + noise.T, linalg.norm(noise + noise.T))
@@ -214,15 +214,13 @@ class Incomplete(eqx.Module):
             stride = jnp.maximum(jnp.minimum(stride, _LONGEST_MOVE / linalg.norm(plain)), 1)
             frame = point.frame.congruent(eye + stride * plain[:-1])
             following = Point(frame, point.centre + stride * shift)
-            return (following, plain, stride), ~flat & (found.steps < most)
+            return (following, plain, stride), ~flat
 
         first = Point(start.frame.congruent(eye + nudge), start.centre)
         rest = jnp.zeros((model.q + 1, model.q), eye.dtype)
         blank = first, (rest, start.centre, jnp.asarray(False))
-        _, found = alternate(solve, update, (first, rest, jnp.zeros_like(alpha)), blank)
-        point, (*_, flat) = found.point
-        status = jnp.where(has_value(found.status) & ~flat, int(Status.MAX_STEPS), found.status)
-        return found._replace(point=choose(has_value(status), point, start), status=status)
+        _, found = alternate(solve, update, (first, rest, jnp.zeros_like(alpha)), blank, most)
+        return found._replace(point=choose(has_value(found.status), found.point[0], start))
 
     def finish(self, alpha: Array, solution: Solution) -> Fit:
         model, unit, outcome = self.space.model, self._unit, solution.outcome
