@@ -179,6 +179,21 @@ def test_cross_validation_scores_the_observed_cells():
 
 
 @slow
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_column_that_one_fold_alone_has_is_not_scored(is_complex):
+    x = gappy(sample(0, 40, 6, is_complex=is_complex), 0.05)
+    x[:30, 0], x[35, 1:], x[35, 0] = np.nan, np.nan, 1
+    call = StudentT(4), KL(np.eye(6) + 0.5), [0.3]
+    cv, moved = (gcvx.cross_validate(x + c, *call, folds=4, missing="use") for c in (0, 100))
+    np.testing.assert_allclose(moved.row_scores, cv.row_scores, atol=1e-6)
+    np.testing.assert_allclose(moved.log_likelihood, cv.log_likelihood)
+    with pytest.warns(FitWarning, match="No values in column 0"):
+        fold = gcvx.fit(x, *call[:2], 0.3, weights=np.arange(40) < 30, missing="use")
+    offsets, s = (x - np.asarray(fold.location))[30:, 1:], np.asarray(fold.scatter)[1:, 1:]
+    np.testing.assert_allclose(cv.row_scores[0, 30:], row_scores(offsets, s), atol=1e-6)
+
+
+@slow
 def test_estimate_beats_filling_in_and_works_with_trimming():
     errors, rng = [], np.random.default_rng(0)
     for seed in range(5):

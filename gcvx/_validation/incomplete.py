@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import linalg, mapping
+from .._base import lapack, linalg, mapping
 from .._base.labels import aligned, labels_of
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import stage
@@ -23,6 +23,7 @@ from .._estimation import diagnosis, gap_notes, hazards
 from .._estimation.gaps import Gaps, Patterns
 from .._estimation.request import Request, Sample, check_data, check_limits, check_sample
 from .._estimation.result import Fit
+from .._estimation.scatter import Scatter
 from .._folds.folds import Split, check_folds
 from .._terms.loss import Loss
 from .._terms.targets import column_medians
@@ -32,22 +33,36 @@ from .result import CrossValidation
 _MULTIPLES = 1.7 ** np.arange(-13, 5)
 
 
-def _scores(loss: Loss, fit: Fit, x: Array, held: Array, patterns: Patterns) -> tuple[Array, Array]:
-    """rho_d(s) + log det S_oo for the rows `held`, and whether each counts."""
-    scatter, missing = fit._scatter, jnp.isnan(x) & held[:, None]
-    offsets = jnp.where(missing | ~held[:, None], 0, x - fit._location)
-    zeros = jnp.zeros(len(x), scatter.logdet.dtype)
-    filled = Gaps.of(missing, patterns).fill(offsets, scatter.inverse(), zeros)
-    s, dimensions = scatter.distances(filled.rows), jnp.maximum(jnp.sum(~missing, axis=1), 1)
-    counts = held & ((s > 0) | (not loss.scale_invariant))
+def _marginal(scatter: Scatter, unseen: Array) -> tuple[Array, Array, Array]:
+    """The other columns' precision and log determinant, and the slopes of `unseen` on them."""
+    precision, eye = scatter.inverse(), jnp.diag(unseen)
+    root = lapack.whitener(jnp.where(unseen[:, None] & unseen, precision, jnp.diag(~unseen)))
+    half = root @ jnp.where(unseen[:, None], precision, 0)
+    rest = jnp.where(unseen[:, None] | unseen, eye, precision - linalg.adjoint(half) @ half)
+    return rest, scatter.logdet - linalg.triangular_logdet(root), -linalg.adjoint(root) @ half
+
+
+def _scores(
+    loss: Loss, fit: Fit, x: Array, held: Array, unseen: Array, patterns: Patterns
+) -> tuple[Array, Array]:
+    """rho_d(s) + log det S_oo for the rows `held`, and d, which is 0 for a row that is left out.
+
+    The fit has no values of the columns `unseen`, so their cells count as missing. They are
+    integrated out first, as `patterns` has no room for them.
+    """
+    missing, scored = jnp.isnan(x) & held[:, None], ~jnp.isnan(x) & held[:, None] & ~unseen
+    precision, logdet, slopes = _marginal(fit._scatter, unseen)
+    offsets, zeros = jnp.where(scored, x - fit._location, 0), jnp.zeros(len(x), logdet.dtype)
+    filled = Gaps.of(missing, patterns).fill(offsets, precision, zeros)
+    s = fit._scatter.distances(filled.rows + filled.rows @ slopes.T)
+    dimensions = jnp.sum(scored, axis=1) * ((s > 0) | (not loss.scale_invariant))
 
     def rho(t: Array, d: Array) -> Array:
         return loss._profile(d, jnp.iscomplexobj(x), x.dtype).rho(t)
 
     logs = jnp.log(jnp.where(s > 0, s, linalg.eps(s) ** 2))
-    return jnp.where(
-        counts, jax.vmap(rho)(logs, dimensions) + scatter.logdet + filled.logdets, 0
-    ), counts
+    values = jax.vmap(rho)(logs, jnp.maximum(dimensions, 1)) + logdet + filled.logdets
+    return jnp.where(dimensions > 0, values, 0), dimensions
 
 
 def _validate(request: Request, sample: Sample, split: Split, score: Loss, criterion: str) -> Any:
@@ -59,20 +74,21 @@ def _validate(request: Request, sample: Sample, split: Split, score: Loss, crite
 
     def fold(own: Array) -> tuple[Fit, Any]:
         fits = path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
-        return fits, jax.lax.map(lambda f: _scores(cast(score, x.dtype), f, x, own, patterns), fits)
+        unseen, loss = jnp.all(jnp.isnan(x) | (own | ~used)[:, None], axis=0), cast(score, x.dtype)
+        return fits, jax.lax.map(lambda f: _scores(loss, f, x, own, unseen, patterns), fits)
 
-    fits, (values, counted) = mapping.map_items(fold, held, 1, None)
-    values, worst = jnp.sum(values, axis=0), jnp.max(fits.status, axis=0)
+    fits, found = mapping.map_items(fold, held, 1, None)
+    (values, dimensions), worst = (jnp.sum(a, axis=0) for a in found), jnp.max(fits.status, axis=0)
     finite = jnp.all(jnp.isfinite(values), axis=1)
     status = first_of((~converged(worst), worst), (~finite, Status.ILL_CONDITIONED), (True, 0))
-    good, counts = converged(status), weights * jnp.any(counted, axis=0)
+    good, counts = converged(status), weights * (dimensions > 0)
     values = jnp.where(good[:, None], values, 0)
     if criterion == "median":
         totals = column_medians(values.T, counts.T)
     else:
         totals = jnp.sum(counts * values, axis=1)
     totals, likelihood = jnp.where(good, totals, jnp.inf), None
-    is_complex, dimensions = jnp.iscomplexobj(x), jnp.maximum(jnp.sum(~jnp.isnan(x), axis=1), 1)
+    is_complex, dimensions = jnp.iscomplexobj(x), jnp.maximum(jnp.max(dimensions, axis=0), 1)
     constants = eqx.filter_vmap(lambda d: score.log_normaliser(d, is_complex=is_complex))(
         dimensions.astype(values.dtype)
     )
