@@ -437,3 +437,21 @@ def test_newton_takes_over_from_a_slow_alternation(monkeypatch):
     found = gcvx.fit(x, center=0.0, structure=Kronecker(7, 5))
     assert found.steps > 2
     assert distance(found.scatter, np.kron(*alternation(x.reshape(4, 7, 5), 100))) < 1e-7
+
+
+@slow
+def test_cross_validation_falls_back_on_the_structures_rule():
+    # Rows along the axes make every circulant fit a multiple of I, whatever alpha is.
+    x, options = np.tile(EYE, (4, 1)), dict(center=0.0, structure=Circulant())
+    rule = float(gcvx.fit(x, alpha="auto", **options).alpha)
+    cv = gcvx.cross_validate(x, alphas=rule * np.array([0.2, 1, 5]), folds=4, **options)
+    assert cv.by_rule and cv.alpha == pytest.approx(rule)
+
+
+@slow
+def test_two_rows_take_the_structures_rule_in_scikit_learn():
+    from gcvx.sklearn import RobustCovarianceCV
+
+    # A circulant 6 x 6 matrix has 4 of a free one's 21 parameters.
+    found = RobustCovarianceCV(structure=Circulant()).fit(sample(0, 2, 6))
+    assert found.alpha_ == pytest.approx(1.5 * 6**2 * 4 / 21)

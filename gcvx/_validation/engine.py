@@ -72,7 +72,8 @@ def _scorer(space: Workspace, valid: Array, score: Loss | None, guard: Guard | N
 
 def _rule(model: Model) -> Array:
     assert model.penalty is not None
-    return rule_alpha(*frozen((model.penalty, model.weights)), model.q, model.x.dtype)
+    share = model.route.structure._share(model.q, jnp.iscomplexobj(model.x))
+    return share * rule_alpha(*frozen((model.penalty, model.weights)), model.q, model.x.dtype)
 
 
 @stage

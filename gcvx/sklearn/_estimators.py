@@ -23,7 +23,7 @@ from .._terms.whitening import split_target
 from .._validation.api import cross_validate
 from .._validation.scheme import Scheme, validate_affordably
 from ._covariance import Covariance, NamedRows
-from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options, rule_alpha
+from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options
 
 
 def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray) -> float:
@@ -51,9 +51,10 @@ def _share(penalty: Term, target: Any, scatter: jax.Array, alpha: jax.Array) -> 
 
 def given_alpha(estimator: Any, penalty: Term, weights: np.ndarray, q: int) -> float | str:
     """A number, unless the rule's value depends on what `fit` does with the rows."""
-    alpha = check_alpha(estimator.alpha, penalty, weights, q)
+    asked = getattr(estimator, "alpha", "auto")
+    alpha = check_alpha(asked, penalty, weights, q)
     plain = not estimator.trim and estimator.missing == "raise" and estimator.structure is None
-    return alpha if plain or not isinstance(estimator.alpha, str) else "auto"
+    return alpha if plain or not isinstance(asked, str) else "auto"
 
 
 class _Robust(Covariance):
@@ -233,7 +234,7 @@ class RobustCovarianceCV(_Robust):
         if self.alphas is None and np.count_nonzero(weights) <= 2:
             self._keep_curve([], [], [])
             self.scheme_ = "none"
-            alpha = rule_alpha(options["penalty"], weights, q)
+            alpha = given_alpha(self, options["penalty"], weights, q)
             return fit(x, alpha=alpha, weights=weights, **options)
         options |= {"alphas": self.alphas, "weights": weights, "progress": False}
         if folds == "auto":
