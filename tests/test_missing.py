@@ -194,6 +194,19 @@ def test_a_column_that_one_fold_alone_has_is_not_scored(is_complex):
 
 
 @slow
+def test_scores_that_cannot_tell_alphas_apart_fall_back_on_the_rule():
+    # One cell has no shape to score.
+    x = np.where(np.arange(40)[:, None] % 2 == np.arange(2), FULL[:, :2], np.nan)
+    rule = 1.5 * 2**2 / 39
+    with (
+        pytest.warns(FitWarning, match="Never observed together"),
+        pytest.warns(FitWarning, match="cannot tell the alphas apart"),
+    ):
+        cv = gcvx.cross_validate(x, alphas=[0.01, 0.03, rule, 1, 9], folds=4, missing="use")
+    assert (cv.alpha, cv.by_rule, cv.at_edge) == (rule, True, False)
+
+
+@slow
 def test_estimate_beats_filling_in_and_works_with_trimming():
     errors, rng = [], np.random.default_rng(0)
     for seed in range(5):

@@ -41,7 +41,7 @@ from ..solvers import Solver
 from . import search
 from .engine import Validation, validate_one
 from .incomplete import with_row_options
-from .result import CrossValidation, beside_best, indistinct
+from .result import CrossValidation, beside_best, warn_if_by_rule
 
 _LONG = 60  # seconds, beyond which a call says so first
 
@@ -157,11 +157,7 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             "The best alpha lies at the edge of `alphas`, so a better one may lie beyond. Extend "
             "the grid, or leave `alphas` at None."
         )
-    if q > 1 and np.any(indistinct(alphas, np.asarray(cv.row_scores), status)):
-        say(
-            "The held-out scores cannot tell the alphas apart, so alpha is the one nearest to the "
-            "rule of `RobustCovariance`. `by_rule` shows for which problems."
-        )
+    warn_if_by_rule(cv)
     beside = beside_best(cv)
     if np.any(beside & (status == Status.ILL_CONDITIONED)):
         say(
@@ -266,11 +262,13 @@ def cross_validate(
         status `MAX_STEPS`.
     trim, missing
         The rows are trimmed once, and those kept are cross-validated. `missing="use"` needs a
-        number of `folds`; its default alphas are 18 multiples of the rule's.
+        number of `folds`. With gaps the default alphas are 18 multiples of the rule's, and
+        degenerate columns stay in the scores.
     mesh : jax.sharding.Mesh, optional
         Devices to spread the batch over or, with no batch, the folds.
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
+        There is none for data with gaps.
     """
     arguments = dict(locals())
     if not (type(trim) is float and trim == 0 and isinstance(missing, str) and missing == "raise"):

@@ -113,28 +113,31 @@ def _record(
     return scores, status, schedule.after(frozen(total))
 
 
-@stage
-def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, visits: Any) -> Any:
-    """The result but for its fit, and the alpha and the solution of that."""
-    entries = modes.stacked(visits)
-    order, model, guard = schedule.ranks(entries.alpha), space.model, scorer.guard
-    alphas, (values, counted), status = jax.tree.map(lambda a: a[order], entries[:3])
+def concluded(
+    model: Model,
+    criterion: str,
+    alphas: Array,
+    scores: Scores,
+    status: Array,
+    shift: Any,
+    normaliser: Any,
+) -> tuple[CrossValidation, Array]:
+    """The result but for its fit and any guard, and the index of the chosen alpha.
+
+    Each row's score lacks the constant `shift`. `normaliser` is the log of the density's, if any.
+    """
+    values, counted = scores
     weights, good = model.weights * frozen(counted), converged(status)
     totals = jax.vmap(functools.partial(_total, criterion))
     # The choice is made before the constant is added, which would cost it digits.
     index = jnp.argmin(frozen(totals(values, weights, status)))
-    target = space.target_logdet
-    target = target if guard is None else jnp.where(guard.active, guard.logdet, target)
-    values += counted * (scorer.dimension(model) * model.log_unit + target)
+    values += counted * shift
     nearest = jnp.argmin(jnp.where(good, jnp.abs(jnp.log(frozen(alphas) / _rule(model))), jnp.inf))
     by_rule = indistinct(alphas, values, status) & good[nearest]
     index = jnp.where(by_rule, nearest, index)
     is_complex, log_likelihood = jnp.iscomplexobj(model.x), None
-    dimension = jnp.asarray(scorer.dimension(model), values.dtype)
-    if (
-        constant := scorer.profile.loss.log_normaliser(dimension, is_complex=is_complex)
-    ) is not None:
-        log_likelihood = jnp.sum(weights * (constant - (1 + is_complex) / 2 * values), axis=1)
+    if normaliser is not None:
+        log_likelihood = jnp.sum(weights * (normaliser - (1 + is_complex) / 2 * values), axis=1)
         log_likelihood = jnp.where(good, log_likelihood, -jnp.inf)
     alpha, nothing = alphas[index], jnp.zeros(model.q, bool)
     cv = CrossValidation(
@@ -148,12 +151,35 @@ def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, vi
         & ~by_rule
         & ((alpha == jnp.nanmin(alphas)) | (alpha == jnp.nanmax(alphas))),
         fit=None,  # type: ignore[arg-type]
-        ignored_columns=nothing if guard is None else guard.columns,
-        ignored_directions=jnp.int32(0 if guard is None else guard.dependencies),
-        dependent_columns=nothing if guard is None else guard.involved,
+        ignored_columns=nothing,
+        ignored_directions=jnp.int32(0),
+        dependent_columns=nothing,
     )
+    return cv, index
+
+
+@stage
+def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, visits: Any) -> Any:
+    """The result but for its fit, and the alpha and the solution of that."""
+    entries = modes.stacked(visits)
+    order, model, guard = schedule.ranks(entries.alpha), space.model, scorer.guard
+    alphas, scores, status = jax.tree.map(lambda a: a[order], entries[:3])
+    target, dimension = space.target_logdet, scorer.dimension(model)
+    target = target if guard is None else jnp.where(guard.active, guard.logdet, target)
+    normaliser = scorer.profile.loss.log_normaliser(
+        jnp.asarray(dimension, scores.values.dtype), is_complex=jnp.iscomplexobj(model.x)
+    )
+    shift = dimension * model.log_unit + target
+    cv, index = concluded(model, criterion, alphas, scores, status, shift, normaliser)
+    if guard is not None:
+        cv = replaced(
+            cv,
+            ignored_columns=guard.columns,
+            ignored_directions=jnp.int32(guard.dependencies),
+            dependent_columns=guard.involved,
+        )
     centre, outcome = jax.tree.map(lambda a: a[order[index]], entries.full)
-    return cv, alpha, Solution(centre, outcome._replace(status=status[index]))
+    return cv, alphas[index], Solution(centre, outcome._replace(status=status[index]))
 
 
 def _run(args: tuple[Request, Sample]) -> CrossValidation:

@@ -25,9 +25,10 @@ from .._estimation.request import Request, Sample, check_data, check_limits, che
 from .._estimation.result import Fit
 from .._estimation.scatter import Scatter
 from .._folds.folds import Split, check_folds
+from .._folds.scoring import Scores
 from .._terms.loss import Loss
-from .._terms.targets import column_medians
-from .result import CrossValidation
+from .engine import concluded
+from .result import CrossValidation, warn_if_by_rule
 
 # The default alphas, as multiples of the rule's.
 _MULTIPLES = 1.7 ** np.arange(-13, 5)
@@ -67,49 +68,28 @@ def _scores(
 
 def _validate(request: Request, sample: Sample, split: Split, score: Loss, criterion: str) -> Any:
     x, alphas, weights = sample.x, sample.alpha, sample.weights
-    used, q, patterns = weights > 0, x.shape[1], request.gaps
+    used, loss, patterns = weights > 0, cast(score, x.dtype), request.gaps
     assert split.number is not None and patterns is not None
     # The last path is the full sample's.
     held = (split.folds(used, sample.labels).labels == jnp.arange(split.number + 1)[:, None]) & used
 
     def fold(own: Array) -> tuple[Fit, Any]:
         fits = path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
-        unseen, loss = jnp.all(jnp.isnan(x) | (own | ~used)[:, None], axis=0), cast(score, x.dtype)
+        unseen = jnp.all(jnp.isnan(x) | (own | ~used)[:, None], axis=0)
         return fits, jax.lax.map(lambda f: _scores(loss, f, x, own, unseen, patterns), fits)
 
     fits, found = mapping.map_items(fold, held, 1, None)
     (values, dimensions), worst = (jnp.sum(a, axis=0) for a in found), jnp.max(fits.status, axis=0)
     finite = jnp.all(jnp.isfinite(values), axis=1)
     status = first_of((~converged(worst), worst), (~finite, Status.ILL_CONDITIONED), (True, 0))
-    good, counts = converged(status), weights * (dimensions > 0)
-    values = jnp.where(good[:, None], values, 0)
-    if criterion == "median":
-        totals = column_medians(values.T, counts.T)
-    else:
-        totals = jnp.sum(counts * values, axis=1)
-    totals, likelihood = jnp.where(good, totals, jnp.inf), None
-    is_complex, dimensions = jnp.iscomplexobj(x), jnp.maximum(jnp.max(dimensions, axis=0), 1)
-    constants = eqx.filter_vmap(lambda d: score.log_normaliser(d, is_complex=is_complex))(
-        dimensions.astype(values.dtype)
+    scores = Scores(jnp.where(converged(status)[:, None], values, 0), dimensions > 0)
+    normalisers = eqx.filter_vmap(lambda d: loss.log_normaliser(d, is_complex=jnp.iscomplexobj(x)))(
+        jnp.maximum(jnp.max(dimensions, axis=0), 1).astype(values.dtype)
     )
-    if constants is not None:
-        likelihood = jnp.sum(counts * (constants - (1 + is_complex) / 2 * values), axis=1)
-        likelihood = jnp.where(good, likelihood, -jnp.inf).astype(values.dtype)
-    best = jnp.argmin(frozen(totals))
-    fit, alpha = jax.tree.map(lambda a: a[-1, best], fits), alphas[best]
-    return CrossValidation(
-        alphas=alphas,
-        scores=totals,
-        status=status,
-        row_scores=jnp.where(good[:, None], values, jnp.inf),
-        log_likelihood=likelihood,
-        alpha=jnp.where(good[best], alpha, jnp.nan),
-        at_edge=good[best] & ((alpha == jnp.min(alphas)) | (alpha == jnp.max(alphas))),
-        fit=replaced(fit, status=status[best]),
-        ignored_columns=jnp.zeros(q, bool),
-        ignored_directions=jnp.int32(0),
-        dependent_columns=jnp.zeros(q, bool),
-    )
+    model = incomplete.prepared(request, sample).space.model
+    cv, best = concluded(model, criterion, alphas, scores, status, 0, normalisers)
+    fit = jax.tree.map(lambda a: a[-1, best], fits)
+    return replaced(cv, fit=replaced(fit, status=status[best]))
 
 
 class _Validator(eqx.Module):
@@ -164,6 +144,7 @@ def _with_gaps(table: Any, sample: Sample, centring: Any, a: dict[str, Any]) -> 
                 "The best alpha lies at the edge of those tried, so a better one may lie beyond. "
                 + ("Pass `alphas` of your own." if by_default else "Extend `alphas`.")
             )
+        warn_if_by_rule(cv)
     return cv
 
 

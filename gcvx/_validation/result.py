@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from .._base.linalg import by_precision
 from .._base.status import Status, converged
 from .._base.trees import is_concrete
+from .._estimation import hazards
 from .._estimation.result import Fit
 
 
@@ -90,3 +91,12 @@ def beside_best(cv: CrossValidation) -> np.ndarray:
     alphas = np.asarray(cv.alphas)
     below = np.where(alphas < np.asarray(cv.alpha)[..., None], alphas, -1)
     return (below == below.max(axis=-1, keepdims=True)) & (below >= 0)
+
+
+def warn_if_by_rule(cv: CrossValidation) -> None:
+    arrays = map(np.asarray, (cv.alphas, cv.row_scores, cv.status))
+    if cv.ignored_columns.shape[-1] > 1 and np.any(indistinct(*arrays)):
+        hazards.warn(
+            "The held-out scores cannot tell the alphas apart, so alpha is the one nearest to the "
+            "rule of `RobustCovariance`. `by_rule` shows for which problems."
+        )
