@@ -281,3 +281,28 @@ def test_max_steps_is_kept_to_and_named():
 def test_refusals(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+@pytest.mark.parametrize(
+    "options, words",
+    [
+        (dict(missing="use"), "folds=5"),
+        (dict(missing="drop"), "`missing` must be"),
+        (dict(trim=0.9), "`trim` must be"),
+        (dict(missing="use", folds=5, center="pairs"), "pairs"),
+        (dict(missing="use", folds=5, score=Gaussian()), "scale-invariant"),
+    ],
+)
+def test_explain_refuses_what_cross_validation_refuses(options, words):
+    for call in gcvx.explain, gcvx.cross_validate:
+        with pytest.raises(ValueError, match=words):
+            call(X, **options)
+
+
+def test_explain_describes_the_route_that_runs():
+    wide = sample(0, 10, 30)
+    plain = gcvx.explain(wide, folds=5)
+    assert gcvx.explain(wide, folds=5, missing="use") == plain
+    found = gcvx.explain(gappy(wide), folds=5, missing="use", trim=0.2)
+    assert "EM" in found.route and "q x q" in found.route and "EM" in found.fold_route
+    assert "trimming" in found.problem and found.operations > plain.operations

@@ -20,6 +20,7 @@ from .._base.trees import is_concrete, replaced
 from .._drivers import batches
 from .._drivers.fit import check_alphas
 from .._drivers.plan import make_request, operations
+from .._drivers.rows import RowOptions
 from .._estimation import diagnosis, hazards
 from .._estimation.request import (
     Request,
@@ -38,9 +39,8 @@ from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
 from ..solvers import Solver
-from . import search
+from . import incomplete, search
 from .engine import Validation, validate_one
-from .incomplete import with_row_options
 from .result import CrossValidation, beside_best, warn_if_by_rule
 
 _LONG = 60  # seconds, beyond which a call says so first
@@ -66,7 +66,7 @@ class Explanation:
         )
 
 
-def _explanation(request: Request, sample: Sample) -> Explanation:
+def _explanation(request: Request, sample: Sample, options: RowOptions) -> Explanation:
     (n, q), dtype, (split, folds, *_) = sample.x.shape[-2:], sample.x.dtype, request.validation
     items, count, is_complex = (
         math.prod(batch_shape(sample, 1)),
@@ -81,8 +81,10 @@ def _explanation(request: Request, sample: Sample) -> Explanation:
     scheme = "leave-one-out" if split.leave_one_out else f"{count} folds"
     return Explanation(
         f"{f'{items:,} problems of ' * (items > 1)}{n:,} rows x {q:,} columns, {dtype}, centre "
-        f"{request.centring.name}: {scheme} at {alphas} alphas",
-        request.route.name,
+        f"{request.centring.name}: {scheme} at {alphas} alphas"
+        + ", after trimming"
+        * (options.trim is not None),
+        "EM over the gaps, with steps of the " * options.has_gaps + request.route.name,
         folds.name + f", by {folds.route.name}" * (folds.route != request.route),
         total,
         memory,
@@ -92,9 +94,15 @@ def _explanation(request: Request, sample: Sample) -> Explanation:
 
 def _request(
     *, x: Any, penalty: Any, alphas: Any, score: Any, criterion: str, solver: Any, **options: Any
-) -> tuple[Request, Sample, int]:
+) -> tuple[Request, Sample, RowOptions, int]:
     """From the arguments of `cross_validate`; with the padded number of rows."""
     rows = check_data(x)
+    changes = RowOptions.of(rows, options["trim"], options["missing"], options["structure"])
+    if changes.takes_gaps and (isinstance(options["folds"], str) or options["approximate"]):
+        raise ValueError(
+            '`missing="use"` does not work with leave-one-out. Pass a number of folds, such as '
+            "`folds=5`."
+        )
     if penalty is None:
         raise ValueError(
             "`cross_validate` needs a penalty. For an unpenalised estimate call `fit`."
@@ -119,7 +127,8 @@ def _request(
     assert plan.folds is not None
     validation = Validation(split, plan.folds, score, criterion)
     request = replaced(request, validation=validation, fits_at_once=split.number or plan.rows)
-    return request, sample, plan.rows
+    request = incomplete.with_gaps(request, sample, solver) if changes.has_gaps else request
+    return request, sample, changes, plan.rows
 
 
 def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
@@ -202,7 +211,7 @@ def _warn_of_length(seconds: float, arguments: dict[str, Any]) -> None:
     offers = []
     for text, change in changes.items():
         with contextlib.suppress(ValueError):  # if it does not apply
-            other = _explanation(*_request(**arguments | change)[:2]).seconds
+            other = _explanation(*_request(**arguments | change)[:3]).seconds
             if other < seconds / 2:
                 offers.append(f"`{text}` would take about {_duration(other)}")
     hazards.warn(
@@ -271,27 +280,33 @@ def cross_validate(
         There is none for data with gaps.
     """
     arguments = dict(locals())
-    if not (type(trim) is float and trim == 0 and isinstance(missing, str) and missing == "raise"):
-        return with_row_options(cross_validate, arguments)
-    request, sample, rows = _request(**arguments)
-    seconds = _explanation(request, sample).seconds
-    if seconds > _LONG and request.resources.on_cpu:
-        _warn_of_length(seconds, arguments)
-    if progress is None:
-        watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
-        progress = watched and seconds > 5
-    count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
-    show = progress and mesh is None and may_pad(request, sample)
-    with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):
-        cv = batches.run(validate_one, request, sample.padded(rows), 1)
+    request, given, options, rows = _request(**arguments)
+    sample = options.before(given, request.resources)
+    if options.has_gaps:
+        padded = incomplete.with_alphas(request, sample).padded(rows)
+        cv = batches.run(incomplete.validate_one, request, padded, 1)
+    else:
+        seconds = _explanation(request, sample, options).seconds
+        if seconds > _LONG and request.resources.on_cpu:
+            _warn_of_length(seconds, arguments)
+        if progress is None:
+            watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+            progress = watched and seconds > 5
+        count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
+        show = progress and mesh is None and may_pad(request, sample)
+        with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):
+            cv = batches.run(validate_one, request, sample.padded(rows), 1)
     n = sample.x.shape[-2]
     cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
     if is_concrete(cv) and diagnosis.is_local(cv):
         names = diagnosis.column_names(x)
-        if throw:
-            _raise_on_failure(request, sample, cv, names)
-        _warn(request, sample, cv, names)
-    return cv
+        if options.has_gaps:
+            incomplete.report(request, sample, cv, names, throw)
+        else:
+            if throw:
+                _raise_on_failure(request, sample, cv, names)
+            _warn(request, sample, cv, names)
+    return replaced(cv, fit=options.after(cv.fit, given))
 
 
 def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Explanation:
@@ -301,8 +316,8 @@ def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Exp
     -------
     Explanation
         It prints the routes, with rough time and memory. Its members are `route`, `fold_route`,
-        `operations`, `seconds` and `bytes`.
+        `operations`, `seconds` and `bytes`. They leave out the cost of trimming.
     """
     bound = inspect.signature(cross_validate).bind(x, *args, **options)
     bound.apply_defaults()
-    return _explanation(*_request(**bound.arguments)[:2])
+    return _explanation(*_request(**bound.arguments)[:3])

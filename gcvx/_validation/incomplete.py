@@ -1,6 +1,6 @@
-"""`trim=` and `missing=` in cross-validation. With gaps, the folds are a batch of paths."""
+"""Cross-validation of rows with gaps, where the folds are a batch of paths."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,28 +10,61 @@ import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg, mapping
-from .._base.labels import aligned, labels_of
-from .._base.padding import bucket, may_pad, resized
 from .._base.stages import stage
 from .._base.status import Status, converged, first_of
-from .._base.trees import cast, frozen, is_concrete, replaced
-from .._drivers import batches, incomplete
-from .._drivers.fit import check_alphas, path_one
-from .._drivers.plan import make_request
-from .._drivers.rows import RowOptions, automatic_alpha
-from .._estimation import diagnosis, gap_notes, hazards
+from .._base.trees import cast, frozen, replaced
+from .._drivers import incomplete
+from .._drivers.fit import path_one
+from .._drivers.rows import automatic_alpha
+from .._estimation import gap_notes, hazards
 from .._estimation.gaps import Gaps, Patterns
-from .._estimation.request import Request, Sample, check_data, check_limits, check_sample
+from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Scatter
-from .._folds.folds import Split, check_folds
+from .._folds.route import FoldRoute
 from .._folds.scoring import Scores
 from .._terms.loss import Loss
+from ..solvers import Solver
 from .engine import concluded
 from .result import CrossValidation, warn_if_by_rule
 
 # The default alphas, as multiples of the rule's.
 _MULTIPLES = 1.7 ** np.arange(-13, 5)
+
+
+class _Paths(FoldRoute):
+    """For `explain`: the name and the cost of `validate_one`."""
+
+    name = "a path of EM fits for each fold"
+    rate = 1.5e10
+    width: int = eqx.field(static=True)  # the most gaps in a row
+    groups: int | None = eqx.field(static=True)  # of rows that share a factorisation
+
+    def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
+        # A fit takes a dozen steps. Small factorisations run far below the rate of products.
+        filling = 8.0 * n * q * q + 40.0 * (self.groups or n) * self.width**3
+        return 12 * (folds + 1) * (filling + self.route.operations(q, q))
+
+
+def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Request:
+    """The request for a sample whose NaN cells are missing."""
+    validation = request.validation
+    score = validation.score or request.loss
+    if request.loss.scale_invariant and not score.scale_invariant:
+        raise ValueError('With `missing="use"`, `score` must be scale-invariant if `loss` is.')
+    request = incomplete.with_gaps(request, sample, solver)
+    assert request.gaps is not None
+    groups = None if request.gaps.groups is None else len(request.gaps.groups)
+    folds = _Paths(request.route, request.resources, request.gaps.width, groups)
+    validation = validation._replace(folds=folds, score=score)
+    return replaced(request, validation=validation, fits_at_once=4 * len(_MULTIPLES))
+
+
+def with_alphas(request: Request, sample: Sample) -> Sample:
+    if sample.alpha is not None:
+        return sample
+    rule = frozen(automatic_alpha(request, sample))
+    return sample._replace(alpha=rule[..., None] * _MULTIPLES.astype(rule.dtype))
 
 
 def _marginal(scatter: Scatter, unseen: Array) -> tuple[Array, Array, Array]:
@@ -66,7 +99,9 @@ def _scores(
     return jnp.where(dimensions > 0, values, 0), dimensions
 
 
-def _validate(request: Request, sample: Sample, split: Split, score: Loss, criterion: str) -> Any:
+@functools.partial(stage, work=lambda _, sample: 100.0 * sample.x.size)
+def validate_one(request: Request, sample: Sample) -> CrossValidation:
+    split, _, score, criterion = request.validation
     x, alphas, weights = sample.x, sample.alpha, sample.weights
     used, loss, patterns = weights > 0, cast(score, x.dtype), request.gaps
     assert split.number is not None and patterns is not None
@@ -92,79 +127,13 @@ def _validate(request: Request, sample: Sample, split: Split, score: Loss, crite
     return replaced(cv, fit=replaced(fit, status=status[best]))
 
 
-class _Validator(eqx.Module):
-    """A driver of one problem."""
-
-    split: Split = eqx.field(static=True)
-    score: Loss
-    criterion: str = eqx.field(static=True)
-
-    def __call__(self, request: Request, sample: Sample) -> CrossValidation:
-        return _whole(request, sample, self.split, self.score, self.criterion)
-
-
-_whole = stage(_validate, work=lambda request, sample, *_: 100.0 * sample.x.size)
-
-
-def _with_gaps(table: Any, sample: Sample, centring: Any, a: dict[str, Any]) -> CrossValidation:
-    n, loss, solver = sample.x.shape[-2], a["loss"], a["solver"]
-    if a["penalty"] is None or a["criterion"] not in ("sum", "median"):
-        raise ValueError(
-            '`cross_validate` needs a penalty, and a `criterion` of "sum" or "median".'
+def report(request: Request, sample: Sample, cv: CrossValidation, names: Any, throw: bool) -> None:
+    """Raise if every alpha failed, and warn about a result that stands."""
+    largest = sample._replace(alpha=np.max(np.asarray(cv.alphas), axis=-1))
+    gap_notes.report(request, largest, cv.fit, 0, names, throw)
+    if cv.alphas.shape[-1] > 1 and np.any(cv.at_edge):
+        hazards.warn(
+            "The best alpha lies at the edge of those tried, so a better one may lie beyond. "
+            + ("Pass `alphas` of your own." if sample.alpha is None else "Extend `alphas`.")
         )
-    split, labels = check_folds(
-        aligned(a["folds"], labels_of(table, "index"), "folds"), a["n_folds"], n
-    )
-    limits = check_limits(a["tol"], a["max_steps"], solver)
-    resources = mapping.resources(a["memory"], a["mesh"])
-    request = make_request(table, sample, centring, loss, a["penalty"], solver, limits, resources)[
-        0
-    ]
-    score = request.loss if a["score"] is None else a["score"]
-    if not isinstance(score, Loss) or (request.loss.scale_invariant and not score.scale_invariant):
-        raise ValueError(
-            'With `missing="use"`, `score` must be a loss, and scale-invariant if `loss` is.'
-        )
-    if by_default := sample.alpha is None:
-        rule = frozen(automatic_alpha(request, sample))
-        sample = sample._replace(alpha=rule[..., None] * _MULTIPLES.astype(rule.dtype))
-    request = replaced(
-        incomplete.with_gaps(request, sample, solver), fits_at_once=4 * len(_MULTIPLES)
-    )
-    padded = sample._replace(labels=labels).padded(bucket(n) if may_pad(sample, request) else n)
-    cv = batches.run(
-        _Validator(split, score._checked(sample.x.dtype), a["criterion"]), request, padded, 1
-    )
-    cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
-    if is_concrete(cv) and diagnosis.is_local(cv):
-        largest = sample._replace(alpha=np.max(sample.alpha, axis=-1))
-        gap_notes.report(request, largest, cv.fit, 0, diagnosis.column_names(table), a["throw"])
-        if sample.alpha.shape[-1] > 1 and np.any(cv.at_edge):
-            hazards.warn(
-                "The best alpha lies at the edge of those tried, so a better one may lie beyond. "
-                + ("Pass `alphas` of your own." if by_default else "Extend `alphas`.")
-            )
-        warn_if_by_rule(cv)
-    return cv
-
-
-def with_row_options(
-    plain: Callable[..., CrossValidation], arguments: dict[str, Any]
-) -> CrossValidation:
-    """`plain(**arguments)`, where `trim` or `missing` is not at its default."""
-    a, table = arguments, arguments["x"]
-    rows = check_data(table)
-    options = RowOptions.of(rows, a["trim"], a["missing"], a["structure"])
-    if options.takes_gaps and (isinstance(a["folds"], str) or a["approximate"]):
-        raise ValueError(
-            '`missing="use"` does not work with leave-one-out. Pass a number of folds, such as '
-            "`folds=5`."
-        )
-    alphas = None if a["alphas"] is None else check_alphas(a["alphas"], rows)
-    sample, centring = check_sample(table, rows, a["weights"], a["center"], alphas)
-    kept = options.before(sample, mapping.resources(a["memory"], None))
-    if options.has_gaps:
-        cv = _with_gaps(table, kept, centring, a)
-    else:
-        cv = plain(**a | {"weights": kept.weights, "trim": 0.0, "missing": "raise"})
-    return replaced(cv, fit=options.after(cv.fit, sample))
+    warn_if_by_rule(cv)
