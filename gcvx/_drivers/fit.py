@@ -24,6 +24,7 @@ from .._estimation.request import (
     batch_shape,
     check_data,
     check_limits,
+    check_penalty,
     check_sample,
     real_array,
 )
@@ -190,12 +191,7 @@ def fit(
         Bytes of working memory to plan for on each device; 1 GiB by default.
     """
     rows = check_data(x)
-    if alpha is None and penalty is not None:
-        raise ValueError(
-            "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
-        )
-    if alpha is not None and penalty is None:
-        penalty = Sphericity()
+    penalty = check_penalty(penalty, alpha)
     if (by_rule := isinstance(alpha, str)) and alpha != "auto":
         raise TypeError(f'`alpha` must be a number or "auto", not {alpha!r}.')
     alpha = real_array(1.0 if by_rule else 0.0 if alpha is None else alpha, "alpha", rows)

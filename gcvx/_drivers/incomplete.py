@@ -42,14 +42,13 @@ def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Reques
 
 @stage
 def _placeholders(x: Array, weights: Array, center: Array | None, diagonal: bool) -> Any:
-    """The rows with the centre's cells in their gaps, their weights, and the diagonal target."""
+    """The rows with the centre's cells in their gaps, and the diagonal target."""
     missing = jnp.isnan(x)
-    weights = jnp.where(jnp.all(missing, axis=1) & (weights > 0), 0, weights)
     cells = jnp.where(missing | ~(weights > 0)[:, None], 0, weights[:, None])
     seen = jnp.where(cells > 0, x, 0)
     filler = frozen(median(seen, cells)) if center is None else center
     target = robust_variances(seen, cells) if diagonal else None
-    return jnp.where(missing, filler, x), weights, target
+    return jnp.where(missing, filler, x), target
 
 
 @stage
@@ -63,9 +62,9 @@ def _problem(space: Workspace, x: Array, patterns: Patterns) -> Incomplete:
 
 def prepared(request: Request, sample: Sample) -> Incomplete:
     diagonal = isinstance(request.target, str)
-    x, weights, target = _placeholders(sample.x, sample.weights, sample.center, diagonal)
+    x, target = _placeholders(sample.x, sample.weights, sample.center, diagonal)
     plain = replaced(request, gaps=None, target=target if diagonal else request.target)
-    return _problem(prepare(plain, sample._replace(x=x, weights=weights)), sample.x, request.gaps)
+    return _problem(prepare(plain, sample._replace(x=x)), sample.x, request.gaps)
 
 
 finish, started_at = stage(Incomplete.finish), stage(Incomplete.started_at)

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._adaptive.steps import table_of
 from .._base import inputs
+from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import stage
 from .._base.trees import is_concrete, replaced
@@ -51,7 +52,7 @@ def _kept_one(request: Request, sample: Sample) -> Array:
     return _weights(x, sample.weights, seen, center, sample.alpha)
 
 
-def kept_weights(sample: Sample, trim: Any, with_gaps: bool = False, resources: Any = None) -> Any:
+def kept_weights(sample: Sample, trim: Any, with_gaps: bool, resources: Resources) -> Any:
     """The sample's weights, with 0 for each trimmed row."""
     n, real = sample.x.shape[-2], jnp.finfo(sample.x.dtype).dtype
     own = Sample(

@@ -17,7 +17,7 @@ from .._terms.term import Term
 from ..losses import Tyler
 from ..penalties import Sphericity
 from .existence import alpha_bound
-from .request import check_data, check_sample, check_terms
+from .request import check_data, check_penalty, check_sample, check_terms
 
 
 def _checked_rows(x: Array, weights: Any) -> tuple[Array, Array]:
@@ -45,13 +45,9 @@ def objective(
     sample, _ = check_sample(x, rows, weights, 0.0, None)
     if rows.ndim != 2 or np.ndim(sample.weights) > 1:
         raise ValueError(f"`objective` takes one sample of shape (n, q), but got {rows.shape}.")
-    if alpha is None and penalty is not None:
-        raise ValueError(
-            "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
-        )
+    penalty = check_penalty(penalty, alpha)
     if alpha is not None:
         inputs.require("alpha", hold(alpha), lambda a: a >= 0, "finite and not negative")
-        penalty = Sphericity() if penalty is None else penalty
     loss, penalty = check_terms(loss, penalty, rows, x)
     rows, counts = _checked_rows(rows, sample.weights)
     term = Objective(

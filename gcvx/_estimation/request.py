@@ -13,6 +13,7 @@ from .._base.padding import resized
 from .._base.trees import Node, hold
 from .._terms.loss import Loss
 from .._terms.term import Term
+from ..penalties import Sphericity
 from ..solvers import Solver
 from ..solvers._loop import Limits
 from .centres import centring_of
@@ -95,6 +96,15 @@ def check_terms(loss: Any, penalty: Any, x: Array, table: Any = None) -> tuple[L
         )
     penalty = penalty and penalty._aligned(labels_of(table, "columns"))
     return loss._checked(x.dtype), penalty and penalty._checked(x.shape[-1], x.dtype)
+
+
+def check_penalty(penalty: Term | None, alpha: Any) -> Term | None:
+    """The penalty that goes with `alpha`."""
+    if alpha is None and penalty is not None:
+        raise ValueError(
+            "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
+        )
+    return Sphericity() if alpha is not None and penalty is None else penalty
 
 
 def check_limits(tol: Any, max_steps: Any, solver: Any, history: bool = False) -> Limits:

@@ -14,19 +14,23 @@ from .._terms.term import Term
 _FACTOR = 1.5
 
 
-def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
-    """H(A) at the target, for a traceless A of unit norm."""
-    real = jnp.finfo(dtype).dtype
-    if penalty._reads() is None:
-        a = jnp.diag(np.pad([0.5**0.5, -(0.5**0.5)], (0, q))[:q].astype(dtype))
-        return linalg.dot(a, penalty._expand(Frame.from_lower(jnp.eye(q, dtype=dtype))).hvp(a))
+def spectral_curvature(penalty: Term, q: int, mean_log: Array) -> Array:
+    """H(A) at exp(mean_log) I, for a traceless A of unit norm."""
     q = max(q, 2)
-    direction, counts = np.array([[0.5**0.5, -(0.5**0.5), 0], [1, 1, q - 2]], real)[:, :q]
+    direction, counts = np.array([[0.5**0.5, -(0.5**0.5), 0], [1, 1, q - 2]], mean_log.dtype)[:, :q]
 
     def value(t: Array) -> Array:
-        return penalty._of_moments(Moments.of_spectrum(t * direction, counts), q)
+        return penalty._of_moments(Moments.of_spectrum(mean_log + t * direction, counts), q)
 
-    return jax.grad(jax.grad(value))(jnp.zeros((), real))
+    return jax.grad(jax.grad(value))(jnp.zeros_like(mean_log))
+
+
+def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
+    """The same at the target, for any penalty."""
+    if penalty._reads() is not None:
+        return spectral_curvature(penalty, q, jnp.zeros((), jnp.finfo(dtype).dtype))
+    a = jnp.diag(np.pad([0.5**0.5, -(0.5**0.5)], (0, q))[:q].astype(dtype))
+    return linalg.dot(a, penalty._expand(Frame.from_lower(jnp.eye(q, dtype=dtype))).hvp(a))
 
 
 def rule_alpha(penalty: Term, weights: Array, q: int, dtype: np.dtype) -> Array:

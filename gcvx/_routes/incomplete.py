@@ -282,11 +282,4 @@ def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
     def jacobian(unknowns: Array) -> Array:
         return linear(direction(unknowns))
 
-    def forward(_: Any, rhs: Array) -> Array:
-        return least_squares(jacobian, rhs)
-
-    def backward(_: Any, rhs: Array) -> Array:
-        transposed = jax.linear_transpose(jacobian, rhs)
-        return solve_to_rounding(lambda v: jacobian(transposed(v)[0]), jacobian(rhs), lambda v: v)
-
-    return direction(jax.lax.custom_linear_solve(jacobian, -change, forward, backward))
+    return direction(jax.lax.custom_linear_solve(jacobian, -change, least_squares, least_squares))

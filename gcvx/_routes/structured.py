@@ -12,12 +12,12 @@ from .._base.trees import replaced, when
 from .._estimation.calibration import Response
 from .._estimation.kronecker import Product
 from .._estimation.model import Route, Solved
+from .._estimation.rule import spectral_curvature
 from .._estimation.scatter import Dense
 from .._terms.blocks import joined
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.kronecker import Factored, KroneckerFrame, partial_trace
-from .._terms.moments import Moments
 from .._terms.structure import Invariant, as_structure
 from .._terms.term import Term
 from ..solvers import FewRows, FixedPoint, Newton, Solver
@@ -63,15 +63,7 @@ def _curvature(objective: Objective, q: int, mean_log: Array) -> Array:
     """alpha times the penalty's H(A) at a multiple of I, for a traceless A of unit norm."""
     if objective.penalty is None or q == 1:
         return jnp.zeros_like(mean_log)
-    penalty: Term = objective.penalty
-    direction, counts = jnp.array([[0.5**0.5, -(0.5**0.5), 0], [1, 1, q - 2]], mean_log.dtype)[
-        :, :q
-    ]
-
-    def value(t: Array) -> Array:
-        return penalty._of_moments(Moments.of_spectrum(mean_log + t * direction, counts), q)
-
-    return objective.alpha * jax.grad(jax.grad(value))(jnp.zeros_like(mean_log))
+    return objective.alpha * spectral_curvature(objective.penalty, q, mean_log)
 
 
 class KroneckerRoute(Route):

@@ -22,6 +22,7 @@ from .._drivers.fit import check_alphas
 from .._drivers.plan import make_request, operations
 from .._drivers.rows import RowOptions
 from .._estimation import diagnosis, hazards
+from .._estimation.gap_notes import flagged_columns
 from .._estimation.request import (
     Request,
     Sample,
@@ -157,9 +158,6 @@ def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, nam
 def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
     alphas, status, say = np.asarray(cv.alphas), np.asarray(cv.status), hazards.warn
 
-    def anywhere(flags: Any) -> np.ndarray:
-        return np.flatnonzero(np.asarray(flags).reshape(-1, flags.shape[-1]).any(axis=0))
-
     n, q = sample.x.shape[-2:]
     if sample.alpha is not None and sample.alpha.shape[-1] > 1 and np.any(np.asarray(cv.at_edge)):
         say(
@@ -181,13 +179,13 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             "One Newton step could not be trusted at the next smaller alpha, which may be better. "
             "Pass `approximate=False`, or a number of `folds`."
         )
-    if len(columns := anywhere(cv.ignored_columns)):
+    if (columns := np.asarray(cv.ignored_columns)).any():
         say(
             "Left out of the choice of alpha, as constant in most rows: "
-            f"{diagnosis.name_columns(columns, names)}. The fit still covers all columns."
+            f"{flagged_columns(columns, names)}. The fit still covers all columns."
         )
     if count := int(np.max(np.asarray(cv.ignored_directions))):
-        which = diagnosis.name_columns(anywhere(cv.dependent_columns), names)
+        which = flagged_columns(np.asarray(cv.dependent_columns), names)
         say(
             f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact "
             f"linear dependence among {which}. The fit still covers all columns."
