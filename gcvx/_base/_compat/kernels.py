@@ -6,10 +6,11 @@ CPU a batch is cut here into chunks too small for that. It has to happen after e
 applied, which takes a primitive.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +25,8 @@ from . import BLOCKS_ON_BATCHES
 _UNTHREADED_OPERATIONS = 190_000
 
 
-class Kernel(NamedTuple):
+@dataclasses.dataclass(frozen=True)  # not a tuple, as JAX holds weak references to callables
+class Kernel:
     """A function of matrices that all have the same leading axes."""
 
     compute: Callable[..., Sequence[Array]]
