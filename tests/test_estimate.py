@@ -47,6 +47,15 @@ def test_isotonic_regression_and_medians_match_scipy_and_numpy():
     np.testing.assert_allclose(found, np.median(np.repeat(table, counts - 1, 0), 0), rtol=1e-15)
 
 
+def test_a_median_beside_a_repeated_value_has_the_slope_of_its_differences():
+    def middle(values):
+        return median(values[np.array([0, 0, 1, 2])], np.ones(4))
+
+    values = np.array([1.0, 2.0, 5.0])
+    slopes = [(middle(values + 0.01 * step) - middle(values)) / 0.01 for step in np.eye(3)]
+    np.testing.assert_allclose(jax.grad(middle)(values), slopes, atol=1e-12)
+
+
 def test_beats_ledoit_and_wolf_under_heavy_tails_and_mixed_units():
     errors = []
     for seed in range(12):

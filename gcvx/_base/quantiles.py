@@ -36,7 +36,10 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
 
 
 def median(values: Array, weights: Array) -> Array:
-    """Midway between the two middle values, whose derivatives it has. Complex parts go apart."""
+    """Midway between the two middle values, whose derivatives it has. Complex parts go apart.
+
+    `weights` broadcasts against `values`, and a whole weight equals as many copies.
+    """
     if jnp.iscomplexobj(values):
         return jax.lax.complex(median(values.real, weights), median(values.imag, weights))
     fixed, weights = frozen((values, weights))
@@ -44,7 +47,7 @@ def median(values: Array, weights: Array) -> Array:
     split = jnp.sum(jnp.where(fixed > low, weights, 0), axis=0) >= total / 2 * (1 - 4 * eps(total))
     following = jnp.min(jnp.where((fixed > low) & (weights > 0), fixed, jnp.inf), axis=0)
     high = jnp.where(split, following, low)
-    middle = ((fixed == low) | (fixed == high)) & (weights > 0)
-    moves = jnp.sum(jnp.where(middle, values - fixed, 0), axis=0)
-    value = jnp.where(total > 0, low / 2 + high / 2, 0)
-    return value + ratio(moves, jnp.sum(middle, axis=0, dtype=moves.dtype))
+    ends = (fixed == jnp.stack([low, high])[:, None]) & (weights > 0)
+    moves = jnp.sum(jnp.where(ends, values - fixed, 0), axis=1)
+    moves = ratio(moves, jnp.sum(ends, axis=1, dtype=moves.dtype))
+    return jnp.where(total > 0, low / 2 + high / 2, 0) + (moves[0] + moves[1]) / 2

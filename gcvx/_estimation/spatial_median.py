@@ -11,8 +11,8 @@ from jax import Array
 from .._base import lapack, linalg, modes
 from .._base.autodiff import Push, implicit, precise, wants_derivatives
 from .._base.iterative import conjugate_gradients, solve_to_rounding
+from .._base.quantiles import median
 from .._base.trees import frozen
-from .._terms.targets import column_medians
 from .model import Centring, Estimate
 
 _MAX_STEPS = 200
@@ -122,7 +122,7 @@ class SpatialMedian(Centring):
     def locate(self, x: Array, weights: Array, known: Array | None = None) -> Array:
         rows = linalg.realified(x)
         if rows.shape[1] == 1:
-            return column_medians(x, weights)
+            return median(x, weights[:, None])
         if known is not None and not wants_derivatives():
             return known
         unit = linalg.typical_length(rows, weights)

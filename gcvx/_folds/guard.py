@@ -12,11 +12,11 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
+from .._base.quantiles import median
 from .._base.stages import stage
 from .._base.trees import frozen, when
 from .._estimation.quantities import balanced
 from .._estimation.workspace import Workspace
-from .._terms.targets import column_medians
 
 # A column is left out if one value holds more than this share of the weight.
 _MOSTLY = 2 / 3
@@ -40,7 +40,7 @@ class Guard(NamedTuple):
 
 
 def _tied_columns(x: Array, weights: Array) -> Array:
-    ties = weights @ (x == column_medians(x, weights)) / jnp.sum(weights)
+    ties = weights @ (x == median(x, weights[:, None])) / jnp.sum(weights)
     single = jnp.max(weights) / jnp.sum(weights)
     tied = (ties > _MOSTLY) & (ties > single * (1 + 1e-3))
     # Sparse data has no good columns to prefer.

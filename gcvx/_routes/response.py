@@ -118,7 +118,7 @@ def responses(objective: Objective, frame: Frame, directions: Array) -> list[Res
         )
         slopes, matched = _matched(gradient, frame)
     up = 1 + slopes.mean_log / q
-    floor = slopes.log_mean_inverse / frame.trace(frame.whitener @ linalg.adjoint(frame.whitener))
+    floor = slopes.log_mean_inverse / jnp.sum(frame.counts[:, None] * linalg.abs2(frame.whitener))
     if objective.is_ridge:
         return [Response(up, floor)]
     down, logs = linalg.quadratic(directions, _shapes(frame)[1:])

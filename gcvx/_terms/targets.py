@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg
+from .._base.quantiles import median
 from .._base.trees import hold
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
@@ -38,20 +38,6 @@ def is_positive_definite(matrix: Array) -> Array:
     return symmetric & jnp.all(pivots > len(matrix) * linalg.eps(matrix))
 
 
-def column_medians(x: Array, weights: Array) -> Array:
-    """Medians under weights of the rows or of the cells. A whole weight equals as many copies."""
-    if jnp.iscomplexobj(x):
-        return column_medians(jnp.real(x), weights) + 1j * column_medians(jnp.imag(x), weights)
-    order = jnp.argsort(x.T, axis=1)
-    own = weights[order] if weights.ndim == 1 else jnp.take_along_axis(weights.T, order, 1)
-    below = jnp.cumsum(own, axis=1)
-    half, slack = below[:, -1:] / 2, 4 * linalg.eps(x)
-    ends = [jnp.argmax(below > half * (1 + side * slack), axis=1) for side in (-1, 1)]
-    columns = np.arange(x.shape[1])
-    lower, upper = (x[order[columns, end], columns] for end in ends)
-    return (lower + upper) / 2
-
-
 def robust_variances(x: Array, weights: Array) -> Array:
     """Squared median absolute deviations, scaled to estimate Gaussian variances.
 
@@ -60,15 +46,15 @@ def robust_variances(x: Array, weights: Array) -> Array:
     """
     cells = weights.reshape(len(x), -1)
     x = jnp.where(cells > 0, x, 0)
-    centred = x - column_medians(x, weights)
+    centred = x - median(x, cells)
     deviations = jnp.where(centred == 0, 0, jnp.abs(jnp.where(centred == 0, 1, centred)))
     if jnp.iscomplexobj(x):
         to_median, to_mean = math.sqrt(math.log(2)), math.sqrt(math.pi) / 2
     else:
         to_median, to_mean = _NORMAL_MEDIAN_DEVIATION, math.sqrt(2 / math.pi)
-    median = column_medians(deviations, weights) / to_median
+    middle = median(deviations, cells) / to_median
     mean = linalg.ratio(jnp.sum(cells * deviations, axis=0), jnp.sum(cells, axis=0)) / to_mean
-    scale = jnp.where(median > 0, median, mean)
+    scale = jnp.where(middle > 0, middle, mean)
     varies = scale > 0
     logs = jnp.log(jnp.where(varies, scale, 1))
     typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1))

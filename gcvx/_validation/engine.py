@@ -9,6 +9,7 @@ from jax import Array
 
 from .._base import modes, progress
 from .._base.autodiff import shield
+from .._base.quantiles import median
 from .._base.stages import stage
 from .._base.status import Status, converged, first_of
 from .._base.trees import cast, frozen, replaced
@@ -23,7 +24,6 @@ from .._folds.guard import Guard, degeneracy, find_guard
 from .._folds.route import FoldRoute, Trial
 from .._folds.scoring import Scorer, Scores
 from .._terms.loss import Loss
-from .._terms.targets import column_medians
 from .result import CrossValidation, indistinct
 from .search import Search
 
@@ -87,10 +87,7 @@ def _search(base: Trial) -> Search:
 
 def _total(criterion: str, values: Array, weights: Array, status: Array) -> Array:
     """One score from the rows' scores."""
-    if criterion == "median":
-        total = column_medians(values[:, None], weights)[0]
-    else:
-        total = jnp.sum(weights * values)
+    total = median(values, weights) if criterion == "median" else jnp.sum(weights * values)
     return jnp.where(converged(status), total, jnp.inf)
 
 
