@@ -108,7 +108,8 @@ def test_the_other_parameters_may_be_schedule_free():
         optax.adamw(optax.cosine_decay_schedule(0.1, 3000), weight_decay=0),
         optax.contrib.cocob(),
         optax.contrib.dog(),
-        optax.contrib.prodigy(),
+        # At a constant rate it keeps leaving the minimum, even of a plain quadratic.
+        optax.contrib.prodigy(optax.cosine_decay_schedule(1.0, 3000)),
         optax.contrib.mechanize(optax.adam(1.0)),
     ],
 )
