@@ -3,6 +3,7 @@
 Observations are rows, and a row x stands for the column vector in x x^H.
 """
 
+import functools
 import math
 
 import jax
@@ -44,6 +45,13 @@ def dot(a: Array, b: Array) -> Array:
 
 def norm(a: Array, axis: int | None = None) -> Array:
     return jnp.sqrt(jnp.sum(abs2(a), axis))
+
+
+def squared_lengths(rows: Array) -> Array:
+    """|x_i|^2. On a CPU, XLA stores the squares for a sum of over 32, so many rows go by parts."""
+    n, q = rows.shape
+    parts = jnp.array_split(rows, -(-q // 32), axis=1) if n >= 4096 and 32 < q <= 128 else [rows]
+    return functools.reduce(jnp.add, [jnp.sum(abs2(part), axis=1) for part in parts])
 
 
 def diagonal(a: Array) -> Array:

@@ -27,13 +27,24 @@ def may_pad(*args: Any) -> bool:
     return outside_traces(args) and all(len(a.sharding.device_set) == 1 for a in arrays)
 
 
+def _aligned_pad(array: np.ndarray, widths: list[tuple[int, int]]) -> Any:
+    """`np.pad` at a multiple of 64 bytes, which JAX reads on a CPU without another copy."""
+    shape = np.add(array.shape, [after for _, after in widths])
+    room = np.zeros(shape.prod() * array.itemsize + 64, np.uint8)
+    found = np.ndarray(shape, array.dtype, room, -room.ctypes.data % 64)
+    found[tuple(map(slice, array.shape))] = array
+    return found
+
+
 def resized(array: Any, length: int, axis: int = -1) -> Any:
     """`array`, cut off or extended by zeros. On a CPU, NumPy does that without compiling."""
     if array is None or array.shape[axis] == length:
         return array
     on_device = isinstance(array, jax.Array)
-    xp: Any = jnp if on_device and array.device.platform != "cpu" else np
     index, widths = [slice(None)] * array.ndim, [(0, 0)] * array.ndim
     index[axis], widths[axis] = slice(length), (0, max(length - array.shape[axis], 0))
-    found = xp.pad(xp.asarray(array)[tuple(index)], widths)
+    if on_device and array.device.platform != "cpu":
+        found = jnp.pad(array[tuple(index)], widths)
+    else:
+        found = _aligned_pad(np.asarray(array)[tuple(index)], widths)
     return jax.device_put(found, array.device if array.committed else None) if on_device else found

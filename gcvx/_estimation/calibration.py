@@ -114,7 +114,7 @@ def calibrated(estimate: Estimate) -> tuple[Array, Array]:
     """`log_calibration`, and each row's held-out log distance under the scatter."""
     model, rows, logs = estimate.model, estimate.model.rows, estimate.solved.logs
     penalised, live = estimate.objective.alpha > 0, rows.live
-    lengths = rows.log_lengths + jnp.log(rows.floored(jnp.sum(linalg.abs2(rows.directions), 1)))
+    lengths = rows.log_lengths + jnp.log(rows.floored(linalg.squared_lengths(rows.directions)))
     samples, responses = [logs], []
     if model.penalty is not None:
         responses = estimate.solved.responses()

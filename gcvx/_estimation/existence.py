@@ -55,7 +55,7 @@ def splits(objective: Objective, whitener: Array) -> Array:
     """
     rows, q = objective.rows, len(whitener)
     z = rows.directions @ whitener.T
-    lengths = jnp.sqrt(rows.floored(jnp.sum(linalg.abs2(z), axis=1)))
+    lengths = jnp.sqrt(rows.floored(linalg.squared_lengths(z)))
     mixing = linalg.scrambled(len(z), z) * (rows.shares > 0) / lengths
     tol = linalg.by_precision(z, 1e-6, 1e-3)
 

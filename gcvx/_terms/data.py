@@ -31,7 +31,7 @@ class Rows(Node):
         at_centre = peak == 0
         peak = jnp.where(at_centre, 1, peak)
         # The divisor is a constant to autodiff, so the directions carry the whole derivative.
-        length = peak * jnp.sqrt(jnp.sum(linalg.abs2(fixed / peak[:, None]), axis=1) + at_centre)
+        length = peak * jnp.sqrt(linalg.squared_lengths(fixed / peak[:, None]) + at_centre)
         weights = jnp.where(at_centre, 0, weights) if drop_centre else weights
         rows = Rows(
             centred / length[:, None],
@@ -112,7 +112,7 @@ class Objective(Term):
     def whitened(self, frame: Frame) -> tuple[Array, Array, Array]:
         """The whitened directions, their squared lengths, and log s_i."""
         z = self.rows.directions @ frame.whitener.T
-        lengths = self.rows.floored(jnp.sum(linalg.abs2(z), axis=1))
+        lengths = self.rows.floored(linalg.squared_lengths(z))
         return z, lengths, self.rows.log_lengths + jnp.log(lengths)
 
     def weighted(self, function: Callable[[Array], Array], logs: Array) -> Array:
