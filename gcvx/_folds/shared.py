@@ -153,17 +153,18 @@ class SharedFolds(FoldRoute):
     def shared(self, trial: Trial) -> Any:
         model = trial.model
         large = packed_size(model.q, jnp.iscomplexobj(model.x)) > _LARGE
-        return curvature_at(model.objective(trial.alpha), trial.point, rough=large)
+        objective = model.objective(trial.alpha)
+        return Equations.of(trial, objective), curvature_at(objective, trial.point, rough=large)
 
     def some(self, trial: Trial, shared: Any, indices: Array) -> Any:
         """With which of the folds are not solved yet."""
         model, (n, q), room = trial.model, trial.model.x.shape, self.resources
-        equations = Equations.of(trial, model.objective(trial.alpha))
+        equations, curvature = shared
         widest = room.width(model.x.dtype.itemsize * (2 * n + 12 * q * q), on_cpu=_WIDTH)
 
         def share(folds: Array) -> tuple[tuple[Scores, Array], Array]:
             width = math.ceil(len(folds) / math.ceil(len(folds) / widest))
-            found = _solve(equations, shared, folds, width, room)
+            found = _solve(equations, curvature, folds, width, room)
             status = jnp.full_like(found.sweeps, int(Status.CONVERGED))
             failed = ~found.done & trial.usable & (model.weights[folds] > 0)
             return (_scores(trial, folds, found.changes, width), status), failed
