@@ -145,6 +145,7 @@ def test_a_pegged_currency():
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:This cross-validation will take")
 def test_digits():
     with pytest.warns(FitWarning, match="constant in most rows: columns 0, "):
         cv = gcvx.cross_validate(load_digits().data)
