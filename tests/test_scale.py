@@ -98,8 +98,22 @@ def test_a_given_grid_of_equal_scores_takes_the_alpha_nearest_the_rule():
     assert not gcvx.cross_validate(Z, alphas=[1.0, 9.0]).by_rule
 
 
-def collinear():
-    return R(2).standard_normal((32, 4)) @ R(3).standard_normal((4, 64)) + 0.01 * sample(4, 32, 64)
+def collinear(seed=2):
+    signal = R(seed).standard_normal((32, 4)) @ R(seed + 1).standard_normal((4, 64))
+    return signal + 0.01 * sample(seed + 2, 32, 64)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The scores were still", "ignore:Shrinkage moved")
+def test_float32_scores_of_nearly_dependent_rows_have_no_bias():
+    errors = []
+    for seed in (2, 20, 30, 40):
+        x = collinear(seed).astype(np.float32)
+        single, double = (
+            gcvx.cross_validate(x.astype(t), alphas=[100.0, 200.0]) for t in (np.float32, float)
+        )
+        errors.append((single.scores - double.scores) / len(x))
+    assert abs(np.mean(errors)) < 0.01
 
 
 @pytest.mark.slow

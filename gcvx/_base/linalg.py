@@ -134,6 +134,15 @@ def typical_length(x: Array, weights: Array) -> Array:
     return jax.lax.bitcast_convert_type(field << info.nmant, peaks.dtype)
 
 
+def row_gram(rows: Array) -> Array:
+    """x_i^H x_j, summed from the last coordinate.
+
+    In a QR basis of nearly dependent rows the late coordinates are small. Added last, each would
+    cost one rounding error of the whole sum.
+    """
+    return jnp.inner(jnp.conj(rows[:, ::-1]), rows[:, ::-1])
+
+
 def offsets_from(x: Array, centre: Array) -> Array:
     """x - centre, exactly zero where the two are equal.
 

@@ -187,7 +187,7 @@ class _Fold(NamedTuple):
         """
         model, i = self.trial.model, self.row
         x = _centred(model, model.x, self.centre)
-        gram = jnp.inner(jnp.conj(x), x)
+        gram = linalg.row_gram(x)
 
         def evaluate(unknowns: Array) -> tuple[Point, Array]:
             m = masses(unknowns, self.live)

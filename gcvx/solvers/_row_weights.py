@@ -64,7 +64,7 @@ class RowProblem(Node):
     @staticmethod
     def of(objective: Objective, q: int) -> "RowProblem":
         rows = objective.rows
-        gram = jnp.conj(rows.directions) @ rows.directions.T
+        gram = linalg.row_gram(rows.directions)
         floor = jnp.diag(rows.floored(jnp.zeros_like(rows.shares)))
         return RowProblem(objective, gram + floor, q)
 
