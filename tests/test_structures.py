@@ -455,3 +455,13 @@ def test_two_rows_take_the_structures_rule_in_scikit_learn():
     # A circulant 6 x 6 matrix has 4 of a free one's 21 parameters.
     found = RobustCovarianceCV(structure=Circulant()).fit(sample(0, 2, 6))
     assert found.alpha_ == pytest.approx(1.5 * 6**2 * 4 / 21)
+
+
+@pytest.mark.slow
+def test_a_kronecker_search_names_an_exact_dependence_that_draws_it_to_the_dtypes_limit():
+    trials = np.random.default_rng(0).standard_normal((15, 4, 6))
+    referenced = trials - trials.mean(axis=2, keepdims=True)
+    with pytest.warns(gcvx.FitWarning, match="exactly dependent, as in average-referenced EEG"):
+        gcvx.cross_validate(referenced.reshape(15, -1), structure=Kronecker(4, 6), folds=3)
+    dropped = referenced[..., 1:].reshape(15, -1)
+    assert gcvx.cross_validate(dropped, structure=Kronecker(4, 5), folds=3).alpha > 0.1

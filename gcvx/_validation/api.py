@@ -167,12 +167,17 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
     warn_if_by_rule(cv)
     beside = beside_best(cv)
     if np.any(beside & (status == Status.ILL_CONDITIONED)):
+        guarded = sample.alpha is None and request.route.structure._is_dense
+        unguarded = (
+            " If some are constant or exactly dependent, as in average-referenced EEG, the scores "
+            "reward a variance of zero: drop those columns, or one channel."
+        )
         say(
-            f"The scores were still improving where {sample.x.dtype} "
-            "ran out of digits, so alpha is "
-            'too large. If the columns differ in units, pass target="diagonal" to the penalty.'
-            + " Or work in float64."
-            * (alphas.dtype == np.float32)
+            f"The scores were still improving where {sample.x.dtype} ran out of digits, so that "
+            'limit set alpha. If the columns differ in units, pass target="diagonal" to the '
+            "penalty."
+            + " Or work in float64." * (alphas.dtype == np.float32)
+            + unguarded * (not guarded)
         )
     if request.validation.folds.approximate and np.any(beside & (status == Status.MAX_STEPS)):
         say(
