@@ -1,8 +1,9 @@
 """Geodesically convex penalties.
 
-Each takes `target=`: None (the identity), a positive definite matrix, a vector (a diagonal), or
-"diagonal" (robust column variances of the data). In the formulas S is whitened by the target.
-Penalties add, and scale by positive numbers.
+Each takes `target=`: None (the identity), a positive definite matrix, a vector (a diagonal),
+"diagonal" (robust column variances of the data), or "auto" (the identity where the columns share a
+scale, and their robust variances as far as they do not). In the formulas S is whitened by the
+target. Penalties add, and scale by positive numbers.
 """
 
 import math
@@ -108,9 +109,10 @@ class GeodesicShape(_Steep):
 
 
 class Sphericity(_Steep):
-    """det(S)^(1/q) tr(S^-1) / q, the penalty of the paper's example and the default.
+    """det(S)^(1/q) tr(S^-1) / q, the penalty of the paper's example.
 
-    It shrinks towards multiples of the target, and has a minimiser for every positive alpha.
+    It shrinks towards multiples of the target, and has a minimiser for every positive alpha. With
+    `target="auto"` it is the penalty wherever none is named.
     """
 
     _moments = ("mean_log", "log_mean_inverse")

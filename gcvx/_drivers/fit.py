@@ -19,6 +19,7 @@ from .._base.trees import frozen, is_concrete, replaced
 from .._estimation import diagnosis, gap_notes, hazards
 from .._estimation.model import Solution
 from .._estimation.request import (
+    DEFAULT_PENALTY,
     Request,
     Sample,
     batch_shape,
@@ -35,7 +36,6 @@ from .._terms.structure import Structure
 from .._terms.targets import is_positive_definite
 from .._terms.term import Term
 from ..losses import Tyler
-from ..penalties import Sphericity
 from ..solvers import Solver
 from . import batches, incomplete, scan
 from .plan import make_request
@@ -158,7 +158,7 @@ def fit(
         `center`, `weights` and `init` broadcast.
     loss : Loss
     penalty : Term, optional
-        `Sphericity()` if only `alpha` is given; with neither, the fit is unpenalised.
+        `Sphericity(target="auto")` if only `alpha` is given; with neither, the fit is unpenalised.
     alpha : float or "auto", optional
         The penalty's weight. "auto" is 1.5 q / ((n - 1) h) for each problem's own live rows, where
         h is the penalty's curvature at its target. `cross_validate` chooses a better one.
@@ -227,7 +227,7 @@ def fit(
 def path(
     x: Inexact[ArrayLike, "... n q"],
     loss: Loss = Tyler(),
-    penalty: Term = Sphericity(),
+    penalty: Term = DEFAULT_PENALTY,
     alphas: ArrayLike | None = None,
     *,
     center: ArrayLike | str = "spatial_median",

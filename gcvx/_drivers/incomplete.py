@@ -15,7 +15,7 @@ from .._estimation.request import Request, Sample
 from .._estimation.workspace import Workspace, prepare
 from .._routes.factor import FactorRoute
 from .._routes.incomplete import Incomplete
-from .._terms.targets import robust_variances
+from .._terms.targets import target_of
 from ..solvers import FixedPoint, Newton, Solver
 
 
@@ -26,7 +26,7 @@ def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Reques
         'center="pairs"': not request.centring.subtracted,
         "history=True": request.limits.history,
         "solver=FewRows()": solver is not None and request.route.folds_in_span,
-        'target="diagonal" beside another target': penalty is not None
+        'a target "auto" or "diagonal" beside another': penalty is not None
         and any(isinstance(target, str) for target in penalty._targets()),
     }
     for name, holds in refused.items():
@@ -41,13 +41,13 @@ def with_gaps(request: Request, sample: Sample, solver: Solver | None) -> Reques
 
 
 @stage
-def _placeholders(x: Array, weights: Array, center: Array | None, diagonal: bool) -> Any:
-    """The rows with the centre's cells in their gaps, and the diagonal target."""
+def _placeholders(x: Array, weights: Array, center: Array | None, name: str | None) -> Any:
+    """The rows with the centre's cells in their gaps, and the target that has this name."""
     missing = jnp.isnan(x)
     cells = jnp.where(missing | ~(weights > 0)[:, None], 0, weights[:, None])
     seen = jnp.where(cells > 0, x, 0)
     filler = frozen(median(seen, cells)) if center is None else center
-    target = robust_variances(seen, cells) if diagonal else None
+    target = None if name is None else target_of(name, seen, cells, center)
     return jnp.where(missing, filler, x), target
 
 
@@ -61,9 +61,9 @@ def _problem(space: Workspace, x: Array, patterns: Patterns) -> Incomplete:
 
 
 def prepared(request: Request, sample: Sample) -> Incomplete:
-    diagonal = isinstance(request.target, str)
-    x, target = _placeholders(sample.x, sample.weights, sample.center, diagonal)
-    plain = replaced(request, gaps=None, target=target if diagonal else request.target)
+    name = request.target if isinstance(request.target, str) else None
+    x, target = _placeholders(sample.x, sample.weights, sample.center, name)
+    plain = replaced(request, gaps=None, target=request.target if name is None else target)
     return _problem(prepare(plain, sample._replace(x=x)), sample.x, request.gaps)
 
 

@@ -12,9 +12,8 @@ from .._base.trees import cast
 from .._terms.structure import FREE, Structure
 from .._terms.targets import is_positive_definite
 from ..losses import Tyler
-from ..penalties import Sphericity
 from .existence import alpha_bound
-from .request import Request, Sample, item
+from .request import DEFAULT_PENALTY, Request, Sample, item
 from .rule import rule_alpha
 
 
@@ -56,7 +55,7 @@ def is_local(tree: Any) -> bool:
 def lacks_structure(structure: Structure) -> str:
     return (
         f"The penalty's `target` lacks the structure `{type(structure).__name__}`. Pass one that "
-        'has it, or "diagonal", which is given it.'
+        'has it, or "auto", which is given it.'
     )
 
 
@@ -85,7 +84,7 @@ def _invalid(request: Request, one: Sample) -> str:
         if given and not is_positive_definite(cast(target, one.x.dtype)):
             return (
                 "The penalty's `target` is not symmetric positive definite. Pass such a matrix, "
-                'positive variances, or "diagonal".'
+                'positive variances, or "auto".'
             )
         if given and not (structure := request.route.structure)._holds(cast(target, one.x.dtype)):
             return lacks_structure(structure)
@@ -138,21 +137,22 @@ class _Facts:
     @property
     def tyler(self) -> Remedy:
         """It has a minimiser whenever two rows differ."""
-        changes = {"loss": Tyler(), "penalty": Sphericity(), "alpha": self.strong(Sphericity())}
-        text = "Use Tyler's loss, which leaves out rows at the centre, with the penalty"
-        return Remedy(f"{text} `Sphericity()` and an alpha such as {changes['alpha']:g}", changes)
+        alpha = self.strong(DEFAULT_PENALTY)
+        text = "Use Tyler's loss, which leaves out rows at the centre, with the default penalty"
+        changes = {"loss": Tyler(), "penalty": DEFAULT_PENALTY, "alpha": alpha}
+        return Remedy(f"{text} and an alpha such as {alpha:g}", changes)
 
     @property
     def shrink(self) -> tuple[Remedy, ...]:
         """More shrinkage, or a penalty that is steeper than the present one."""
-        plain = {"penalty": Sphericity(), "alpha": self.strong(Sphericity())}
+        plain = {"penalty": DEFAULT_PENALTY, "alpha": self.strong(DEFAULT_PENALTY)}
         if self.penalty is None:
             text = "Add a penalty: pass `alpha`, or let `gcvx.cross_validate` choose it"
             return (Remedy(text, plain),)
         one_row = float(alpha_bound(self.profile, self.penalty, jnp.ones((), self.real), self.q))
         more = max(10 * self.alpha, 2 * one_row, self.strong(self.penalty))
         found = [Remedy(f"Raise alpha, say to {more:.3g}", {"alpha": more})] * (more < np.inf)
-        text = f"Use the penalty `Sphericity()`, with an alpha such as {plain['alpha']:g}"
+        text = f"Use the default penalty, `Sphericity`, with an alpha such as {plain['alpha']:g}"
         return (*found, *[Remedy(text, plain)] * (one_row > 0))
 
 
@@ -230,7 +230,7 @@ def _ill_conditioned(facts: _Facts) -> Cause:
     text = f"The minimiser at alpha = {facts.alpha:g} is too ill-conditioned for {facts.x.dtype}."
     spreads = np.median(np.abs(facts.x - np.median(facts.x, axis=0)), axis=0)
     if not isinstance(facts.request.target, str) and spreads.max() > 100 * spreads.min() > 0:
-        text += ' The columns differ in units, for which there is target="diagonal".'
+        text += ' The columns differ in units, for which there is target="auto".'
     if facts.real == np.float32:
         text += " float64 reaches a million times as far."
     return Cause(text, facts.shrink)

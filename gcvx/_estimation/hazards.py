@@ -171,7 +171,7 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
         np.log(_limit(sample.x.shape[-2]) / 4),
     )
     gaps = np.where(shrunk, by_column.max(axis=-1), 0)
-    remedy = 'If the columns differ in units, pass target="diagonal" to the penalty.'
+    remedy = 'If the columns differ in units, pass target="auto" to the penalty.'
     if isinstance(request.target, str):
         remedy = "Use less shrinkage, or leave such columns out."
     for place in np.argsort(-gaps, axis=None, kind="stable")[:_ITEMS_EXAMINED]:

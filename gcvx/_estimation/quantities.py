@@ -15,9 +15,8 @@ from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
 from ..losses import Tyler
-from ..penalties import Sphericity
 from .existence import alpha_bound
-from .request import check_data, check_penalty, check_sample, check_terms
+from .request import DEFAULT_PENALTY, check_data, check_penalty, check_sample, check_terms
 
 
 def _checked_rows(x: Array, weights: Any) -> tuple[Array, Array]:
@@ -53,7 +52,7 @@ def objective(
     term = Objective(
         Rows.of(rows, counts, loss.scale_invariant),
         loss._profile(rows.shape[1], jnp.iscomplexobj(rows), rows.dtype),
-        penalty and penalty.bind(rows, counts),
+        penalty and penalty._about(rows, counts, sample.center).bind(rows, counts),
         hold(0.0 if alpha is None else alpha),
     )
     return cast(term, rows.dtype)
@@ -83,7 +82,7 @@ def _rank(x: Array, weights: Array, center: Array | None) -> Array:
 def min_alpha(
     x: Inexact[ArrayLike, "... n q"],
     loss: Loss = Tyler(),
-    penalty: Term = Sphericity(),
+    penalty: Term = DEFAULT_PENALTY,
     center: ArrayLike | str = "spatial_median",
     *,
     weights: ArrayLike | None = None,

@@ -20,6 +20,8 @@ from .centres import centring_of
 from .gaps import Patterns
 from .model import Centring, Route
 
+DEFAULT_PENALTY = Sphericity(target="auto")
+
 
 class Sample(NamedTuple):
     """The arrays that differ between the problems of a batch. Each has its own leading axes."""
@@ -104,7 +106,7 @@ def check_penalty(penalty: Term | None, alpha: Any) -> Term | None:
         raise ValueError(
             "A penalty needs `alpha`. Pass one, or let `gcvx.cross_validate` choose it."
         )
-    return Sphericity() if alpha is not None and penalty is None else penalty
+    return DEFAULT_PENALTY if alpha is not None and penalty is None else penalty
 
 
 def check_limits(tol: Any, max_steps: Any, solver: Any, history: bool = False) -> Limits:

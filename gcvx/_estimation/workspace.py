@@ -12,7 +12,7 @@ from .._base.stages import stage
 from .._base.trees import cast, frozen, replaced
 from .._terms.data import Rows
 from .._terms.frame import Frame, Root
-from .._terms.targets import is_positive_definite, robust_variances
+from .._terms.targets import is_positive_definite, target_of
 from .._terms.whitening import whitened
 from .calibration import calibrated
 from .model import Estimate, Model
@@ -122,11 +122,12 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
     structure = request.route.structure
     if penalty is not None:
         valid &= jnp.all(jnp.array([structure._holds(t) for t in (target, *penalty._targets())]))
+        penalty = penalty if center is None else penalty._about(x, weights, center)
         penalty = penalty.bind(x, weights)
         valid &= penalty._valid()
         penalty = structure._conformed(penalty)
     if target is not None:
-        target = robust_variances(x, weights) if isinstance(target, str) else target
+        target = target_of(target, x, weights, center) if isinstance(target, str) else target
         sound = is_positive_definite(target)
         valid &= sound
         target = jnp.where(sound, target, 1 if target.ndim == 1 else linalg.identity(x))

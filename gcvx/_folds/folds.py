@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -88,16 +87,3 @@ def check_folds(folds: Any, n_folds: Any, n: int) -> tuple[Split, Any]:
         raise ValueError("`folds` needs at least two different labels, or no rows are left to fit.")
     largest = max(np.bincount(a).max() for a in labels.reshape(-1, n))
     return Split(int(labels.max()) + 1, bucket(int(largest))), labels.astype(np.int32)
-
-
-def copies(x: Array) -> Array:
-    """One label per row, shared by exactly the rows that are equal."""
-    x = jax.lax.stop_gradient(x)
-    parts = jnp.concatenate([jnp.real(x), jnp.imag(x)], axis=1) if jnp.iscomplexobj(x) else x
-    bits = jax.lax.bitcast_convert_type(jnp.where(parts == 0, 0, parts), jnp.uint32)
-    bits = bits.reshape(len(x), -1)
-    # An integer hash is exact, so equal rows are sure to end up side by side.
-    mixed = (bits ^ (bits >> 15)) * (2 * jnp.arange(bits.shape[1], dtype=jnp.uint32) + 0x2545F491)
-    order = jnp.argsort(jnp.sum(mixed ^ (mixed >> 13), axis=1, dtype=jnp.uint32))
-    new = jnp.append(False, jnp.any(x[order[1:]] != x[order[:-1]], axis=1))
-    return jnp.zeros(len(x), jnp.int32).at[order].set(jnp.cumsum(new, dtype=jnp.int32))

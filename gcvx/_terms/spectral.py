@@ -13,7 +13,7 @@ from .._base.trees import replaced
 from .expansion import Expansion, chain, without_scale
 from .frame import Frame
 from .moments import Moments, expand_moment, moments_at
-from .targets import as_target, is_positive_definite, robust_variances
+from .targets import as_target, is_positive_definite, target_of
 from .term import Term
 
 
@@ -45,13 +45,20 @@ class Spectral(Term):
             if weights is None
             else jnp.asarray(aligned(weights, labels_of(x, "index"), "weights"), real)
         )
-        variances = robust_variances(rows, counts)
+        variances = target_of(self.target, rows, counts)
         usable = jnp.all(jnp.isfinite(rows) | (counts[:, None] == 0), axis=0)
         return replaced(self, target=jnp.where(usable, variances, jnp.nan))
 
+    def _about(self, x: Array, weights: Array, center: Array) -> Term:
+        if not (isinstance(self.target, str) and self.target == "auto"):
+            return self
+        return replaced(self, target=target_of("auto", x, weights, center))
+
     def _seen(self, frame: Frame) -> Frame:
         if isinstance(self.target, str):
-            raise ValueError('target="diagonal" depends on the data: call `penalty.bind(x)` first.')
+            raise ValueError(
+                f'target="{self.target}" depends on the data: call `penalty.bind(x)` first.'
+            )
         return frame.seen_from(self.target)
 
     def _value(self, frame: Frame) -> Array:

@@ -1,4 +1,4 @@
-"""Checking a penalty's target, and the robust column variances behind `target="diagonal"`."""
+"""Checking a penalty's target, and the targets "diagonal" and "auto" that the rows determine."""
 
 import math
 from typing import Any
@@ -8,16 +8,17 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.quantiles import median
+from .._base.ties import Deviations, are_tied
 from .._base.trees import hold
 
 _NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 
 
 def as_target(target: Any) -> Any:
-    if target is None or (isinstance(target, str) and target == "diagonal"):
+    if target is None or (isinstance(target, str) and target in ("auto", "diagonal")):
         return target
     if isinstance(target, str):
-        raise ValueError(f'`target` must be None, "diagonal" or an array, but is {target!r}.')
+        raise ValueError(f'`target` must be None, "auto", "diagonal" or an array, not {target!r}.')
     target = hold(target)
     if target.ndim not in (1, 2) or target.shape[0] != target.shape[-1]:
         raise ValueError(
@@ -38,24 +39,52 @@ def is_positive_definite(matrix: Array) -> Array:
     return symmetric & jnp.all(pivots > len(matrix) * linalg.eps(matrix))
 
 
-def robust_variances(x: Array, weights: Array) -> Array:
-    """Squared median absolute deviations, scaled to estimate Gaussian variances.
+def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array, Array]:
+    """The logs of the columns' robust variances, which are 0 but where the columns vary; and where.
 
-    Where the median deviation is zero the mean deviation stands in, and a constant column takes the
-    geometric mean of the others.
+    That is the squared median deviation, scaled for Gaussian data. A tied column has its own
+    variance, after clipping.
     """
-    cells = weights.reshape(len(x), -1)
     x = jnp.where(cells > 0, x, 0)
-    centred = x - median(x, cells)
-    deviations = jnp.where(centred == 0, 0, jnp.abs(jnp.where(centred == 0, 1, centred)))
-    if jnp.iscomplexobj(x):
-        to_median, to_mean = math.sqrt(math.log(2)), math.sqrt(math.pi) / 2
-    else:
-        to_median, to_mean = _NORMAL_MEDIAN_DEVIATION, math.sqrt(2 / math.pi)
-    middle = median(deviations, cells) / to_median
-    mean = linalg.ratio(jnp.sum(cells * deviations, axis=0), jnp.sum(cells, axis=0)) / to_mean
-    scale = jnp.where(middle > 0, middle, mean)
-    varies = scale > 0
-    logs = jnp.log(jnp.where(varies, scale, 1))
-    typical = jnp.exp(jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1))
-    return jnp.where(varies, scale, typical) ** 2
+    offsets = linalg.offsets_from(x, median(x, cells) if center is None else center)
+    tied = are_tied(offsets, cells)
+    sizes, scaled = Deviations.of(offsets, cells, tied)
+    shares, scaled = linalg.ratio(cells, jnp.sum(cells, axis=0)), jnp.where(tied, scaled, 0)
+    scaled = scaled - jnp.sum(shares * scaled, axis=0) if center is None else scaled
+    gaussian = math.log(2) if jnp.iscomplexobj(x) else _NORMAL_MEDIAN_DEVIATION**2
+    factors = jnp.where(tied, jnp.sum(shares * linalg.abs2(scaled), axis=0), 1 / gaussian)
+    varies = sizes > 0
+    return 2 * jnp.log(jnp.where(varies, sizes, 1)) + jnp.log(jnp.where(varies, factors, 1)), varies
+
+
+def constant_log_variance(logs: Array, varies: Array) -> Array:
+    """For a constant column: far below every other column's, in whatever units, yet a number."""
+    least = jnp.min(jnp.where(varies, logs, jnp.max(logs)))
+    tiny = least + math.log(linalg.by_precision(logs, 1e-10, 1e-6))
+    return jnp.maximum(tiny, jnp.minimum(least, math.log(jnp.finfo(logs.dtype).tiny) + 9))
+
+
+def _auto(x: Array, cells: Array, center: Array | None) -> Array:
+    """What is left of the log variances once they are shrunk towards their median.
+
+    They shrink all the way while sampling error, and the spread usual within one unit, explain
+    them. No column stays far from its target.
+    """
+    logs, varies = _log_variances(x, cells, center)
+    total, known = jnp.sum(cells, axis=0), varies.astype(logs.dtype)
+    n = jnp.maximum(jnp.maximum(total, linalg.ratio(total**2, jnp.sum(cells**2, axis=0))), 1)
+    v, shares = known * (logs - median(logs, known)), linalg.ratio(known, jnp.sum(known))
+    usual, limit = 0.5 + 3 * jnp.sum(shares / n), 1 + 3 / jnp.sqrt(n)
+    logs = v - jnp.clip(v / jnp.maximum(shares @ v**2 / usual, 1), -limit, limit)
+    # One value does not show that a column is constant.
+    constant = ~varies & (jnp.sum(cells > 0, axis=0) > 1) & jnp.any(varies)
+    return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies), logs))
+
+
+def target_of(name: str, x: Array, weights: Array, center: Array | None = None) -> Array:
+    """The diagonal target that `name` stands for. `weights` are of the rows, or of the cells."""
+    cells = weights.reshape(len(x), -1)
+    if name == "auto":
+        return _auto(x, cells, center)
+    logs, varies = _log_variances(x, cells, None)
+    return jnp.exp(jnp.where(varies, logs, jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1)))

@@ -92,7 +92,7 @@ class Term(eqx.Module):
         return self._each(at, a) if factor is None else self._each(at, a, factor)
 
     def bind(self, x: ArrayLike, weights: ArrayLike | None = None) -> "Term":
-        """Replace each `target="diagonal"` by the robust column variances of the rows `x`."""
+        """Replace each target "auto" or "diagonal" by the one that the rows `x` give."""
         return self._map(lambda part: part.bind(x, weights))
 
     def __add__(self, other: "Term") -> "Term":
@@ -195,6 +195,10 @@ class Term(eqx.Module):
 
     def _retargeted(self, target: Any) -> "Term":
         return self._map(lambda part: part._retargeted(target))
+
+    def _about(self, x: Array, weights: Array, center: Array) -> "Term":
+        """With each target "auto" measured about a known centre, as the scatter is."""
+        return self._map(lambda part: part._about(x, weights, center))
 
     def _aligned(self, columns: Any) -> "Term":
         """With each pandas target in the order of these columns."""

@@ -24,6 +24,7 @@ from .._drivers.rows import RowOptions
 from .._estimation import diagnosis, hazards
 from .._estimation.gap_notes import flagged_columns
 from .._estimation.request import (
+    DEFAULT_PENALTY,
     Request,
     Sample,
     batch_shape,
@@ -38,7 +39,6 @@ from .._folds.folds import check_folds
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import Tyler
-from ..penalties import Sphericity
 from ..solvers import Solver
 from . import incomplete, search
 from .engine import Validation, validate_one
@@ -174,7 +174,7 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
         )
         say(
             f"The scores were still improving where {sample.x.dtype} ran out of digits, so that "
-            'limit set alpha. If the columns differ in units, pass target="diagonal" to the '
+            'limit set alpha. If the columns differ in units, pass target="auto" to the '
             "penalty."
             + " Or work in float64." * (alphas.dtype == np.float32)
             + unguarded * (not guarded)
@@ -227,7 +227,7 @@ def _warn_of_length(seconds: float, arguments: dict[str, Any]) -> None:
 def cross_validate(
     x: Inexact[ArrayLike, "... n q"],
     loss: Loss = Tyler(),
-    penalty: Term = Sphericity(),
+    penalty: Term = DEFAULT_PENALTY,
     alphas: ArrayLike | None = None,
     *,
     folds: str | int | ArrayLike = "loo",

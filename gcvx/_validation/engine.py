@@ -12,6 +12,7 @@ from .._base.autodiff import shield
 from .._base.quantiles import median
 from .._base.stages import stage
 from .._base.status import Status, converged, first_of
+from .._base.ties import copies
 from .._base.trees import cast, frozen, replaced
 from .._drivers import scan
 from .._drivers.fit import finish
@@ -19,7 +20,7 @@ from .._estimation.model import Model, Solution
 from .._estimation.request import Request, Sample
 from .._estimation.rule import rule_alpha
 from .._estimation.workspace import Workspace, prepare, reduced
-from .._folds.folds import Split, copies
+from .._folds.folds import Split
 from .._folds.guard import Guard, degeneracy, find_guard
 from .._folds.route import FoldRoute, Trial
 from .._folds.scoring import Scorer, Scores

@@ -17,12 +17,11 @@ from .._base.labels import aligned, labels_of
 from .._base.status import FitError, FitWarning, Status
 from .._base.trees import hold, replaced
 from .._estimation import diagnosis
-from .._estimation.request import check_sample
+from .._estimation.request import DEFAULT_PENALTY, check_sample
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import StudentT, Tyler
-from ..penalties import Sphericity
 from .api import cross_validate
 from .select import check_one_problem, describe
 
@@ -144,7 +143,7 @@ def _survey(x: Any, loss: Loss, penalty: Term, folds: Any, options: dict[str, An
 def tune(
     x: Inexact[ArrayLike, "n q"],
     loss: Loss = Tyler(),
-    penalty: Term = Sphericity(),
+    penalty: Term = DEFAULT_PENALTY,
     learn: Sequence[str] = ("alpha",),
     *,
     alpha: float | None = None,

@@ -17,7 +17,7 @@ from .._terms.frame import Frame
 from .._terms.loss import Loss
 from .._terms.moments import RIDGE, moments_at
 from .._terms.structure import Structure
-from .._terms.targets import robust_variances
+from .._terms.targets import target_of
 from .._terms.term import Term
 from .._terms.whitening import split_target
 from .._validation.api import cross_validate
@@ -33,11 +33,13 @@ def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray) -> float:
         return np.nan
     if isinstance(target, str):
         cells = np.where(np.isnan(x), 0, weights[:, None])
-        target = _variances(*(resized(np.asarray(a), bucket(len(x)), 0) for a in (x, cells)))
+        target = _target(
+            "diagonal", *(resized(np.asarray(a), bucket(len(x)), 0) for a in (x, cells))
+        )
     return float(_share(plain, target, found.scatter, found.alpha))
 
 
-_variances = compiled(robust_variances)
+_target = compiled(target_of)
 
 
 @compiled

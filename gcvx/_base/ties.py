@@ -1,0 +1,62 @@
+"""Equal rows, and columns in which many cells are equal."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from . import linalg
+from .quantiles import median
+from .trees import frozen
+
+# Beyond this share of ties the median deviation says little of a column's variance.
+_TIED = 0.4
+# A tied column is clipped at this many times its usual step.
+_STEPS = 8.0
+
+
+def copies(x: Array) -> Array:
+    """One label per row, shared by exactly the rows that are equal."""
+    x = jax.lax.stop_gradient(x)
+    parts = jnp.concatenate([jnp.real(x), jnp.imag(x)], axis=1) if jnp.iscomplexobj(x) else x
+    bits = jax.lax.bitcast_convert_type(jnp.where(parts == 0, 0, parts), jnp.uint32)
+    bits = bits.reshape(len(x), -1)
+    # An integer hash is exact, so equal rows are sure to end up side by side.
+    mixed = (bits ^ (bits >> 15)) * (2 * jnp.arange(bits.shape[1], dtype=jnp.uint32) + 0x2545F491)
+    order = jnp.argsort(jnp.sum(mixed ^ (mixed >> 13), axis=1, dtype=jnp.uint32))
+    new = jnp.append(False, jnp.any(x[order[1:]] != x[order[:-1]], axis=1))
+    return jnp.zeros(len(x), jnp.int32).at[order].set(jnp.cumsum(new, dtype=jnp.int32))
+
+
+def modulus(a: Array) -> Array:
+    """|a|, with a zero derivative at 0."""
+    return jnp.where(a == 0, 0, jnp.abs(jnp.where(a == 0, 1, a)))
+
+
+def are_tied(offsets: Array, cells: Array) -> Array:
+    """The columns, such as indicators, in which many cells are equally near the centre.
+
+    `cells` are the cells' weights, where one above 1 stands for as many rows.
+    """
+    sizes, cells = frozen((jnp.abs(offsets), cells))
+    nearest = (sizes == jnp.min(jnp.where(cells > 0, sizes, jnp.inf), axis=0)) & (cells > 0)
+    share = linalg.ratio(jnp.sum(cells * nearest, axis=0), jnp.sum(cells, axis=0))
+    # The median always has one or two nearest cells.
+    several = jnp.sum(jnp.maximum(cells, 1) * nearest, axis=0) > 2
+    no_deviation = (share > 0.4999) & jnp.any(nearest & (sizes == 0), axis=0)
+    return (share > _TIED + 1e-4) & several | no_deviation
+
+
+class Deviations(NamedTuple):
+    """Each column's median |offset|. A tied column's zeros do not count, which leaves its step."""
+
+    sizes: Array  # 0 for a constant column
+    scaled: Array  # the offsets over `sizes`, clipped in the tied columns
+
+    @staticmethod
+    def of(offsets: Array, cells: Array, tied: Array) -> "Deviations":
+        lengths = modulus(offsets)
+        sizes = median(lengths, jnp.where(tied & (offsets == 0), 0, cells))
+        divisors = jnp.where(tied, jnp.maximum(sizes, lengths / _STEPS), sizes)
+        return Deviations(sizes, linalg.ratio(offsets, divisors))
