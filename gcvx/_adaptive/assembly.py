@@ -5,14 +5,15 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.quantiles import median
-from .._base.status import Status, converged
-from .._estimation.law import Law, Roots
-from .._estimation.record import Record, log_variances
+from .._base.status import Status, has_value
+from .._estimation.record import Record
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
 from .._terms.frame import Root
+from .._terms.targets import constant_log_variance
 from .columns import Table
 from .spectrum import Spectrum, axes
+from .weights import Weights
 
 
 def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
@@ -33,44 +34,44 @@ def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
     return LowRank(logdet, logdet * 0, columns, eye, -linalg.adjoint(half) @ half, root, q)
 
 
-def assembled(table: Table, robust: Array, power: Array, spectrum: Spectrum, centred: bool) -> Fit:
-    weights, used, varies = table.shares * robust, table.shares > 0, table.varies
-    full, dimensions = axes(table, weights, power, centred), table.dimensions
+def _log_units(table: Table, log_units: Array, log_variances: Array, centred: bool) -> Array:
+    """With those of the constant columns: tiny, or typical where one value or none was seen."""
+    tiny = constant_log_variance(log_variances, table.varies)
+    typical = median(log_variances, table.varies.astype(log_variances.dtype))
+    is_constant = jnp.sum(table.seen, axis=0) > (not centred)
+    return jnp.where(table.varies, log_units, jnp.where(is_constant, tiny, typical) / 2)
+
+
+def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, centred: bool) -> Fit:
+    weights, used, varies = table.shares * pilot.robust, table.shares > 0, table.varies
+    full = axes(table, weights, power, centred)
     vectors = jnp.where(varies[:, None], full.vectors, 0)
     ratios = jnp.where(full.spanned, spectrum.variances / spectrum.floor, 1)
 
-    # The bulk's scale makes held-out distances those of Gaussian rows. Their centres had an error.
-    tiny = jnp.finfo(weights.dtype).tiny
-    logs = jnp.log(jnp.where(used, spectrum.distances, 1) + tiny)
-    roots = Roots.of(logs, dimensions, jnp.iscomplexobj(table.u))
-    log_scale = 3 * jnp.log(Law.of(roots, table.shares * (dimensions > 0)).centre)
-    log_scale -= 0 if centred else jnp.log1p(1 / jnp.maximum(table.size - 1, 1))
-    log_units = table.log_scales - full.log_factors + (log_scale + jnp.log(spectrum.floor)) / 2
+    # Shrinkage may move a column's variance only as far as its sampling error allows.
+    fitted = jnp.log(spectrum.floor) + jnp.log1p(linalg.abs2(vectors) @ (ratios - 1))
+    own, limit = 2 * full.log_deviations, 0.4 + 4 / jnp.sqrt(table.size)
+    allowed = jnp.clip(fitted, own - limit, own + limit)
+    # The held-out variances include the error of the folds' centres.
+    log_scale = pilot.log_scale - (0 if centred else jnp.log1p(1 / jnp.maximum(table.size - 1, 1)))
+    variances = 2 * (table.log_scales - full.log_factors) + log_scale + allowed
+    log_units = (variances - fitted + jnp.log(spectrum.floor)) / 2
+    scatter = _scatter(vectors, ratios, _log_units(table, log_units, variances, centred))
 
-    # A stale column has no correlations, and at least the others' median variance.
-    fitted = log_units + jnp.log1p(linalg.abs2(vectors) @ (ratios - 1)) / 2
-    cells = table.shares[:, None] * table.seen
-    own = table.log_scales + log_variances(table.stale, cells, False) / 2
-    floors = jnp.maximum(own, median(fitted, varies.astype(fitted.dtype)))
-    log_units = jnp.where(varies, log_units, floors)
-    relative = jnp.where(jnp.isfinite(own), table.log_scales - floors, 0)
-    beyond = linalg.abs2(table.stale) @ jnp.exp(2 * relative)
-    logs = jnp.log(jnp.exp(logs - log_scale) + beyond + tiny)
-
-    scatter = _scatter(vectors, ratios, log_units)
-    location = table.origin + jnp.exp(table.log_scales) * full.centre
     # The variances themselves must be numbers, and not only their logarithms.
-    reach = jnp.max(jnp.abs(jnp.where(varies, fitted, floors)))
-    sound = jnp.isfinite(scatter.logdet) & (2 * reach < -jnp.log(tiny))
-    status = jnp.where(converged(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
-    variances = 2 * table.log_scales + log_variances(table.u, cells, not centred)
+    tiny = jnp.finfo(weights.dtype).tiny
+    sound = jnp.isfinite(scatter.logdet) & jnp.all(~varies | (jnp.abs(variances) < -jnp.log(tiny)))
+    status = jnp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
+    logs = jnp.log(jnp.where(used, spectrum.distances + table.beyond, 1) + tiny) - log_scale
     zero = jnp.zeros_like(log_scale)
+    dimensions = jnp.sum(table.seen & varies, axis=1, dtype=zero.dtype)
     record = Record(
         logs=jnp.where(used, logs, -jnp.inf),
         dimensions=None if table.spread is None else dimensions,
         weights=table.shares,
-        log_variances=jnp.where(varies, variances, -jnp.inf),
+        log_variances=table.log_variances,
         log_bulk=zero,
     )
-    robust, nan = jnp.where(used, robust / jnp.sum(weights), 0), zero + jnp.nan
+    location = table.origin + jnp.exp(table.log_scales) * full.centre
+    robust, nan = jnp.where(used, pilot.robust / jnp.sum(weights), 0), zero + jnp.nan
     return Fit(scatter, zero, location, robust, nan, status, jnp.int32(0), nan, None, record)

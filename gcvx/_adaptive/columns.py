@@ -1,4 +1,4 @@
-"""Checking the rows, finding the stale columns, and putting the others on one scale."""
+"""Checking the rows, and putting the columns on one scale."""
 
 from typing import NamedTuple
 
@@ -9,24 +9,33 @@ from jax import Array
 from .._base import linalg
 from .._base.quantiles import median
 from .._base.status import Status, first_of
+from .._base.ties import Deviations, are_tied
 from .._base.trees import frozen
+from .._estimation.record import log_variances
+from .blocks import Copies
 
-# A column is stale if one value has more than the first share of its weight; a column of just two
-# values, such as an indicator, if more than the second.
-STALE, STALE_INDICATOR = 2 / 3, 0.9
 _SCALE_DF, _SCALE_STEPS = 4.0, 8
 
 
 class Table(NamedTuple):
-    """x = origin + exp(log_scales) u, with u = 0 in the stale columns."""
+    """x = origin + exp(log_scales) u, but for clipping. A column is constant, tied or free.
+
+    Only the free columns say how outlying a row is: a rare level of an indicator is no outlier.
+    """
 
     u: Array
     shares: Array  # of the rows, summing to 1
     seen: Array  # the cells that were observed
-    varies: Array  # the columns that are not stale
+    varies: Array
+    free: Array
+    dimensions: Array  # each row's observed free cells; 0 if all of them are at the origin
+    copies: Copies
     origin: Array
     log_scales: Array
-    stale: Array  # u of the stale columns
+    log_sizes: Array  # `log_scales` less their median over the free columns
+    deviations: Array  # the median |u|
+    log_variances: Array  # of x, unclipped
+    beyond: Array  # what clipping took from each row's |u|^2
     robust: Array  # the rows' t weights if the columns were uncorrelated
     status: Array
     spread: Array | None = None  # the mean conditional covariance of cells that were filled in
@@ -36,28 +45,30 @@ class Table(NamedTuple):
         return jnp.maximum(jnp.sum(self.varies, dtype=self.shares.dtype), 1)
 
     @property
-    def dimensions(self) -> Array:
-        """Of each row."""
-        return jnp.sum(self.seen & self.varies, axis=1, dtype=self.shares.dtype)
+    def size(self) -> Array:
+        return self.copies.size(self.shares)
 
     @property
-    def size(self) -> Array:
-        """The effective number of rows."""
-        return 1 / jnp.sum(self.shares**2)
+    def folds(self) -> Array:
+        return self.copies.folds(self.shares, self.dimension)
 
     def mean_of(self, values: Array) -> Array:
         """Over the columns that vary."""
         return jnp.sum(jnp.where(self.varies, values, 0)) / self.dimension
 
 
-def _varies(offsets: Array, cells: Array) -> Array:
-    away = (offsets != 0) & (cells > 0)
-    first = jnp.take_along_axis(offsets, jnp.argmax(away, axis=0)[None], 0)
-    is_indicator = jnp.all(~away | (offsets == first), axis=0)
-    share, slack = jnp.sum(cells * away, axis=0), 1e-4
-    varies = share >= 1 - jnp.where(is_indicator, STALE_INDICATOR, STALE) - slack
-    # Where every column is sparse, that is the nature of the data.
-    return jnp.where(jnp.any(varies), varies, share > 0)
+def _t_variances(z: Array, cells: Array, dimensions: Array) -> tuple[Array, Array]:
+    """The variances of a t law without correlations, and the rows' weights under it."""
+    squares = linalg.abs2(z)
+
+    def reweigh(variances: Array, _: None) -> tuple[Array, Array]:
+        robust = (_SCALE_DF + dimensions) / (_SCALE_DF + squares @ (1 / variances))
+        found = linalg.ratio(robust @ (cells * squares), robust @ cells)
+        return jnp.where(found > 0, found, 1), robust
+
+    start = jnp.full(z.shape[1], 2, squares.dtype)
+    variances, robust = jax.lax.scan(reweigh, start, length=_SCALE_STEPS)
+    return variances, robust[-1]
 
 
 def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool) -> Table:
@@ -75,31 +86,41 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
     else:
         origin = jnp.broadcast_to(jnp.where(valid, center, 0), x.shape[1:])
     offsets = jnp.where(seen, linalg.offsets_from(x, origin), 0)
-    cells = linalg.ratio(cells, jnp.sum(cells, axis=0))
-    varies = _varies(*frozen((offsets, cells)))
-    # The robust scatter of rows of which most are equal is zero.
-    at_origin = jnp.all(offsets == 0, axis=1) & (shares > 0)
-    mostly = (2 * jnp.sum(at_origin) > jnp.sum(shares > 0)) | (shares @ at_origin > STALE)
+    copies = Copies.of(frozen(offsets), shares > 0)
+
+    # Whole rows at the origin, such as holidays, do not make the columns discrete.
+    counted = cells * (copies.is_coarse | jnp.any(offsets != 0, axis=1))[:, None]
+    tied = are_tied(offsets, counted)
+    found = Deviations.of(offsets, counted, tied)
+    varies = found.sizes > 0
+    free = varies & ~tied
+    z = jnp.where(free, found.scaled, 0)
+    dimensions = jnp.sum(seen & free, axis=1, dtype=shares.dtype) * jnp.any(z != 0, axis=1)
+    variances, robust = _t_variances(z, counted, dimensions)
+    variances = jnp.where(tied & varies, found.variances(cells, center is None), variances)
+
+    log_scales = jnp.log(jnp.where(varies, found.sizes, 1)) + jnp.log(variances) / 2
+    deviations = jax.lax.rsqrt(variances)
+    excess = jnp.where(tied, linalg.abs2(found.scaled) - linalg.abs2(found.clipped), 0)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
-        (mostly | ~jnp.any(varies), Status.NO_SOLUTION),
+        (~jnp.any(varies), Status.NO_SOLUTION),
         (True, Status.CONVERGED),
     )
-
-    # The start is each column's geometric mean size, which no outlier can carry far.
-    away = offsets != 0
-    logs = jnp.log(jnp.abs(jnp.where(away, offsets, 1)))
-    log_sizes = linalg.ratio(jnp.sum(cells * logs, axis=0), jnp.sum(cells * away, axis=0))
-    u = offsets * jnp.exp(-log_sizes)
-    squares = linalg.abs2(u) * varies
-    dimensions = jnp.sum(seen & varies, axis=1, dtype=shares.dtype)
-
-    def reweigh(variances: Array, _: None) -> tuple[Array, Array]:
-        robust = (_SCALE_DF + dimensions) / (_SCALE_DF + squares @ (1 / variances))
-        found = linalg.ratio(robust @ (cells * squares), robust @ cells)
-        return jnp.where(found > 0, found, 1), robust
-
-    variances, robust = jax.lax.scan(reweigh, jnp.full_like(log_sizes, 3), length=_SCALE_STEPS)
-    u, log_scales = u / jnp.sqrt(variances), log_sizes + jnp.log(variances) / 2
-    live, stale = u * varies, u * ~varies
-    return Table(live, shares, seen, varies, origin, log_scales, stale, robust[-1], status)
+    return Table(
+        u=found.clipped * deviations,
+        shares=shares,
+        seen=seen,
+        varies=varies,
+        free=free,
+        dimensions=dimensions,
+        copies=copies,
+        origin=origin,
+        log_scales=log_scales,
+        log_sizes=log_scales - median(log_scales, free.astype(shares.dtype)),
+        deviations=deviations,
+        log_variances=log_variances(offsets, cells, center is None),
+        beyond=excess @ (1 / variances),
+        robust=robust,
+        status=status,
+    )

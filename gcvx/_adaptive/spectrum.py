@@ -9,11 +9,13 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.linalg import abs2, adjoint, ratio
 from .._base.trees import frozen
+from .blocks import FOLDS
 from .columns import Table
 
-FOLDS = 10
 # Eigenvalues whose logs differ by less than about this over sqrt(n) are smoothed together.
 _BANDWIDTH = 4.0
+# The most by which the log of a column's deviation is left to differ from the others'.
+_UNEVEN = 1.5
 
 
 class Axes(NamedTuple):
@@ -21,6 +23,7 @@ class Axes(NamedTuple):
 
     centre: Array
     log_factors: Array
+    log_deviations: Array  # of the columns of z
     vectors: Array  # q x min(n, q), from the largest variance down; then columns of zeros
     spanned: Array  # the vectors that are not zero
     values: Array
@@ -50,11 +53,12 @@ def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
     shares, q = ratio(weights, jnp.sum(weights)), table.u.shape[1]
     centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
     y = table.u - centre
-    # The floor is for a column that is constant within one fold. Over all rows u has variance 1.
+    # The floor is for a column that is constant within one fold. Over all rows u has variance 1,
+    # and a tied column keeps that scale, as a fold may have none of its rare values.
     unseen = 0 if table.spread is None else linalg.diagonal(table.spread)
-    log_deviations = jnp.log(shares @ abs2(y) + unseen + 1e-3) / 2
-    logs = (1 - power) * table.log_scales - power * log_deviations
-    logs = jnp.where(table.varies, logs - table.mean_of(logs), 0)
+    own = jnp.where(table.free, jnp.log(shares @ abs2(y) + unseen + 1e-3) / 2, 0)
+    left = table.free * jnp.clip((1 - power) * (table.log_sizes + own), -_UNEVEN, _UNEVEN)
+    logs = jnp.where(table.varies, left - own - table.mean_of(left - own), 0)
     z = y * jnp.exp(logs)
     if wide := _size(table) < q:
         z = z.T * jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
@@ -64,7 +68,7 @@ def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
     spanned = values > linalg.by_precision(values, 1e-13, 2e-6) * values[0]
     if wide:
         vectors = z @ (vectors * jax.lax.rsqrt(jnp.where(spanned, values, 1)))
-    return Axes(centre, logs, jnp.where(spanned, vectors, 0), spanned, values)
+    return Axes(centre, logs, own + logs, jnp.where(spanned, vectors, 0), spanned, values)
 
 
 def decreasing(sums: Array, counts: Array) -> Array:
@@ -109,15 +113,8 @@ def _least(variances: Array) -> Array:
     return linalg.by_precision(variances, 1e-12, 1e-6) * variances[0]
 
 
-def fold_labels(shares: Array) -> Array:
-    """Contiguous blocks of equal weight."""
-    # The offset keeps rounding from moving a row that lies on a boundary.
-    places = FOLDS * (jnp.cumsum(shares) - shares / 2) + 1.234e-3
-    return jnp.minimum(places.astype(jnp.int32), FOLDS - 1)
-
-
 def cross_validated(table: Table, robust: Array, power: Array, centred: bool) -> Spectrum:
-    weights, labels = table.shares * robust, fold_labels(frozen(table.shares))
+    weights, labels = table.shares * robust, table.folds
     weights = weights / jnp.sum(weights)
 
     def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
@@ -144,5 +141,6 @@ def cross_validated(table: Table, robust: Array, power: Array, centred: bool) ->
     distances = inside @ (1 / variances[:-1]) + outside / variances[-1]
     # Tyler's score, d log s + log det S, depends on no scale and on no tail.
     logs = jnp.log(distances / table.dimension + 1e-6 * (weights @ distances) / table.dimension)
-    score = table.dimension * (table.shares @ logs) + counts @ jnp.log(variances)
+    judges = table.shares * jnp.any(table.u != 0, axis=1)
+    score = table.dimension * ratio(judges @ logs, jnp.sum(judges)) + counts @ jnp.log(variances)
     return Spectrum(variances[:-1], variances[-1], distances, score)

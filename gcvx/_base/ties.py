@@ -34,17 +34,22 @@ def modulus(a: Array) -> Array:
     return jnp.where(a == 0, 0, jnp.abs(jnp.where(a == 0, 1, a)))
 
 
+def nearest(offsets: Array, counted: Array) -> Array:
+    """Of the `counted` cells, those that are nearest to their column's centre."""
+    sizes = jnp.abs(frozen(offsets))
+    return counted & (sizes == jnp.min(jnp.where(counted, sizes, jnp.inf), axis=0))
+
+
 def are_tied(offsets: Array, cells: Array) -> Array:
     """The columns, such as indicators, in which many cells are equally near the centre.
 
     `cells` are the cells' weights, where one above 1 stands for as many rows.
     """
-    sizes, cells = frozen((jnp.abs(offsets), cells))
-    nearest = (sizes == jnp.min(jnp.where(cells > 0, sizes, jnp.inf), axis=0)) & (cells > 0)
-    share = linalg.ratio(jnp.sum(cells * nearest, axis=0), jnp.sum(cells, axis=0))
+    near, cells = nearest(offsets, cells > 0), frozen(cells)
+    share = linalg.ratio(jnp.sum(cells * near, axis=0), jnp.sum(cells, axis=0))
     # The median always has one or two nearest cells.
-    several = jnp.sum(jnp.maximum(cells, 1) * nearest, axis=0) > 2
-    no_deviation = (share > 0.4999) & jnp.any(nearest & (sizes == 0), axis=0)
+    several = jnp.sum(jnp.maximum(cells, 1) * near, axis=0) > 2
+    no_deviation = (share > 0.4999) & jnp.any(near & (offsets == 0), axis=0)
     return (share > _TIED + 1e-4) & several | no_deviation
 
 
@@ -52,11 +57,19 @@ class Deviations(NamedTuple):
     """Each column's median |offset|. A tied column's zeros do not count, which leaves its step."""
 
     sizes: Array  # 0 for a constant column
-    scaled: Array  # the offsets over `sizes`, clipped in the tied columns
+    scaled: Array  # the offsets over `sizes`, as far as their squares can be summed
+    clipped: Array  # the same, with the tied columns clipped
 
     @staticmethod
     def of(offsets: Array, cells: Array, tied: Array) -> "Deviations":
-        lengths = modulus(offsets)
+        lengths, far = modulus(offsets), linalg.by_precision(offsets, 1e60, 1e9)
         sizes = median(lengths, jnp.where(tied & (offsets == 0), 0, cells))
-        divisors = jnp.where(tied, jnp.maximum(sizes, lengths / _STEPS), sizes)
-        return Deviations(sizes, linalg.ratio(offsets, divisors))
+        scaled = linalg.ratio(offsets, jnp.maximum(sizes, lengths / far))
+        clipped = scaled / jnp.where(tied, jnp.maximum(modulus(scaled) / _STEPS, 1), 1)
+        return Deviations(sizes, scaled, clipped)
+
+    def variances(self, cells: Array, about_mean: bool) -> Array:
+        """Of `clipped`."""
+        shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
+        centre = jnp.sum(shares * self.clipped, axis=0) if about_mean else 0
+        return jnp.sum(shares * linalg.abs2(self.clipped - centre), axis=0)

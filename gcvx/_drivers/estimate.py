@@ -7,34 +7,33 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Inexact
 
-from .._adaptive.steps import estimate_one
 from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad, resized
 from .._base.status import Status, has_value
 from .._base.trees import is_concrete, replaced
-from .._estimation import diagnosis, gap_notes, hazards
+from .._estimation import diagnosis, gap_notes
+from .._estimation.alternation import MAX_ROUNDS
+from .._estimation.diagnosis import name_columns
 from .._estimation.request import Request, Sample, check_data, check_sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
 from .._terms.frame import Root
 from . import batches
+from .adaptive import estimate_one
 from .plain import plain_request
 from .rows import RowOptions
 
 
 def _with_columns(sample: Sample, has_gaps: bool) -> Sample:
-    """With constant columns appended, which are stale and so leave the others as they are."""
+    """With constant columns appended, which leave the others as they are."""
     q, center = sample.x.shape[-1], sample.center
     # A batch pays for each column many times over, and seldom changes its width.
-    if q <= 4 or sample.x.ndim > 2 or not may_pad(sample):
+    if q <= 4 or has_gaps or sample.x.ndim > 2 or not may_pad(sample):
         return sample
     columns = -(-q // 4) * 4 if q <= 32 else bucket(q, fine=True)
     if center is not None:
         center = resized(np.broadcast_to(center, (*center.shape[:-1], q)), columns)
-    x = resized(sample.x, columns)
-    if has_gaps and (empty := np.isnan(sample.x).all(axis=-1, keepdims=True)).any():
-        x = np.where(empty, np.nan, x)
-    return sample._replace(x=x, center=center)
+    return sample._replace(x=resized(sample.x, columns), center=center)
 
 
 def _without_columns(fit: Fit, q: int) -> Fit:
@@ -58,38 +57,31 @@ def _without_columns(fit: Fit, q: int) -> Fit:
     )
 
 
-def _cause(request: Request, one: Sample, status: Status, _: Any) -> diagnosis.Cause:
+def _cause(request: Request, one: Sample, status: Status, names: Any) -> diagnosis.Cause:
     if status == Status.INVALID_INPUT:
         return gap_notes.invalid(request, one)
     if status == Status.ILL_CONDITIONED:
         return diagnosis.Cause(
-            f"The variances, or the squares of the largest cells, are beyond {one.x.dtype}. "
-            "Rescale the columns, pass `trim=0.1` to leave out wild rows, or work in float64."
+            f"The variances are beyond {one.x.dtype}. Rescale the columns, or work in float64."
+        )
+    if status == Status.MAX_STEPS:
+        counts = np.sum(~np.isnan(one.x), axis=0)
+        return diagnosis.Cause(
+            f"The fit that fills the gaps did not converge in {MAX_ROUNDS:,} steps, as too few "
+            f"cells are observed. The emptiest is {name_columns([np.argmin(counts)], names)}, with "
+            f"{counts.min()} values. Drop such columns, or pass `throw=False` for the last iterate."
         )
     return diagnosis.Cause(
-        "The robust covariance is zero, as more than half of the rows, or two thirds of the "
-        "weight, are equal or lie at the centre. If they are not real observations, "
-        "give them weight 0."
+        "No column varies: the rows are all equal, or all lie at the centre. Check the input."
     )
 
 
 def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
     if throw:
         diagnosis.raise_on_failure(request, sample, fit.status, 0, names, _cause)
-    if not (good := has_value(np.asarray(fit.status))).any():
-        return
-    hazards.warn_of_repeats(sample)
-    assert fit._record is not None
-    stale = np.isneginf(fit._record.log_variances)[..., : sample.x.shape[-1]] & good[..., None]
-    outcome = "It gets no correlations, and at least the median variance of the other columns."
-    if request.gaps is not None:
-        stale &= ~gap_notes.warn_of_gaps(sample, names, outcome, "the other columns imply")
-    if stale.any():
-        which = gap_notes.flagged_columns(stale, names)
-        hazards.warn(
-            f"Constant in most rows{' of some items' * (stale.ndim > 1)}, as a stale price is: "
-            f"{which}. {outcome} To silence this, drop it."
-        )
+    if request.gaps is not None and has_value(np.asarray(fit.status)).any():
+        outcome = "It gets no correlations, and the median variance of the other columns."
+        gap_notes.warn_of_gaps(sample, names, outcome, "the other columns imply")
 
 
 def padded_estimate(
@@ -129,9 +121,9 @@ def estimate(
 ) -> Fit:
     """A robust covariance with nothing to choose, for any n >= 2 and any q.
 
-    Rows get the weights of a t law. Cross-validation over ten contiguous blocks of rows then
-    chooses each eigenvalue, and how far to divide out the columns' scales. Derivatives hold its
-    discrete choices fixed.
+    Rows get the weights of a t law. Cross-validation over blocks of rows then chooses each
+    eigenvalue, and how far to divide out the columns' scales. Derivatives hold its discrete
+    choices fixed.
 
     Parameters
     ----------

@@ -7,16 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._adaptive.steps import table_of
+from .._adaptive.columns import Table
+from .._adaptive.trimming import kept_rows
 from .._base import inputs
 from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import stage
-from .._base.trees import is_concrete, replaced
+from .._base.status import has_value
+from .._base.trees import frozen, is_concrete, replaced
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
-from .._estimation.trimming import kept_rows
-from . import batches
+from . import batches, completion
+from .adaptive import table_of
 from .plain import plain_request
 
 
@@ -29,27 +31,18 @@ def check_trim(trim: Any) -> bool:
 
 
 # The search passes over the rows some hundred times.
-@functools.partial(stage, work=lambda x, *_: 16 * x.size)
-def _weights(x: Array, weights: Array, seen: Any, center: Array | None, trim: Array) -> Array:
+@functools.partial(stage, work=lambda table, *_: 16 * table.u.size)
+def _weights(table: Table, weights: Array, centred: bool, trim: Array) -> Array:
     # What is invalid is left as it is, for the fit to report.
-    sound = jnp.all(jnp.isfinite(x), axis=1) & (weights > 0) & jnp.isfinite(weights)
-    seen = jnp.ones(x.shape, bool) if seen is None else seen
-    rows, live = (
-        jnp.where(sound[:, None], x, 0),
-        jnp.where(sound & jnp.any(seen, axis=1), weights, 0),
-    )
-    kept = kept_rows(rows, live, seen, center, trim)
-    return jnp.where(kept | (live == 0) | (trim == 0), weights, 0) * jnp.where(
-        (trim >= 0) & (trim < 0.5), 1, jnp.nan
-    )
+    kept = kept_rows(table, centred, trim) | ~has_value(table.status) | (trim == 0)
+    return jnp.where(kept, weights, 0) * jnp.where((trim >= 0) & (trim < 0.5), 1, jnp.nan)
 
 
 def _kept_one(request: Request, sample: Sample) -> Array:
-    x, seen, center = sample.x, None, sample.center
+    table, centred = table_of(request, frozen(sample)), sample.center is not None
     if request.gaps is not None:
-        table = table_of(x, sample.weights, center, request.gaps)
-        x, seen, center = table.u, table.seen, None if center is None else np.zeros((), x.dtype)
-    return _weights(x, sample.weights, seen, center, sample.alpha)
+        table = completion.completed(table, completion.posed(request, table, table.robust, centred))
+    return _weights(table, sample.weights, centred, sample.alpha)
 
 
 def kept_weights(sample: Sample, trim: Any, with_gaps: bool, resources: Resources) -> Any:

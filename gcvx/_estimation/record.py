@@ -19,7 +19,7 @@ class Record(eqx.Module):
     logs: Any  # None for pairs
     dimensions: Any  # of each row's observed cells in columns that vary, where rows may have gaps
     weights: Array  # 0 for a row that was deleted or trimmed
-    log_variances: Array  # of the columns in the sample, and -inf for a stale one
+    log_variances: Array  # of the columns in the sample, and -inf for a constant one
     log_bulk: Array  # the calibration at which the covariance describes the bulk
     # Equinox saves leaves by position, so a call that the first release had must return no more of
     # them. Its fit carries the record beside the pytree.

@@ -222,6 +222,16 @@ class Incomplete(eqx.Module):
         _, found = alternate(solve, update, (first, rest, jnp.zeros_like(alpha)), blank, most)
         return found._replace(point=choose(has_value(found.status), found.point[0], start))
 
+    def completed(self, alpha: Array, solution: Solution) -> tuple[Array, Array]:
+        """The rows with conditional means in their gaps, and the mean conditional covariance."""
+        frame, centre = implicit(frozen(solution.outcome.point), (self, alpha), _tangent)
+        space, unit = self.space, self._unit
+        whitener = (frame if space.root is None else frame.coloured(space.root)).whitener / unit
+        location = space.origin + self._coloured(centre[None]) * unit
+        shares = space.model.weights / jnp.sum(space.model.weights)
+        found = self.gaps.fill(space.rows - location, linalg.adjoint(whitener) @ whitener, shares)
+        return location + found.rows, found.spread
+
     def finish(self, alpha: Array, solution: Solution) -> Fit:
         model, unit, outcome = self.space.model, self._unit, solution.outcome
         point = implicit(frozen(outcome.point), (self, alpha), _tangent)

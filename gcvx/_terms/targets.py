@@ -48,12 +48,10 @@ def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array,
     x = jnp.where(cells > 0, x, 0)
     offsets = linalg.offsets_from(x, median(x, cells) if center is None else center)
     tied = are_tied(offsets, cells)
-    sizes, scaled = Deviations.of(offsets, cells, tied)
-    shares, scaled = linalg.ratio(cells, jnp.sum(cells, axis=0)), jnp.where(tied, scaled, 0)
-    scaled = scaled - jnp.sum(shares * scaled, axis=0) if center is None else scaled
+    found = Deviations.of(offsets, cells, tied)
     gaussian = math.log(2) if jnp.iscomplexobj(x) else _NORMAL_MEDIAN_DEVIATION**2
-    factors = jnp.where(tied, jnp.sum(shares * linalg.abs2(scaled), axis=0), 1 / gaussian)
-    varies = sizes > 0
+    factors = jnp.where(tied, found.variances(cells, center is None), 1 / gaussian)
+    sizes, varies = found.sizes, found.sizes > 0
     return 2 * jnp.log(jnp.where(varies, sizes, 1)) + jnp.log(jnp.where(varies, factors, 1)), varies
 
 

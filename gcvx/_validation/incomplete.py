@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import lapack, linalg, mapping
+from .._base import mapping
 from .._base.stages import stage
 from .._base.status import Status, converged, first_of
 from .._base.trees import cast, frozen, replaced
@@ -17,13 +17,11 @@ from .._drivers import incomplete
 from .._drivers.fit import path_one
 from .._drivers.rows import automatic_alpha
 from .._estimation import gap_notes, hazards
-from .._estimation.gaps import Gaps, Patterns
+from .._estimation.gap_scores import scores_with_gaps
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
-from .._estimation.scatter import Scatter
 from .._folds.route import FoldRoute
 from .._folds.scoring import Scores
-from .._terms.loss import Loss
 from ..solvers import Solver
 from .engine import concluded
 from .result import CrossValidation, warn_if_by_rule
@@ -67,38 +65,6 @@ def with_alphas(request: Request, sample: Sample) -> Sample:
     return sample._replace(alpha=rule[..., None] * _MULTIPLES.astype(rule.dtype))
 
 
-def _marginal(scatter: Scatter, unseen: Array) -> tuple[Array, Array, Array]:
-    """The other columns' precision and log determinant, and the slopes of `unseen` on them."""
-    precision, eye = scatter.inverse(), jnp.diag(unseen)
-    root = lapack.whitener(jnp.where(unseen[:, None] & unseen, precision, jnp.diag(~unseen)))
-    half = root @ jnp.where(unseen[:, None], precision, 0)
-    rest = jnp.where(unseen[:, None] | unseen, eye, precision - linalg.adjoint(half) @ half)
-    return rest, scatter.logdet - linalg.triangular_logdet(root), -linalg.adjoint(root) @ half
-
-
-def _scores(
-    loss: Loss, fit: Fit, x: Array, held: Array, unseen: Array, patterns: Patterns
-) -> tuple[Array, Array]:
-    """rho_d(s) + log det S_oo for the rows `held`, and d, which is 0 for a row that is left out.
-
-    The fit has no values of the columns `unseen`, so their cells count as missing. They are
-    integrated out first, as `patterns` has no room for them.
-    """
-    missing, scored = jnp.isnan(x) & held[:, None], ~jnp.isnan(x) & held[:, None] & ~unseen
-    precision, logdet, slopes = _marginal(fit._scatter, unseen)
-    offsets, zeros = jnp.where(scored, x - fit._location, 0), jnp.zeros(len(x), logdet.dtype)
-    filled = Gaps.of(missing, patterns).fill(offsets, precision, zeros)
-    s = fit._scatter.distances(filled.rows + filled.rows @ slopes.T)
-    dimensions = jnp.sum(scored, axis=1) * ((s > 0) | (not loss.scale_invariant))
-
-    def rho(t: Array, d: Array) -> Array:
-        return loss._profile(d, jnp.iscomplexobj(x), x.dtype).rho(t)
-
-    logs = jnp.log(jnp.where(s > 0, s, linalg.eps(s) ** 2))
-    values = jax.vmap(rho)(logs, jnp.maximum(dimensions, 1)) + logdet + filled.logdets
-    return jnp.where(dimensions > 0, values, 0), dimensions
-
-
 @functools.partial(stage, work=lambda _, sample: 100.0 * sample.x.size)
 def validate_one(request: Request, sample: Sample) -> CrossValidation:
     split, _, score, criterion = request.validation
@@ -111,7 +77,11 @@ def validate_one(request: Request, sample: Sample) -> CrossValidation:
     def fold(own: Array) -> tuple[Fit, Any]:
         fits = path_one(request, sample._replace(weights=jnp.where(own, 0, weights)))
         unseen = jnp.all(jnp.isnan(x) | (own | ~used)[:, None], axis=0)
-        return fits, jax.lax.map(lambda f: _scores(loss, f, x, own, unseen, patterns), fits)
+
+        def scores(fit: Fit) -> tuple[Array, Array]:
+            return scores_with_gaps(loss, fit._scatter, fit._location, x, own, unseen, patterns)
+
+        return fits, jax.lax.map(scores, fits)
 
     fits, found = mapping.map_items(fold, held, 1, None)
     (values, dimensions), worst = (jnp.sum(a, axis=0) for a in found), jnp.max(fits.status, axis=0)

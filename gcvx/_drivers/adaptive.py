@@ -5,37 +5,50 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from .._adaptive.assembly import assembled
+from .._adaptive.columns import Table, standardised
+from .._adaptive.spectrum import cross_validated
+from .._adaptive.weights import Weights, pilot_weights
 from .._base import modes
 from .._base.autodiff import shield
 from .._base.stages import stage
 from .._base.trees import frozen
-from .._estimation.gaps import Patterns
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
-from .assembly import assembled
-from .columns import Table, standardised
-from .completion import completed
-from .spectrum import cross_validated
-from .weights import pilot_weights
+from . import completion
+
+_standardised = stage(standardised)
 
 
-@stage
-def table_of(x: Array, weights: Array, center: Array | None, patterns: Patterns | None) -> Table:
-    table = standardised(x, weights, center, patterns is not None)
-    return table if patterns is None else completed(table, patterns, center is not None)
+def table_of(request: Request, sample: Sample) -> Table:
+    return _standardised(sample.x, sample.weights, sample.center, request.gaps is not None)
 
 
 # Beside the folds' eigendecompositions these stages are slight, and so are optimised less.
 _slight = functools.partial(stage, work=lambda table, *_: table.u.size / 16)
 
 
-@_slight
-def _weighed(table: Table, centred: bool) -> tuple[Array, Array]:
-    """The rows' weights, and the first power to try."""
-    robust = pilot_weights(table, centred)
-    return robust, jnp.zeros((), robust.dtype)
+_weighed = _slight(pilot_weights)
+
+
+@stage
+def _last(outputs: Any) -> Any:
+    return jax.tree.map(lambda a: a[-1], modes.stacked(outputs))
+
+
+def _completed(request: Request, table: Table, centred: bool) -> tuple[Table, Weights]:
+    """The gaps are filled twice: roughly, to find the rows' weights, and then under those."""
+
+    def attempt(state: tuple[Array, Any]) -> tuple[Any, Any]:
+        posed = completion.posed(request, table, state[0], centred)
+        whole = completion.completed(table, completion.tuned(request, table, posed, state[1]))
+        pilot = _weighed(whole, centred)
+        return (pilot.robust, np.True_), (whole, pilot)
+
+    return _last(modes.scan(attempt, (table.robust, np.False_), 2))
 
 
 @stage
@@ -60,18 +73,20 @@ _assembled = _slight(assembled)
 
 def _estimate(args: tuple[Request, Sample]) -> Fit:
     request, sample = args
-    table, centred = (
-        table_of(sample.x, sample.weights, sample.center, request.gaps),
-        sample.center is not None,
-    )
-    robust, first = _weighed(table, centred)
+    table, centred = table_of(request, sample), sample.center is not None
+    if request.gaps is None:
+        pilot = _weighed(table, centred)
+    else:
+        table, pilot = _completed(request, table, centred)
 
     def attempt(power: Array) -> tuple[Array, Array]:
-        spectrum, following = _at_power(*frozen((table, robust, power)), centred)
+        spectrum, following = _at_power(*frozen((table, pilot.robust, power)), centred)
         return following, spectrum.score
 
+    first: Any = np.zeros((), table.shares.dtype)
     power = _best_power(table, modes.scan(attempt, first, 3))
-    return _assembled(table, robust, power, _at_power(table, robust, power, centred)[0], centred)
+    spectrum = _at_power(table, pilot.robust, power, centred)[0]
+    return _assembled(table, pilot, power, spectrum, centred)
 
 
 def estimate_one(request: Request, sample: Sample) -> Fit:

@@ -6,7 +6,6 @@ search is not convex, and has no derivative.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,11 @@ from .._base import linalg
 from .._base.quantiles import quantile
 from .._base.status import Status
 from .._base.trees import frozen
+from .._estimation.alternation import alternate
+from .._estimation.law import Law, Roots
 from ..solvers._loop import Outcome
-from .alternation import alternate
-from .held_out import Ridged, ridged
-from .law import Law, Roots
-from .span import in_span
+from .columns import Table
+from .held_out import FreeRows, Ridged
 
 _DIRECTIONS, _SAMPLED = 96, 256  # rows that give directions, and the medians along them
 _CONCENTRATIONS, _RETURNS = 8, 12
@@ -31,39 +30,29 @@ _ORDINARY, _RARE, _COSINE = 2.0, 4.0, 0.7
 _SLACK = 0.25
 
 
-class _Rows(NamedTuple):
-    z: Array  # robustly standardised
-    shares: Array
-    dimensions: Array
-    q: Array
-    centred: bool
-
-    def fit(self, weights: Array, size: Array) -> Ridged:
-        """With the ridge that suits `size` rows. Its distances are scaled to q dimensions."""
-        ridge = jnp.maximum(_RIDGE * self.q / (self.q + size), _LEAST_RIDGE)
-        found = ridged(self.z, weights, self.centred, ridge / (1 - ridge))
-        return found._replace(distances=found.distances * self.q / self.dimensions)
-
-
-def _standardised(x: Array, shares: Array, seen: Array, center: Array | None) -> _Rows:
-    """By medians and median deviations. A column that is half one value takes no part, as a subset
-    could be constant in it."""
-    cells = shares[:, None] * seen
-    middle = center
-    if middle is None:
-        parts = jnp.tile(cells, 1 + jnp.iscomplexobj(x))
-        middle = linalg.complexified(quantile(linalg.realified(x), parts, 0.5), x)
-    offsets = jnp.where(shares[:, None] > 0, linalg.offsets_from(x, middle), 0)
-    gaussian = 0.8326 if jnp.iscomplexobj(x) else 0.6745
-    scales = quantile(jnp.abs(offsets), cells, 0.5) / gaussian
-    z = jnp.where(scales > 0, offsets / scales, 0)
+def _standardised(table: Table, centred: bool) -> FreeRows:
+    """By median deviations. Tied columns take no part, as a subset could be constant in one."""
+    units = table.deviations / (0.8326 if jnp.iscomplexobj(table.u) else 0.6745)
+    z = jnp.where(table.free, table.u / units, 0)
+    # On a grid, a subset could also lie in a subspace, but for the cells' rounding errors.
+    counted = table.seen & (table.dimensions > 0)[:, None]
+    steps = jnp.min(jnp.where(counted & (z != 0), jnp.abs(z), 1), axis=0)
+    noise = jnp.where(jnp.sum(counted & (z == 0), axis=0) > 2, steps**2 / 12, 0)
     # A row this far away is trimmed wherever it is, and its squares must not swamp the others'.
-    far = linalg.by_precision(shares, 1e5, 1e2)
+    far = linalg.by_precision(z, 1e5, 1e2)
     z = z / jnp.maximum(jnp.max(jnp.abs(z), axis=1, keepdims=True) / far, 1)
-    z = in_span(z, shares > 0)[1] if x.shape[1] > len(x) + 1 else z
-    q = jnp.maximum(jnp.sum(scales > 0, dtype=shares.dtype), 1)
-    dimensions = jnp.maximum(jnp.sum(seen & (scales > 0), axis=1, dtype=shares.dtype), 1)
-    return _Rows(z, shares, dimensions, q, center is not None)
+    rows = FreeRows.of(table, z, centred, units, noise)
+    # Rows at the origin would make a subset of no variance. They are kept, and judge no others.
+    shares = table.shares * (table.dimensions > 0)
+    shares = linalg.ratio(shares, jnp.sum(shares))
+    return rows._replace(shares=shares, dimensions=jnp.maximum(table.dimensions, 1))
+
+
+def _fit(rows: FreeRows, weights: Array, size: Array) -> Ridged:
+    """With at most the ridge that suits `size` rows. Its distances are scaled to q dimensions."""
+    ridge = jnp.maximum(_RIDGE * rows.q / (rows.q + size), _LEAST_RIDGE)
+    found = rows.ridged(weights, ridge / (1 - ridge))
+    return found._replace(distances=found.distances * rows.q / rows.dimensions)
 
 
 def _evenly(shares: Array, most: int) -> tuple[Array, Array]:
@@ -89,12 +78,12 @@ def _outlyingness(whitened: Array, shares: Array) -> Array:
 
 
 def _settled(
-    rows: _Rows, size: Array, kept: Array, select: Callable[[Ridged, Array], Array], most: int
+    rows: FreeRows, size: Array, kept: Array, select: Callable[[Ridged, Array], Array], most: int
 ) -> tuple[Array, Ridged]:
     """Fit the kept rows and `select` anew, until they stay the same. With their fit."""
 
     def solve(state: tuple[Array, Array], _: Ridged) -> Outcome:
-        found = rows.fit(rows.shares * state[0], size)
+        found = _fit(rows, rows.shares * state[0], size)
         return Outcome(found, jnp.int32(Status.CONVERGED), jnp.int32(1), size, None)
 
     def update(state: tuple[Array, Array], found: Outcome) -> tuple[tuple[Array, Array], Array]:
@@ -122,11 +111,10 @@ def _aligned(whitened: Array, weights: Array) -> Array:
     return jnp.sum(units * others, axis=1) > _COSINE * linalg.norm(others, 1)
 
 
-def kept_rows(x: Array, weights: Array, seen: Array, center: Array | None, trim: Array) -> Array:
-    """`x` is finite wherever the weights are positive. `seen` marks the cells not filled in."""
-    x, weights, center, trim = frozen((x, weights, center, trim))
-    shares = linalg.ratio(weights, jnp.sum(weights))
-    rows, count = _standardised(x, shares, seen, center), 1 / jnp.sum(shares**2)
+def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
+    table, trim = frozen((table, trim))
+    rows = _standardised(table, centred)
+    shares, count = rows.shares, linalg.ratio(jnp.ones_like(trim), jnp.sum(rows.shares**2))
     size = count * (1 - trim)
 
     def nearest(distances: Array) -> Array:
@@ -137,8 +125,8 @@ def kept_rows(x: Array, weights: Array, seen: Array, center: Array | None, trim:
     # their outlyingness as they are, whitened by that scatter, and whitened by the plain one.
     # A large, tight cluster has the least distances under that, so the farthest rows are one too.
     lengths = jnp.sum(linalg.abs2(rows.z), axis=1) * rows.q / rows.dimensions
-    pilots = jax.vmap(rows.fit, (0, None))(
-        jnp.stack([shares / jnp.maximum(lengths, rows.q / 4), shares]), count
+    pilots = jax.vmap(lambda weights: _fit(rows, weights, count))(
+        jnp.stack([shares / jnp.maximum(lengths, rows.q / 4), shares])
     )
     views = jnp.concatenate([rows.z[None], pilots.whitened])
     outlying = jax.lax.map(lambda view: _outlyingness(view, shares), views)
@@ -156,10 +144,10 @@ def kept_rows(x: Array, weights: Array, seen: Array, center: Array | None, trim:
 
     def ordinary(fit: Ridged, kept: Array) -> Array:
         logs = jnp.log(fit.distances * rows.dimensions / rows.q)
-        roots = Roots.of(logs, rows.dimensions, jnp.iscomplexobj(x))
+        roots = Roots.of(logs, rows.dimensions, jnp.iscomplexobj(rows.z))
         # The kept rows are the nearest, so their own spread is too small.
         scores = Law.of(roots, shares * kept, least=1.0).scores(roots)
         clustered = _aligned(fit.whitened, shares * (scores > _ORDINARY))
         return core | (scores <= jnp.where(clustered, _ORDINARY, _RARE))
 
-    return _settled(rows, size, core, ordinary, _RETURNS)[0]
+    return _settled(rows, size, core, ordinary, _RETURNS)[0] | (shares == 0)

@@ -1,0 +1,86 @@
+"""Leave-one-out distances under a weighted scatter matrix, with the ridge that predicts best."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._base import lapack, linalg
+from .._base.trees import frozen
+from .._estimation.span import in_span
+from .columns import Table
+
+# The ridges to try, as shares of the trace.
+_RIDGES = np.logspace(1, -12, 27)
+
+
+class Ridged(NamedTuple):
+    distances: Array  # of each row from the fit to the others
+    whitened: Array  # the rows, centred and whitened by the fit to all
+    logdet: Array
+
+
+class FreeRows(NamedTuple):
+    """A table's free columns, in the rows' span if that is smaller."""
+
+    z: Array
+    shares: Array
+    dimensions: Array
+    multiples: Array  # the weight that is held out with each row, over its own
+    q: Array
+    spread: Any  # added to every scatter matrix
+    centred: bool
+
+    @staticmethod
+    def of(table: Table, z: Array, centred: bool, units: Any = 1.0, noise: Any = 0.0) -> "FreeRows":
+        """`z` stands for u / `units`, and `noise` is the variance of an error in its cells."""
+        z, scales = jnp.where(table.free, z, 0), table.free / units
+        spread: Any = 0 if table.spread is None else table.spread * scales[:, None] * scales
+        if table.spread is None and z.shape[1] > len(z) + 1:
+            z = in_span(z, table.shares > 0)[1]
+        else:
+            spread += jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
+        q = jnp.maximum(jnp.sum(table.free, dtype=table.shares.dtype), 1)
+        multiples = table.copies.multiples(table.shares)
+        return FreeRows(z, table.shares, table.dimensions, multiples, q, spread, centred)
+
+    def _left_out(self, s: Array, p: Array) -> tuple[Array, Array]:
+        """By Sherman and Morrison's formula, the distance s of a row of share p once it is left out
+        of the scatter and the mean; and the factor by which the determinant then falls."""
+        spare = 1 - jnp.where(p > 0, p * s, 0) / (1 if self.centred else jnp.maximum(1 - p, 1e-6))
+        shift = 1 - p if self.centred else 1 / jnp.maximum(1 - p, 1e-6)
+        return s * shift / jnp.maximum(spare, 16 * linalg.eps(s)), spare
+
+    def _best_ridge(self, y: Array, scatter: Array, p: Array) -> Array:
+        """By Tyler's leave-one-out score, which one eigendecomposition gives for every ridge."""
+        values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
+        ridges = _RIDGES[16 * linalg.eps(y) < _RIDGES].astype(values.dtype)
+        shrunk = jnp.maximum(values, 0)[:, None] + ridges
+        s = linalg.abs2(y @ jnp.conj(vectors)) @ (1 / shrunk)
+        held, spare = self._left_out(s, p[:, None])
+        judges = self.shares * ((p > 0) & (self.dimensions > 0) & (s[:, 0] > 0))
+        terms = jnp.where(judges[:, None] > 0, self.q * jnp.log(held) + jnp.log(spare), 0)
+        logdets = jnp.sum(jnp.log(shrunk), axis=0) + (self.q - len(values)) * jnp.log(ridges)
+        scores = judges @ terms + jnp.sum(judges) * logdets
+        # Where `spare` is all rounding error, so is the score.
+        lost = (judges @ (spare < 100 * linalg.eps(y)) > 0) | ~jnp.isfinite(scores)
+        return jnp.asarray(ridges)[jnp.argmin(jnp.where(lost, jnp.inf, scores))]
+
+    def ridged(self, weights: Array, most: Any = jnp.inf) -> Ridged:
+        """Under the weights' scatter matrix plus the best ridge, but none above `most`.
+
+        A fixed ridge would hide the thin directions, and the rows that are outlying along them.
+        """
+        shares = linalg.ratio(weights, jnp.sum(weights))
+        y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
+        scatter = linalg.outer_sum(y, shares) + self.spread
+        trace = jnp.sum(linalg.diagonal(scatter))
+        trace = jnp.where(trace > 0, trace, 1)
+        share = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), scatter / trace, p)))
+        ridge = jnp.maximum(jnp.minimum(share * trace, most), 16 * linalg.eps(y) * trace)
+        lower = lapack.cholesky(scatter + ridge * linalg.identity(scatter))
+        whitened = y @ lapack.invert_lower(lower).T
+        held = self._left_out(jnp.sum(linalg.abs2(whitened), axis=1), p)[0]
+        logdet = linalg.triangular_logdet(lower) + (self.q - len(lower)) * jnp.log(ridge)
+        return Ridged(held, whitened, logdet)

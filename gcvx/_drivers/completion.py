@@ -1,0 +1,119 @@
+"""Filling a table's gaps from the core's fit to them, with alpha chosen by cross-validation.
+
+The fit is the Gaussian one with a ridge, under the rows' robust weights. It always exists, and
+unlike a t fit it does not take the rare level of a tied column for an outlier.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._adaptive.columns import Table
+from .._base import linalg, modes
+from .._base.stages import stage
+from .._base.status import converged
+from .._base.trees import choose, frozen, replaced
+from .._estimation.centres import Known, Mean
+from .._estimation.gap_scores import scores_with_gaps
+from .._estimation.model import Solution
+from .._estimation.request import Request, Sample
+from .._estimation.rule import rule_alpha
+from .._estimation.scatter import Dense
+from .._routes.factor import FactorRoute
+from .._routes.incomplete import Incomplete, Point
+from .._terms.frame import Frame
+from ..losses import Gaussian
+from ..penalties import KL
+from ..solvers import FixedPoint
+from ..solvers._loop import Limits
+from . import incomplete, scan
+
+_FOLDS, _FACTOR = 5, 4.0
+# A fold is only scored, so it need not be exact. One that is slow marks an alpha as too small.
+_FOLD_LIMITS = Limits(3e-3, 100)
+
+
+class Completion(NamedTuple):
+    """The fit's problem, whose rows are u / `units`, and where to start on it."""
+
+    problem: Incomplete
+    units: Array
+    alpha: Array
+    start: Point
+
+
+@stage
+def posed(request: Request, table: Table, robust: Array, centred: bool) -> Completion:
+    """At the rule's alpha."""
+    weights, q = table.shares * robust, table.u.shape[1]
+    variances = linalg.ratio(weights @ linalg.abs2(table.u), weights @ table.seen)
+    units = jnp.sqrt(jnp.where(table.free & (variances > 0), variances, 1))
+    centring, centre = (Known(), jnp.zeros_like(table.u[0])) if centred else (Mean(), None)
+    route = FactorRoute(FixedPoint())
+    request = replaced(request, loss=Gaussian(), penalty=KL(), route=route, centring=centring)
+    x = jnp.where(table.seen, table.u / units, jnp.nan)
+    problem = incomplete.prepared(request, Sample(x, weights, centre, None))
+    # A column without values stays at the identity, towards which it would move very slowly.
+    start = Point(Frame.from_lower(linalg.identity(x)), problem.space.model.centre)
+    return Completion(problem, units, rule_alpha(KL(), table.shares, q, x.dtype), frozen(start))
+
+
+def _with_model(problem: Incomplete, **changes: Any) -> Incomplete:
+    space = problem.space
+    return replaced(problem, space=space._replace(model=replaced(space.model, **changes)))
+
+
+def _descended(request: Request, table: Table, posed: Completion, wanted: Array) -> Any:
+    """The best alpha, going down from above the rule's until the score worsens, and a start."""
+    space, weights = posed.problem.space, posed.problem.space.model.weights
+    x, labels = jnp.where(table.seen, space.rows, jnp.nan), table.folds % _FOLDS
+    # A column that is constant in a fold would reward a variance of zero, or forbid it.
+    judged = jnp.where(jnp.any(table.free), table.free, table.varies)
+    least = linalg.by_precision(x, 1e-8, 1e-4)
+
+    def fold(alpha: Array, label: Array, start: Point) -> tuple[Point, Array]:
+        held = (labels == label) & (weights > 0)
+        training = jnp.where(held, 0, weights)
+        problem = _with_model(posed.problem, weights=training, limits=_FOLD_LIMITS)
+        found = problem.solve(alpha, start).outcome
+        scatter, location = Dense.of(found.point.frame), space.origin + found.point.centre
+        unseen = ~judged | (training @ table.seen == 0)
+        values = scores_with_gaps(Gaussian(), scatter, location, x, held, unseen, request.gaps)[0]
+        return found.point, jnp.where(converged(found.status), weights @ values, jnp.inf)
+
+    def lower(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, score, alpha, points, _ = state
+        points, scores = jax.lax.map(lambda a: fold(alpha, *a), (jnp.arange(_FOLDS), points))
+        better = jnp.sum(scores) < score
+        best = choose(better, (alpha, jax.tree.map(lambda a: a[0], points)), best)
+        return best, jnp.sum(scores), alpha / _FACTOR, points, better & (alpha / _FACTOR > least)
+
+    points = jax.tree.map(lambda a: jnp.stack([a] * _FOLDS), posed.start)
+    score = jnp.full_like(posed.alpha, jnp.inf)
+    state = (posed.alpha, posed.start), score, _FACTOR * posed.alpha, points, wanted
+    return jax.lax.while_loop(lambda state: state[-1], lower, state)[0]
+
+
+@stage
+def tuned(request: Request, table: Table, posed: Completion, wanted: Array) -> Completion:
+    """At the alpha that cross-validation chooses, if that is `wanted`."""
+    with modes.using(modes.Mode.COMPLETE):
+        alpha, start = _descended(*frozen((request, table, posed)), wanted)
+    # The choice is a multiple of the rule's alpha, and moves with it.
+    return posed._replace(alpha=posed.alpha * frozen(alpha / posed.alpha), start=start)
+
+
+@stage
+def _filled(table: Table, posed: Completion, solution: Solution) -> Table:
+    rows, spread = posed.problem.completed(posed.alpha, solution)
+    units = posed.units * table.varies
+    u = jnp.where(table.seen | (table.shares == 0)[:, None], table.u, rows * units)
+    status = jnp.where(converged(table.status), solution.outcome.status, table.status)
+    return table._replace(u=u, spread=spread * units[:, None] * units, status=status)
+
+
+def completed(table: Table, posed: Completion) -> Table:
+    """With conditional means in the gaps, and their mean conditional covariance as `spread`."""
+    return _filled(table, posed, scan.solve(posed.problem, posed.alpha, posed.start))
