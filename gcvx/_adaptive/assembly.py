@@ -6,6 +6,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.quantiles import median
 from .._base.status import Status, has_value
+from .._estimation.law import Law, Roots
 from .._estimation.record import Record
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
@@ -34,6 +35,23 @@ def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
     return LowRank(logdet, logdet * 0, columns, eye, -linalg.adjoint(half) @ half, root, q)
 
 
+def _log_scale(table: Table, pilot: Weights, spectrum: Spectrum) -> Array:
+    """The bulk's typical distance is that of Gaussian rows, unless that exceeds the mean distance:
+    light tails have their plain variance."""
+    # A tied column is far from Gaussian, so beside one only the pilot's distances will do.
+    distances = jnp.where(jnp.all(table.free == table.varies), spectrum.distances, pilot.distances)
+    logs = jnp.log(distances + jnp.finfo(distances.dtype).tiny)
+    roots = Roots.of(logs, table.dimensions, jnp.iscomplexobj(table.u))
+    typical = Law.of(roots, table.shares * (table.dimensions > 0)).centre ** 3
+    shares = table.shares * jnp.any(table.seen & table.free, axis=1)
+    relative = distances / jnp.maximum(jnp.sum(table.seen & table.free, axis=1), 1)
+    plain, weighted = (
+        linalg.ratio(w @ relative, jnp.sum(w)) for w in (shares, shares * pilot.robust)
+    )
+    found = linalg.ratio(jnp.minimum(typical, plain), weighted)
+    return jnp.log(jnp.where(found > 0, found, 1))
+
+
 def _log_units(table: Table, log_units: Array, log_variances: Array, centred: bool) -> Array:
     """With those of the constant columns: tiny, or typical where one value or none was seen."""
     tiny = constant_log_variance(log_variances, table.varies)
@@ -53,7 +71,8 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     own, limit = 2 * full.log_deviations, 0.4 + 4 / jnp.sqrt(table.size)
     allowed = jnp.clip(fitted, own - limit, own + limit)
     # The held-out variances include the error of the folds' centres.
-    log_scale = pilot.log_scale - (0 if centred else jnp.log1p(1 / jnp.maximum(table.size - 1, 1)))
+    log_scale = 0 if centred else -jnp.log1p(1 / jnp.maximum(table.size - 1, 1))
+    log_scale += _log_scale(table, pilot, spectrum)
     variances = 2 * (table.log_scales - full.log_factors) + log_scale + allowed
     log_units = (variances - fitted + jnp.log(spectrum.floor)) / 2
     scatter = _scatter(vectors, ratios, _log_units(table, log_units, variances, centred))

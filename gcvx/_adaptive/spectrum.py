@@ -98,7 +98,10 @@ def smoothed(sums: Array, counts: Array, training: Array, q: Array, n: Array) ->
     rough = decreasing(sums, counts)
     rough = jnp.maximum(rough, _least(rough))
     t = jnp.log(training + rough * q / n)
-    excess = jnp.log(rough) + ratio(sums, counts * rough) - 1 - t
+    # The step is linear in the ratio, and would overshoot without bound where that is large.
+    ratios = ratio(sums, counts * rough)
+    step = jnp.minimum(ratios, 2) - 1 + jnp.log(jnp.maximum(ratios / 2, 1))
+    excess = jnp.log(rough) + step - t
     gaps = (t - t[:, None]) * jnp.sqrt(n) / _BANDWIDTH
     kernel = jnp.exp(-(gaps**2) / 2) * counts
     m0, m1, m2 = (jnp.sum(kernel * gaps**k, axis=1, keepdims=True) for k in range(3))

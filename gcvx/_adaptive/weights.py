@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
-from .._estimation.law import Law, Roots
 from .columns import Table
 from .held_out import FreeRows
 
@@ -16,7 +15,7 @@ _STEPS, _FEWEST_DF = 4, 2.0
 
 class Weights(NamedTuple):
     robust: Array
-    log_scale: Array  # from the scatter under these weights to the bulk's covariance
+    distances: Array  # in the free columns, from the fit to the other rows
 
 
 def _t_weights(table: Table, distances: Array) -> Array:
@@ -36,26 +35,12 @@ def _t_weights(table: Table, distances: Array) -> Array:
     return jnp.where(shares > 0, (df + d) / (df + d * jnp.exp(logs - level)), 1)
 
 
-def _log_scale(table: Table, robust: Array, distances: Array) -> Array:
-    """The bulk's typical distance is that of Gaussian rows, unless that exceeds the mean distance:
-    light tails have their plain variance."""
-    logs = jnp.log(distances + jnp.finfo(distances.dtype).tiny)
-    roots = Roots.of(logs, table.dimensions, jnp.iscomplexobj(table.u))
-    typical = Law.of(roots, table.shares * (table.dimensions > 0)).centre ** 3
-    shares = table.shares * jnp.any(table.seen & table.free, axis=1)
-    relative = distances / jnp.maximum(jnp.sum(table.seen & table.free, axis=1), 1)
-    plain, weighted = (linalg.ratio(w @ relative, jnp.sum(w)) for w in (shares, shares * robust))
-    found = linalg.ratio(jnp.minimum(typical, plain), weighted)
-    return jnp.log(jnp.where(found > 0, found, 1))
-
-
 def pilot_weights(table: Table, centred: bool) -> Weights:
     """From steps towards the t fit with a ridge."""
     rows = FreeRows.of(table, table.u, centred)
 
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        distances = rows.ridged(table.shares * state[0]).distances
-        return (_t_weights(table, distances), distances), None
+    def step(found: Weights, _: None) -> tuple[Weights, None]:
+        distances = rows.ridged(table.shares * found.robust).distances
+        return Weights(_t_weights(table, distances), distances), None
 
-    robust, distances = jax.lax.scan(step, (table.robust, table.robust), length=_STEPS)[0]
-    return Weights(robust, _log_scale(table, robust, distances))
+    return jax.lax.scan(step, Weights(table.robust, table.robust), length=_STEPS)[0]
