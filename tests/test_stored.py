@@ -1,0 +1,116 @@
+"""What 8a4db8a stored opens, and answers as it did. Never record these files again."""
+
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.base import clone
+
+import gcvx
+
+from . import stored
+
+DATA = Path(__file__).parent / "data" / "8a4db8a"
+PICKLES, ANSWERS = (
+    pickle.loads((DATA / f"{n}.pickle").read_bytes()) for n in ("objects", "answers")
+)
+pytestmark = pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
+
+
+def slow_but(quick, names):
+    return [n if n in quick else pytest.param(n, marks=pytest.mark.slow) for n in names]
+
+
+def assert_answers(name, obj, keys=None):
+    recorded, questions = ANSWERS["values"][name], stored.questions(name)
+    assert recorded
+    for key in keys or recorded:
+        found, expected = np.asarray(questions[key](obj)), recorded[key]
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype), key
+        # A layer's output is a new fit, and so only as accurate as the solver.
+        tol = 1e-4 if "float32" in name else 1e-6 if name in stored.LAYERS else 1e-9
+        sizes = np.abs(expected[np.isfinite(expected)] * 1.0)
+        size = np.median(sizes) if sizes.size > 1 else 0
+        np.testing.assert_allclose(found, expected, tol, tol * size, err_msg=key)
+
+
+@pytest.mark.parametrize("name", [*stored.RESULTS, *stored.SEARCHES, *stored.LAYERS])
+def test_a_pickle_answers_as_it_did(name):
+    obj = pickle.loads(PICKLES[name])
+    assert_answers(name, obj)
+    assert_answers(name, pickle.loads(pickle.dumps(obj)))
+    assert repr(obj)
+
+
+@pytest.mark.parametrize("name", [*stored.RESULTS, *stored.LAYERS])
+def test_a_saved_file_answers_as_it_did(name, tmp_path):
+    like = stored.layer(name) if name in stored.RUNNING else None
+    obj = gcvx.load(DATA / f"{name}.gcvx", like=like)
+    assert_answers(name, obj)
+    gcvx.save(tmp_path / "again", obj)
+    assert_answers(name, gcvx.load(tmp_path / "again", like=like))
+
+
+@pytest.mark.parametrize(
+    "name", [*slow_but({"dense", "low-rank", "estimate"}, stored.RESULTS), *stored.LAYERS]
+)
+def test_leaves_fill_what_the_same_call_builds_today(name):
+    like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[name]()
+    like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
+    with open(DATA / f"{name}.eqx", "rb") as file:
+        obj = eqx.tree_deserialise_leaves(file, like)
+        assert not file.read()
+    assert_answers(name, obj, ANSWERS["leaves"][name])
+
+
+@pytest.mark.parametrize("name", ["dense", "low-rank", "gaps", "estimate", "estimate-constant"])
+def test_a_stored_fit_can_be_put_on_the_scale_of_variances(name):
+    for fit in pickle.loads(PICKLES[name]), gcvx.load(DATA / f"{name}.gcvx"):
+        np.testing.assert_allclose(fit.rescaled("variance").correlation, fit.correlation, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", [n for n in stored.ADAPTERS if not n.startswith("trials")])
+def test_a_pickled_adapter_answers_as_it_did(name):
+    assert_answers(name, pickle.loads(PICKLES[name]))
+
+
+@pytest.mark.parametrize("name", stored.ADAPTERS)
+def test_a_pickled_adapter_has_every_parameter(name):
+    model = pickle.loads(PICKLES[name])
+    assert type(model).__name__ in repr(model) and type(model).__name__ in model._repr_html_()
+    assert repr(clone(model)) == repr(model)
+    assert model.get_params().keys() == type(model)().get_params().keys()
+
+
+@pytest.mark.parametrize("name", slow_but({"adaptive", "skfolio-adaptive"}, stored.ADAPTERS))
+def test_a_pickled_adapter_fits_again(name):
+    model, data = pickle.loads(PICKLES[name]), stored.ADAPTERS[name][1]
+    results = [
+        m.fit_transform(data) if name.startswith("trials") else m.fit(data).covariance_
+        for m in (clone(model), model)
+    ]
+    np.testing.assert_array_equal(*results)
+    assert np.linalg.eigvalsh(results[0]).min() > 0
+
+
+def test_pickled_trials_keep_their_options():
+    """They hold no fit, and `transform` computes the covariance's factor afresh."""
+    found = pickle.loads(PICKLES["trials"]).transform(stored.BATCH.mT)
+    ratios = found / ANSWERS["values"]["trials"]["transform"]
+    np.testing.assert_allclose(ratios / ratios[:, :1, :1], 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", slow_but({"running"}, stored.RUNNING))
+def test_stored_running_statistics_go_on_training(name):
+    layer, state = pickle.loads(PICKLES[name])
+    old = np.asarray(layer.statistics(state)[1])
+    x = stored.rows(25, 4, stored.RUNNING[name])
+    batch = np.asarray(layer.statistics(layer(x, stored.layer(name)[1])[1])[1])
+    new = np.asarray(layer.statistics(layer(x, state)[1])[1])
+    # The sixth batch has the share 0.1 / (1 - 0.9^6), in an arithmetic or a geometric mean.
+    share = 0.1 / (1 - 0.9**6)
+    np.testing.assert_allclose(new, (1 - share) * old + share * batch, rtol=1e-4)
