@@ -49,7 +49,7 @@ def test_far_too_little_shrinkage_gives_the_samples_total():
 def test_rows_of_low_rank_do_not_get_too_little_variance():
     x = R(0).standard_normal((200, 1)) @ R(1).standard_normal((1, 60))
     ratio = np.trace(gcvx.fit(x, alpha=2800.0, center=0.0).covariance) / np.var(x, axis=0).sum()
-    assert 0.1 < ratio < 2
+    assert 0.5 < ratio < 2
 
 
 def test_the_scale_is_continuous_in_alpha():
@@ -64,9 +64,7 @@ def test_every_route_gives_the_same_covariance(alpha):
     for options in (dict(solver=solvers.Newton()), dict(penalty=by_spectrum)):
         assert distance(gcvx.fit(WIDE, alpha=alpha, **options).covariance, expected) < 1e-4
     found = gcvx.fit(WIDE, penalty=BY_FUNCTION, alpha=alpha).covariance
-    np.testing.assert_allclose(
-        np.diag(found), np.diag(expected), rtol=1e-4 if alpha < 50 else 0.021
-    )
+    np.testing.assert_allclose(np.diag(found), np.diag(expected), rtol=1e-4)
 
 
 @pytest.mark.parametrize("alpha", [0.3, 1.0, 3.0])

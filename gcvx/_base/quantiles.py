@@ -51,3 +51,10 @@ def median(values: Array, weights: Array) -> Array:
     moves = jnp.sum(jnp.where(ends, values - fixed, 0), axis=1)
     moves = ratio(moves, jnp.sum(ends, axis=1, dtype=moves.dtype))
     return jnp.where(total > 0, low / 2 + high / 2, 0) + (moves[0] + moves[1]) / 2
+
+
+def lower_median(values: Array, where: Array) -> Array:
+    """Of the entries `where`, along the last axis. With none it is that of all."""
+    where |= ~jnp.any(where, axis=-1, keepdims=True)
+    middle = (jnp.sum(where, axis=-1, keepdims=True) - 1) // 2
+    return jnp.take_along_axis(jnp.sort(jnp.where(where, values, jnp.inf)), middle, -1)[..., 0]

@@ -19,10 +19,11 @@ from scipy.special import gammaincinv
 
 from .._base import linalg
 from .._base.iterative import increasing_root
+from .._base.quantiles import lower_median
 from .model import Estimate
 
 # The trace may be this many times smaller, or larger, than the rows' total variance.
-_SMALLER, _LARGER = 10.0, 4.0
+_SMALLER, _LARGER = 2.0, 4.0
 
 
 class Response(NamedTuple):
@@ -39,12 +40,15 @@ class Response(NamedTuple):
     down: Any = None
     even: Any = None
     exact: Any = None  # from m and the d above to a better d, where that has a closed form
-    # Trained layers depend on the factor from a rough response. So that factor stands where its log
-    # is within this of the next, more exact one.
-    stands_within: Any = None
     # A structure spreads a row over many directions. With P its projection and y the whitened row
     # of unit length, m is multiplied by |P(y y^H)|^2.
     overlap: Any = None
+
+
+class Columns(NamedTuple):
+    """Says that the target is diagonal, so that whitening by it has kept the data's columns."""
+
+    basis: Array | None  # of the working coordinates, where those are of the rows' span
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -78,17 +82,14 @@ def _growth(response: Response, mass: Array) -> Array:
     return increasing_root(balance, (response[:4], spare), jnp.zeros_like(spare), 0.0, 30.0)
 
 
-def _held_out(estimate: Estimate, responses: list[Response], lengths: Array) -> list[Array]:
-    """What holding out one copy of each row adds to its log distance, by each response."""
+def _held_out(estimate: Estimate, response: Response, lengths: Array) -> Array:
+    """What holding out one copy of each row adds to its log distance."""
     # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
     reach = 0.999 * jnp.exp((estimate.solved.logs - lengths) * (estimate.model.rows.live > 0))
     mass, shift = estimate.model.centring.held_out(estimate, lengths)
-    found: list[Array] = []
-    for one in responses:
-        rough = one._replace(floor=one.floor * reach)
-        own = mass if one.overlap is None else mass * one.overlap
-        found.append(one.exact(own, found[-1]) if one.exact else _growth(rough, own))
-    return [growth + shift for growth in found]
+    mass = mass if response.overlap is None else mass * response.overlap
+    growth = _growth(response._replace(floor=response.floor * reach), mass)
+    return (response.exact(mass, growth) if response.exact else growth) + shift
 
 
 def _beyond(gap: Array, low: float, high: float) -> Array:
@@ -97,12 +98,39 @@ def _beyond(gap: Array, low: float, high: float) -> Array:
     return jnp.where(jnp.abs(2 * over) < jnp.abs(gap), 2 * over, gap)
 
 
-def _on_the_datas_scale(factor: Array, estimate: Estimate, lengths: Array, median: Array) -> Array:
+def _typical_column(estimate: Estimate, shares: Array, basis: Array | None) -> Array:
+    """The median over the columns of log(its share of the trace / its share of the rows' total).
+
+    `shares` are the rows' shares of that total.
+    """
+    scatter, rows = estimate.solved.scatter, estimate.model.rows
+    scatter = scatter.scaled(-scatter.log_trace())
+    shares = shares / rows.floored(linalg.squared_lengths(rows.directions))
+    if basis is None:
+        own = shares @ linalg.abs2(rows.directions)
+    else:
+        scatter = scatter.lifted(basis)
+        own = linalg.quadratic(jnp.conj(basis), linalg.outer_sum(rows.directions[:, :-1], shares))
+    varies = own > linalg.eps(own) ** 1.5
+    ratios = jnp.where(varies, own, 1) / jnp.where(varies, scatter.diagonal(), 1)
+    # Of two middle columns the better fitted one counts, so that one alone never decides.
+    return -jnp.log(lower_median(ratios, varies))
+
+
+def _on_the_datas_scale(
+    factor: Array, estimate: Estimate, lengths: Array, median: Array, columns: Columns | None
+) -> Array:
     """Where the trace would be far from the rows' winsorised mean squared length, match that."""
-    live = estimate.model.rows.live
+    model, live = estimate.model, estimate.model.rows.live
     relative = jnp.exp(jnp.minimum(jnp.where(live > 0, lengths - median, 0), math.log(4)))
     gap = factor + estimate.solved.scatter.log_trace() - median - jnp.log(live @ relative)
-    return factor - _beyond(gap, -math.log(_SMALLER), math.log(_LARGER))
+    excess = _beyond(gap, -math.log(_SMALLER), math.log(_LARGER))
+    # Many pairs are held as their lengths alone.
+    if columns is not None and model.rows.directions.shape[1] == model.x.shape[1]:
+        # A few columns with outliers can make up the trace while all the others fall short.
+        gap += _typical_column(estimate, live * relative / (live @ relative), columns.basis)
+        excess += _beyond(gap - excess, -math.log(_SMALLER), math.inf)
+    return factor - excess
 
 
 def log_calibration(estimate: Estimate) -> Array:
@@ -110,33 +138,26 @@ def log_calibration(estimate: Estimate) -> Array:
     return calibrated(estimate)[0]
 
 
-def calibrated(estimate: Estimate) -> tuple[Array, Array]:
+def calibrated(estimate: Estimate, columns: Columns | None = None) -> tuple[Array, Array]:
     """`log_calibration`, and each row's held-out log distance under the scatter."""
     model, rows, logs = estimate.model, estimate.model.rows, estimate.solved.logs
     penalised, live = estimate.objective.alpha > 0, rows.live
     lengths = rows.log_lengths + jnp.log(rows.floored(linalg.squared_lengths(rows.directions)))
-    samples, responses = [logs], []
+    samples = [logs]
     if model.penalty is not None:
-        responses = estimate.solved.responses()
-        growths = _held_out(estimate, responses, lengths)
-        samples = [lengths, *(logs + jnp.where(penalised, growth, 0) for growth in growths)]
+        growth = _held_out(estimate, estimate.solved.response(), lengths)
+        samples = [lengths, logs + jnp.where(penalised, growth, 0)]
     table = jnp.where(live > 0, jnp.stack(samples), 0)
 
     def excess(levels: Array, args: tuple[Array, Array]) -> Array:
         return jnp.sum(args[1] * _soft_sign(levels[:, None] - args[0]), axis=1)
 
     levels = increasing_root(excess, (table, live), table @ live, table.min(1), table.max(1))
-    factor = levels[-1]
-    for k in reversed(range(1, len(responses))):
-        slack = responses[k - 1].stands_within
-        factor = levels[k] + _beyond(factor - levels[k], -slack, slack)
-    factor -= _gaussian_level(model.q, jnp.iscomplexobj(model.x))
+    factor = levels[-1] - _gaussian_level(model.q, jnp.iscomplexobj(model.x))
     plain = 0 if model.profile.loss._is_gaussian else factor
     if model.penalty is None:
         share = model.route.structure._share(model.q, jnp.iscomplexobj(model.x))
-        growths = _held_out(
-            estimate, [Response(jnp.ones_like(factor), 0.0, overlap=share)], lengths
-        )
-        return jnp.zeros_like(factor) + plain, logs + growths[0]
-    factor = jnp.where(penalised, _on_the_datas_scale(factor, estimate, lengths, levels[0]), plain)
-    return factor, logs + growths[-1]
+        growth = _held_out(estimate, Response(jnp.ones_like(factor), 0.0, overlap=share), lengths)
+        return jnp.zeros_like(factor) + plain, logs + growth
+    factor = _on_the_datas_scale(factor, estimate, lengths, levels[0], columns)
+    return jnp.where(penalised, factor, plain), logs + growth

@@ -28,7 +28,7 @@ class Solved(NamedTuple):
 
     scatter: Scatter
     logs: Array  # log s_i
-    responses: Callable[[], Any]  # computes a list of `calibration.Response`, the roughest first
+    response: Callable[[], Any]  # computes a `calibration.Response`
 
 
 class Solution(NamedTuple):

@@ -100,6 +100,9 @@ class Dense(Scatter):
     def distances(self, rows: Array) -> Array:
         return jnp.sum(linalg.abs2(rows @ _mirror(self.whitener)), axis=-1)
 
+    def diagonal(self) -> Array:
+        return jnp.sum(linalg.abs2(self.factor), axis=-1)
+
     def variances(self) -> np.ndarray:
         return np.sum(np.abs(self.factor) ** 2, axis=-1)
 

@@ -14,7 +14,7 @@ from .._terms.data import Rows
 from .._terms.frame import Frame, Root
 from .._terms.targets import is_positive_definite, target_of
 from .._terms.whitening import whitened
-from .calibration import calibrated
+from .calibration import Columns, calibrated
 from .model import Estimate, Model
 from .record import record_of
 from .request import Request, Sample
@@ -73,7 +73,8 @@ class Workspace(NamedTuple):
             history = history._replace(
                 value=history.value + model.q * model.log_unit + self.target_logdet
             )
-        factor, held_out = calibrated(estimate)
+        by_column = self.root is not None and self.root.is_diagonal
+        factor, held_out = calibrated(estimate, Columns(self.basis) if by_column else None)
         calibration = factor - excess - math.log(model.centring.variance_ratio)
         return Fit(
             _scatter=scatter,

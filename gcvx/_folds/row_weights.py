@@ -67,7 +67,7 @@ def _shared(trial: Trial) -> _Shared:
         jnp.where(firsts == places, folds.held(a), 0) for a in (model.weights, model.rows.shares)
     )
     solved = model.estimate(trial.alpha, trial.full.outcome).solved
-    level, ridge, *_ = solved.responses()[0]
+    level, ridge, *_ = solved.response()
     unknowns = unknowns_of(objective, shares, jnp.exp(solved.logs), ridge, level)
     live = jnp.append(shares > 0, True)
     m, x = masses(unknowns, live), _centred(model, model.x, model.centre)

@@ -18,7 +18,7 @@ from .._terms.moments import Moments
 from ..solvers import Solver
 from ..solvers._implicit import minimiser
 from ..solvers._loop import Limits, Outcome
-from .response import responses
+from .response import response
 
 
 def best_scale(objective: Objective, logs: Array, q: int, frame: Frame | None = None) -> Array:
@@ -82,7 +82,7 @@ class FactorRoute(Route):
         frame = minimiser(objective, point)
         z, lengths, logs = objective.whitened(frame)
         directions = z / jnp.sqrt(lengths)[:, None]
-        return Solved(Dense.of(frame), logs, lambda: responses(objective, frame, directions))
+        return Solved(Dense.of(frame), logs, lambda: response(objective, frame, directions))
 
     def has_many_minimisers(self, objective: Objective, point: Frame) -> Array:
         return existence.splits(objective, point.whitener) & (not self.fits_in_span)

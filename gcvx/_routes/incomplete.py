@@ -29,7 +29,7 @@ from .._terms.frame import Frame
 from .._terms.loss import Profile
 from ..losses import Gaussian
 from ..solvers._loop import Limits, Outcome, condition_limit
-from .response import responses
+from .response import response
 
 # The start is moved by this much in a direction without symmetry, which leads away from a saddle.
 _NUDGE = 0.05
@@ -247,7 +247,7 @@ class Incomplete(eqx.Module):
         objective = model.objective(alpha)
         z, lengths, logs = objective.whitened(frame)
         directions = z / jnp.sqrt(lengths)[:, None]
-        solved = Solved(Dense.of(frame), logs, lambda: responses(objective, frame, directions))
+        solved = Solved(Dense.of(frame), logs, lambda: response(objective, frame, directions))
         filled = self.space.origin + self._coloured(centre + offsets)
         space = self.space._replace(rows=jnp.where(seen, self.space.rows, filled))
         fit = space.result(Estimate(model, objective, solved, outcome))

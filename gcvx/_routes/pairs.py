@@ -14,7 +14,7 @@ from .._estimation.scatter import Dense
 from .._terms.frame import Frame
 from ..solvers._implicit import minimiser
 from .factor import FactorRoute
-from .response import responses
+from .response import response
 
 
 class PairRoute(FactorRoute):
@@ -33,11 +33,11 @@ class PairRoute(FactorRoute):
         zero = rows.at_centre | (lengths == 0)
         logs = 2 * jnp.log(jnp.where(zero, linalg.eps(lengths), lengths)) + zero * rows.log_lengths
 
-        def mean_response() -> list[Response]:
+        def mean_response() -> Response:
             # Among so many rows each has little leverage, so its direction hardly matters.
             z, squares, _ = plain.whitened(frame)
-            found = responses(plain, frame, z / jnp.sqrt(squares)[:, None])[0][:4]
-            return [Response(*jax.tree.map(lambda a: jnp.sum(plain.rows.live * a), found))]
+            found = response(plain, frame, z / jnp.sqrt(squares)[:, None])[:4]
+            return Response(*jax.tree.map(lambda a: jnp.sum(plain.rows.live * a), found))
 
         return Solved(Dense.of(frame), logs, mean_response)
 

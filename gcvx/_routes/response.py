@@ -103,8 +103,8 @@ def _exact_growth(slopes: Moments, frame: Frame, directions: Array, mass: Array)
     return jnp.log1p(masses @ jax.lax.map(gain, nodes))
 
 
-def responses(objective: Objective, frame: Frame, directions: Array) -> list[Response]:
-    """From the roughest to the most exact. `directions` are the whitened rows, of unit length."""
+def response(objective: Objective, frame: Frame, directions: Array) -> Response:
+    """`directions` are the whitened rows, of unit length."""
     penalty, q, matched = objective.penalty, frame.q, None
     assert penalty is not None
     reads = penalty._reads() or frozenset()
@@ -120,22 +120,18 @@ def responses(objective: Objective, frame: Frame, directions: Array) -> list[Res
     up = 1 + slopes.mean_log / q
     floor = slopes.log_mean_inverse / jnp.sum(frame.counts[:, None] * linalg.abs2(frame.whitener))
     if objective.is_ridge:
-        return [Response(up, floor)]
+        return Response(up, floor)
     down, logs = linalg.quadratic(directions, _shapes(frame)[1:])
     down, even = slopes.log_mean * down, 2 * slopes.spread
     found = Response(up + down + even * logs * ("spread" in reads), floor, down, even)
     applies = (slopes.log_mean > 0) & (slopes.spread == 0)
-    first = []
     if matched is not None:
-        # Layers were trained on the secant's value for a function of the matrix.
-        needed = ~matched if penalty._is_spectral else jnp.asarray(True)
-        up = when(needed, lambda: _by_secant(objective, frame, directions, gradient), found.up)
+        up = when(~matched, lambda: _by_secant(objective, frame, directions, gradient), found.up)
         found, applies = choose(matched, found, Response(up, 0.0, 0.0, 0.0)), applies & matched
-        first = [] if penalty._is_spectral else [Response(up, 0.0, stands_within=0.02)]
     if "log_mean" not in reads:
-        return [found]
+        return found
 
     def exact(mass: Array, rough: Array) -> Array:
         return when(applies, lambda: _exact_growth(slopes, frame, directions, mass), rough)
 
-    return [*first, found._replace(stands_within=0.1), found._replace(exact=exact)]
+    return found._replace(exact=exact)

@@ -44,7 +44,7 @@ class WeightRoute(Route):
             q=q,
         )
         level = balance.level
-        return Solved(scatter, balance.logs, lambda: [Response(level, level * jnp.exp(log_floor))])
+        return Solved(scatter, balance.logs, lambda: Response(level, level * jnp.exp(log_floor)))
 
     def operations(self, n: int, q: int) -> float:
         return 4.0 * n**3

@@ -27,7 +27,7 @@ from ..solvers._implicit import is_singular, minimiser
 from ..solvers._loop import Limits, Outcome
 from ..structures import Kronecker
 from .factor import FactorRoute, best_scale
-from .response import responses
+from .response import response
 
 
 class InvariantRoute(FactorRoute):
@@ -46,12 +46,10 @@ class InvariantRoute(FactorRoute):
         frame = minimiser(objective, point)
         z, lengths, logs = objective.whitened(frame)
 
-        def spread() -> list[Response]:
+        def spread() -> Response:
             directions = z / jnp.sqrt(lengths)[:, None]
             overlap = point.structure._overlaps(directions)
-            return [
-                one._replace(overlap=overlap) for one in responses(objective, frame, directions)
-            ]
+            return response(objective, frame, directions)._replace(overlap=overlap)
 
         return Solved(Dense.of(frame), logs, spread)
 
@@ -112,14 +110,14 @@ class KroneckerRoute(Route):
         logdets = {small: own, 1 - small: (frame.logdet - max(a, b) * own) / min(a, b)}
         scatter = Product.of(*(Dense.of(replaced(halves[k], logdet=logdets[k])) for k in (0, 1)))
 
-        def response() -> list[Response]:
+        def mean_response() -> Response:
             # One row has little leverage on a factor, so the mean curvature stands for H.
             held = _curvature(objective, q, frame.logdet / q)
             data = jnp.sum(objective.weighted(objective.profile.psi, logs)) / q
             purity = jnp.sum(linalg.abs2(grams), axis=(1, 2)) / lengths**2
-            return [Response(data + held, held / lengths, overlap=(purity * (a + b) - 1) / q)]
+            return Response(data + held, held / lengths, overlap=(purity * (a + b) - 1) / q)
 
-        return Solved(scatter, logs, response)
+        return Solved(scatter, logs, mean_response)
 
     def has_many_minimisers(self, objective: Objective, point: KroneckerFrame) -> Array:
         """H(A) = 0 only if every row is an eigenvector of A. That is cheaply ruled out, as a rule.
