@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import lapack
+from . import graded, lapack
 from .autodiff import Push, attach, precise
 from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian, identity
 
@@ -40,15 +40,9 @@ def _log_difference(a: Array, b: Array) -> Array:
     return 1 / (jnp.sqrt(a) * jnp.sqrt(b) * sinhc((jnp.log(a) - jnp.log(b)) / 2))
 
 
-def _inverse_root_difference(a: Array, b: Array) -> Array:
-    a, b = jnp.sqrt(a), jnp.sqrt(b)
-    return -1 / (a * b * (a + b))
-
-
 _EXP = _Scalar(jnp.exp, lambda a, b: jnp.exp((a + b) / 2) * sinhc((a - b) / 2), False)
 _LOG = _Scalar(jnp.log, _log_difference, True)
 _ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
-_INVERSE_ROOT = _Scalar(jax.lax.rsqrt, _inverse_root_difference, True)
 
 
 def decompose(relative: bool, s: Array, values: Array, vectors: Array) -> tuple[Array, ...]:
@@ -122,5 +116,7 @@ def root(s: Array) -> Array:
     return root_and_spectrum(s)[0]
 
 
+@jax.jit
+@precise
 def inverse_root(s: Array) -> Array:
-    return _apply(_INVERSE_ROOT, s / _unit(s))[0] / jnp.sqrt(_unit(s))
+    return graded.hermitian_factor(lapack.invert_lower(lapack.cholesky(s)))

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import linalg, matrix_functions
+from .._base import linalg
+from .._base.graded import unitary_factor
 from .._base.mapping import check_room
 from .._terms.frame import Frame, Root
 from .scatter import Dense, Scatter
@@ -60,10 +61,9 @@ class Product(Scatter):
         return jnp.sum(linalg.abs2(_applied(self.first.whitener, self.second.whitener, rows)), -1)
 
     def whiten(self, rows: Array) -> Array:
-        first, second = (
-            matrix_functions.inverse_root(s.matrix()) for s in (self.first, self.second)
-        )
-        return _applied(first, second, rows)
+        first, second = self.first.whitener, self.second.whitener
+        left, right = (linalg.adjoint(unitary_factor(w)) for w in (first, second))
+        return _applied(left, right, _applied(first, second, rows))
 
     def variances(self) -> np.ndarray:
         table = self.first.variances()[..., :, None] * self.second.variances()[..., None, :]

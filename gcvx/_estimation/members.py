@@ -43,7 +43,8 @@ def whole(fit: Any, name: str, calibrated: bool) -> Array:
 
 
 def correlation(fit: Any) -> Array:
-    matrix = _covariance(fit).matrix()
+    # At determinant 1 the variances stay in range, whatever the data's scale.
+    matrix = fit._scatter.scaled(-fit._scatter.logdet / fit._scatter.q).matrix()
     units = jax.lax.rsqrt(linalg.diagonal(matrix))
     found = linalg.hermitian(matrix * units[..., None] * units[..., None, :])
     return or_nan(fit.status, jnp.where(linalg.identity(matrix) == 1, 1, found))

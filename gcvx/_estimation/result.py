@@ -181,7 +181,8 @@ class Fit(eqx.Module):
     def components(self, k: int) -> tuple[Float[Array, "... k"], Inexact[Array, "... k q"]]:
         """The k largest eigenvalues of `covariance`, descending, and their directions as rows.
 
-        Where the fit holds no q x q array this forms none, unless it is differentiated.
+        Where the fit holds no q x q array and q is above 2,048 this forms none, unless it is
+        differentiated. Errors are then relative to the largest eigenvalue.
         """
         q = self._location.shape[-1]
         if isinstance(k, bool) or not (isinstance(k, int | np.integer) and 1 <= k <= q):

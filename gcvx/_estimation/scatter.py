@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import lapack, linalg, matrix_functions
+from .._base import graded, lapack, linalg, matrix_functions
 from .._base.autodiff import shortcut
 from .._base.linalg import adjoint
 from .._base.mapping import check_room
 from .._base.padding import resized
-from .._base.trees import replaced
+from .._base.trees import frozen, replaced, when
 from .._terms.frame import Frame, Root
 from .components import leading
+
+# Up to this q, components that the iteration cannot resolve come from the dense matrix.
+_MOST_FORMED = 2048
 
 
 def _mirror(a: Array) -> Array:
@@ -68,15 +71,21 @@ class Scatter(eqx.Module):
 
     def whiten(self, rows: Array) -> Array:
         """S^(-1/2) x for every row."""
-        return rows @ _mirror(matrix_functions.inverse_root(self.matrix()))
+        raise NotImplementedError
 
     def diagonal(self) -> Array:
         return linalg.diagonal(self.matrix())
 
+    def _factor(self) -> Array:
+        """A B with S = B B^H."""
+        return lapack.cholesky(self.matrix())
+
     def components(self, k: int) -> tuple[Array, Array]:
         """The k largest eigenvalues of one matrix, and their vectors as columns."""
         matrix = self.matrix()
-        values, vectors = lapack.eigh(jnp.where(jnp.isfinite(matrix), matrix, 0))
+        matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)
+        found = graded.spectrum(*frozen((matrix, self._factor())), k)
+        values, vectors, *_ = matrix_functions.decompose(True, matrix, *found)
         return _with_fixed_phase(values[: -k - 1 : -1], vectors[:, : -k - 1 : -1])
 
 
@@ -99,6 +108,12 @@ class Dense(Scatter):
 
     def distances(self, rows: Array) -> Array:
         return jnp.sum(linalg.abs2(rows @ _mirror(self.whitener)), axis=-1)
+
+    def _factor(self) -> Array:
+        return self.factor
+
+    def whiten(self, rows: Array) -> Array:
+        return rows @ _mirror(self.whitener) @ jnp.conj(graded.unitary_factor(self.whitener))
 
     def diagonal(self) -> Array:
         return jnp.sum(linalg.abs2(self.factor), axis=-1)
@@ -205,12 +220,36 @@ class LowRank(Scatter):
         return jnp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + jnp.sum(cost, -1)
 
     def whiten(self, rows: Array) -> Array:
-        if self.root is not None:
-            return super().whiten(rows)
-        rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
-        inside = self.core @ _mirror(rows @ jnp.conj(self.columns))
-        shrunk = lapack.solve(self._small + matrix_functions.root(self._small), inside)
-        return rows - _mirror(self.columns @ shrunk)
+        if (root := self.root) is None or root.is_diagonal:
+            return self._whiten_by_resolvents(rows)
+        whitener = _mirror(replaced(self, root=None).whiten(_mirror(root.inverse)))
+        return rows @ _mirror(whitener) @ jnp.conj(graded.unitary_factor(whitener))
+
+    def _whiten_by_resolvents(self, rows: Array) -> Array:
+        """With a diagonal R, S + t^2 is G (I + U A U^H) G for a diagonal G: Woodbury's case."""
+        units = self.log_floor[..., None] / 2
+        units = units if self.root is None else units + jnp.log(self.root.forward)
+
+        def resolvent(log_t: Array) -> Array:
+            log_g = jnp.logaddexp(2 * units, 2 * log_t[..., None]) / 2
+            u = self.columns * jnp.exp(units - log_g)[..., None]
+            y, right = rows * jnp.exp(-log_g)[..., None, :], jnp.conj(u) @ _mirror(self.core)
+            inverse = lapack.invert(linalg.identity(self.core) + _mirror(u) @ right)[0]
+            best = y @ right @ inverse
+            # Iterative refinement, as in `distances`.
+            for _ in range(int(linalg.by_precision(rows, 2, 4))):
+                best += ((y - best @ _mirror(u)) @ right - best) @ inverse
+            return (y - best @ _mirror(u)) * jnp.exp(log_t[..., None] - log_g)[..., None, :]
+
+        # The eigenvalues of I + V A V^H, and of its inverse, are at most 1 + |A V^H V|, or C's.
+        gram = adjoint(self.columns) @ self.columns
+        above, below = (
+            jnp.log1p(jnp.sqrt(jnp.sum(linalg.abs2(core @ gram), (-2, -1)))) / 2
+            for core in (self.core, self.inverse_core)
+        )
+        batch = jnp.broadcast_shapes(self.logdet.shape, rows.shape[:-2])
+        like = jnp.zeros((*batch, *rows.shape[-2:]), jnp.result_type(rows, self.columns))
+        return graded.by_resolvents(resolvent, units.min(-1) - below, units.max(-1) + above, like)
 
     def diagonal(self) -> Array:
         if self.root is not None and not self.root.is_diagonal:
@@ -237,13 +276,14 @@ class LowRank(Scatter):
             columns = scatter.columns
             start = linalg.scrambled(self.q * block, columns).reshape(block, -1).T
             values, vectors = leading(scatter._times, start.astype(columns.dtype), k)
-            return values * jnp.exp(scatter.log_floor), vectors
+            found = _with_fixed_phase(values * jnp.exp(scatter.log_floor), vectors)
+            if self.q > _MOST_FORMED:
+                return found
+            # The iteration's tolerance is relative to the largest eigenvalue.
+            resolved = values[-1] > linalg.by_precision(values, 1e-7, 1e-3) * values[0]
+            return when(~resolved, lambda: Scatter.components(scatter, k), found)
 
-        return shortcut(
-            lambda scatter: _with_fixed_phase(*fast(scatter)),
-            lambda scatter: Scatter.components(scatter, k),
-            self,
-        )
+        return shortcut(fast, lambda scatter: Scatter.components(scatter, k), self)
 
     def variances(self) -> np.ndarray:
         columns, own = self.columns, np.ones(1)

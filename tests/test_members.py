@@ -1,0 +1,136 @@
+"""The members of `Fit`, in any units."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+from jax.test_util import check_grads
+
+import gcvx
+from gcvx import losses, penalties, structures
+from gcvx._base import graded
+
+from .helpers import normal, random_scatter, sample
+
+R, slow = np.random.default_rng, pytest.mark.slow
+
+
+def in_units(n, q, decades, dtype):
+    units = R(1).permutation(np.logspace(-decades / 2, decades / 2, q))
+    return (sample(0, n, q, is_complex=np.dtype(dtype).kind == "c") * units).astype(dtype), units
+
+
+def jacobi_spectrum(s):
+    """Descending, by LAPACK's one-sided Jacobi method, which is accurate in any units."""
+    values, _, vectors, work, *_ = scipy.linalg.lapack.dgejsv(
+        np.linalg.cholesky(np.asarray(s, float)).T, joba=0
+    )
+    return (values * work[0] / work[1]) ** 2, vectors
+
+
+def by_default(x, _):
+    return gcvx.fit(x, alpha="auto")
+
+
+def with_dense_target(x, units):
+    target = (np.eye(len(units)) + 0.3) * np.outer(units, units)
+    return gcvx.fit(x, penalty=penalties.Sphericity(target), alpha="auto")
+
+
+def in_the_span(x, _):
+    return gcvx.fit(x, penalty=penalties.GeodesicShape("auto"), alpha=1.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "n", "q", "decades", "dtype"),
+    [
+        (by_default, 60, 30, 40, np.float64),
+        (by_default, 12, 30, 14, np.float32),
+        pytest.param(by_default, 60, 30, 14, np.float32, marks=slow),
+        pytest.param(by_default, 12, 300, 40, np.float64, marks=slow),
+        pytest.param(lambda x, _: gcvx.estimate(x), 60, 30, 14, np.float32, marks=slow),
+        pytest.param(lambda x, _: gcvx.estimate(x), 12, 30, 40, np.float64, marks=slow),
+        pytest.param(with_dense_target, 12, 30, 40, np.float64, marks=slow),
+        pytest.param(in_the_span, 12, 60, 40, np.float64, marks=slow),
+    ],
+)
+def test_members_keep_their_digits_in_any_units(make, n, q, decades, dtype):
+    x, units = in_units(n, q, decades, dtype)
+    fit, tol = make(x, units), 1e-9 if dtype == np.float64 else 3e-4
+    values, vectors = jacobi_spectrum(fit.covariance)
+    new = (R(2).standard_normal((5, q)) * units).astype(dtype)
+    expected = (new - np.asarray(fit.location)) @ vectors / np.sqrt(values) @ vectors.T
+    np.testing.assert_allclose(fit.whiten(new), expected, atol=tol * np.abs(expected).max())
+    np.testing.assert_allclose(np.sum(fit.whiten(x) ** 2, axis=1), fit.mahalanobis(x), rtol=tol)
+    np.testing.assert_allclose(fit.logdet, np.log(values).sum(), atol=q * tol)
+    product = (np.asarray(fit.precision) * units) @ (np.asarray(fit.covariance) / units[:, None])
+    np.testing.assert_allclose(units[:, None] * product / units, np.eye(q), atol=tol)
+    for k in 30, q:
+        found, directions = fit.components(k)
+        np.testing.assert_allclose(found, values[:k], rtol=tol)
+        np.testing.assert_allclose(np.abs(np.sum(directions * vectors.T[:k], 1)), 1, atol=tol)
+
+
+@slow
+@pytest.mark.parametrize("shape", [(60, 6), (12, 30)])
+def test_whitening_a_complex_batch_of_which_one_item_failed(shape):
+    x = np.stack([sample(seed, *shape, is_complex=True) for seed in range(3)])
+    x *= np.logspace(-1, 1, shape[1])
+    x[1, 0, 0] = np.nan
+    fit = gcvx.fit(x, alpha="auto", throw=False)
+    found = np.asarray(fit.whiten(x[0]))
+    assert np.isnan(found[1]).all()
+    for i in 0, 2:
+        root = scipy.linalg.sqrtm(np.asarray(fit.precision[i]))
+        np.testing.assert_allclose(found[i], (x[0] - fit.location[i]) @ root.T, atol=1e-8)
+
+
+@slow
+def test_kronecker_whitening_in_mixed_units():
+    units = np.kron(np.logspace(-9, 9, 3), np.logspace(-5, 5, 4))
+    x = sample(0, 60, 12) * units
+    fit = gcvx.fit(x, structure=structures.Kronecker(3, 4))
+    values, vectors = jacobi_spectrum(fit.covariance)
+    expected = (x - np.asarray(fit.location)) @ vectors / np.sqrt(values) @ vectors.T
+    np.testing.assert_allclose(fit.whiten(x), expected, atol=1e-8)
+
+
+@slow
+def test_whitening_very_wide_rows_forms_no_square_array():
+    x, _ = in_units(8, 10, 6, np.float64)
+    x = np.tile(x, 10_000) * R(0).uniform(0.5, 2, (8, 100_000))
+    fit = gcvx.estimate(x)
+    np.testing.assert_allclose(np.sum(fit.whiten(x) ** 2, axis=1), fit.mahalanobis(x), rtol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("shape", [(20, 4), (5, 8)])
+def test_whitening_has_two_derivatives(shape):
+    x, units = in_units(*shape, 12, np.float64)
+
+    @jax.jit
+    def whitened(z):
+        target = penalties.Sphericity(units**2)
+        return gcvx.fit(z * units, losses.StudentT(4), target, 3.0, center=0.0, tol=1e-12).whiten(x)
+
+    check_grads(whitened, (x / units,), 2, modes=["rev"], eps=1e-5, atol=1e-5, rtol=1e-5)
+
+
+def test_the_polar_factor_has_two_derivatives_at_the_identity():
+    check_grads(jax.jit(graded.unitary_factor), (jnp.eye(3),), 2, modes=["fwd"])
+
+
+def test_the_inverse_root_of_a_matrix_in_mixed_units():
+    units = np.array([1e-12, 1e9, 1, 1e-3, 1e12])
+    s = random_scatter(R(0), 5, True) * np.outer(units, units)
+    root = np.asarray(gcvx.geometry.invsqrtm(s))
+    np.testing.assert_array_equal(root, root.conj().T)
+    np.testing.assert_allclose(root @ s @ root, np.eye(5), atol=1e-12)
+
+
+@pytest.mark.parametrize("unit", [1e-25, 1e25])
+def test_correlations_do_not_need_the_variances_to_be_in_range(unit):
+    x = normal(R(0), (60, 4)).astype(np.float32)
+    plain, far = (gcvx.fit(x * np.float32(u)).correlation for u in (1, unit))
+    np.testing.assert_allclose(far, plain, atol=1e-3)
