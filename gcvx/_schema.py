@@ -62,6 +62,9 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
     ),
 }
 
+# What a fit stores only if it is set.
+_LATER = {"by_column": "_by_column"}
+
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
 _TERMS: dict[str, tuple[Any, dict[str, str]]] = {
     "tyler": (losses.Tyler, {}),
@@ -123,6 +126,8 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
     parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}
     if kind == "fit" and value._any_record is not None:
         parts["record"] = value._any_record
+    if kind == "fit":
+        parts |= {stored: v for stored, name in _LATER.items() if (v := getattr(value, name))}
     if kind in _LAYERS:
         start = value._start.settings
         parts |= {stored: getattr(start, stored) for stored in _START}
@@ -151,6 +156,7 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
         quantile = parts.pop("quantile")
         return cls.from_constants(**parts) if quantile is None else cls(quantile)
     if kind == "fit":
+        parts |= {to: decode(node[stored], read) for stored, to in _LATER.items() if stored in node}
         # A fit may lack a record, as all those of the first release do.
         return _checked(cls(**parts)._with(decode(node.get("record"), read)))
     return cls(**parts)

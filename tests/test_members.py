@@ -1,5 +1,8 @@
 """The members of `Fit`, in any units."""
 
+import pickle
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +17,7 @@ from gcvx._base import graded
 from .helpers import normal, random_scatter, sample
 
 R, slow = np.random.default_rng, pytest.mark.slow
+SPHERE = penalties.Sphericity()
 
 
 def in_units(n, q, decades, dtype):
@@ -134,3 +138,65 @@ def test_correlations_do_not_need_the_variances_to_be_in_range(unit):
     x = normal(R(0), (60, 4)).astype(np.float32)
     plain, far = (gcvx.fit(x * np.float32(u)).correlation for u in (1, unit))
     np.testing.assert_allclose(far, plain, atol=1e-3)
+
+
+def returns(n, q):
+    return 0.01 * (R(0).standard_normal((n, 1)) + R(1).standard_normal((n, q)))
+
+
+@pytest.mark.parametrize(
+    ("make", "n", "q"),
+    [
+        (by_default, 60, 30),
+        pytest.param(by_default, 12, 30, marks=slow),
+        pytest.param(with_dense_target, 12, 30, marks=slow),
+        pytest.param(lambda x, _: gcvx.fit(x, alpha=9.0, penalty=SPHERE), 12, 30, marks=slow),
+        pytest.param(lambda x, _: gcvx.estimate(x), 500, 2, marks=slow),
+        pytest.param(lambda x, _: gcvx.estimate(x), 250, 8, marks=slow),
+    ],
+)
+def test_a_bad_tick_stays_in_its_column(make, n, q):
+    x, units = returns(n, q), np.ones(q)
+    for tick in 0.1, 0.2, 0.3, 0.5, 9, 1e6:
+        spoilt = x.copy()
+        spoilt[5, 0] = tick
+        bulk = make(spoilt, units)
+        risk = bulk.rescaled("variance")
+        s, own = np.asarray(risk.covariance), spoilt.var(axis=0, ddof=1)
+        before = np.diag(make(x, units).rescaled("variance").covariance)
+        # With 12 rows the fit itself changes when one of them is discounted.
+        assert np.abs(np.log(np.diag(s) / before)[1:]).max() < (0.1 if n > 12 else 0.4)
+    assert s[0, 0] == pytest.approx(own[0])
+    np.testing.assert_allclose(risk.correlation, bulk.correlation)
+    np.testing.assert_allclose(s / np.sqrt(np.outer(*[np.diag(s)] * 2)), bulk.correlation)
+    np.testing.assert_allclose(risk.logdet, np.linalg.slogdet(s)[1])
+    offsets = x - np.asarray(risk.location)
+    expected = np.sum(offsets.T * np.linalg.solve(s, offsets.T), axis=0)
+    np.testing.assert_allclose(risk.mahalanobis(x), expected)
+    np.testing.assert_allclose(risk.pvalues(x), bulk.pvalues(x))
+    np.testing.assert_array_equal(risk.rescaled("bulk").covariance, bulk.covariance)
+    np.testing.assert_array_equal(risk.rescaled("variance").covariance, s)
+
+
+def test_bad_ticks_in_most_columns_leave_the_rest_near_their_variances():
+    x = returns(60, 30)
+    x[np.arange(20), np.arange(20)] = 9
+    found = np.diag(gcvx.fit(x, alpha="auto").rescaled("variance").covariance)
+    np.testing.assert_allclose(found[20:], x.var(axis=0, ddof=1)[20:])
+
+
+def test_the_scale_of_variances_survives_storage_and_transformations(tmp_path):
+    x = returns(60, 30)
+    x[5, 0] = 9
+    risk = gcvx.fit(x, alpha="auto").rescaled("variance")
+    gcvx.save(tmp_path / "fit", risk)
+    eqx.tree_serialise_leaves(tmp_path / "leaves", risk)
+    for again in (
+        gcvx.load(tmp_path / "fit"),
+        pickle.loads(pickle.dumps(risk)),
+        eqx.tree_deserialise_leaves(tmp_path / "leaves", jax.tree.map(jnp.zeros_like, risk)),
+        jax.device_get(risk),
+    ):
+        np.testing.assert_array_equal(again.covariance, risk.covariance)
+    pair = jax.tree.map(lambda a: jnp.stack([a, a]), risk).rescaled("variance")
+    np.testing.assert_allclose(pair.covariance[1], risk.covariance)

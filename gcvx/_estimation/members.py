@@ -7,16 +7,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from .._base import linalg
+from .._base.quantiles import lower_median
 from .._base.status import or_nan
+from .._base.trees import replaced
 from .gaps import Gaps, Patterns
 from .scatter import Scatter
 
 
+def _ramp(logs: Array, low: float, high: float) -> Array:
+    """0 for a ratio within the factor `low` of 1, rising smoothly to 1 at the factor `high`."""
+    t = jnp.clip((jnp.abs(logs) - math.log(low)) / math.log(high / low), 0, 1)
+    return t * t * (3 - 2 * t)
+
+
+def _log_ratios(fit: Any, log_calibration: Array) -> Array:
+    """Of the sample's variances to the fitted ones, and 0 for a column that does not vary."""
+    own, level = fit._record.log_variances, fit._scatter.logdet / fit._scatter.q
+    fitted = jnp.log(fit._scatter.scaled(-level).diagonal()) + (level + log_calibration)[..., None]
+    return jnp.where(own > -jnp.inf, own - fitted, 0)
+
+
 def _covariance(fit: Any) -> Scatter:
-    return fit._scatter.scaled(fit._log_calibration)
+    common = fit._scatter.scaled(fit._log_calibration)
+    if not fit._by_column:
+        return common
+    # A column that the common factor does not suit takes its own variance.
+    logs = _log_ratios(fit, fit._log_calibration)
+    return common.by_column(_ramp(logs, 1.25, 2.5) * logs)
 
 
 def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> Any:
@@ -60,12 +79,17 @@ def kept(_: None, weights: Array) -> Array:
 
 
 def log_variance_scale(fit: Any) -> Array:
-    """The calibration at which the mean ratio of the sample's variances to the fitted ones is 1."""
+    """The calibration at which the ordinary columns' variances match the sample's on average.
+
+    A column counts less as its ratio departs from the median one, and not at all from a factor 1.5.
+    """
     record = fit._record
-    varies = record.log_variances > -jnp.inf
-    fitted = fit._scatter.scaled(record.log_bulk).diagonal()
-    logs = jnp.where(varies, record.log_variances, 0) - jnp.log(fitted)
-    return record.log_bulk + logsumexp(logs, -1, where=varies) - jnp.log(record.dimension())
+    varies, logs = record.log_variances > -jnp.inf, _log_ratios(fit, record.log_bulk)
+    middle = lower_median(logs, varies)
+    gaps = jnp.clip(logs - middle[..., None], -1, 1)
+    counts = jnp.where(varies, 1 - _ramp(gaps, 1, 1.5), 0)
+    mean = linalg.ratio(jnp.sum(counts * jnp.expm1(gaps), axis=-1), jnp.sum(counts, axis=-1))
+    return record.log_bulk + middle + jnp.log1p(mean)
 
 
 def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
@@ -103,7 +127,8 @@ def distances(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     def judge(one: Any, rows: Array) -> Array:
         record, is_complex = one._record, jnp.iscomplexobj(one._location)
-        logs = jnp.log(distances(one, rows, patterns)) + one._log_calibration - record.log_bulk
+        bulk = replaced(one, _log_calibration=record.log_bulk, _by_column=False)
+        logs = jnp.log(distances(bulk, rows, patterns))
         return record.pvalues(logs, record.dimension(~jnp.isnan(rows)), is_complex)
 
     return _each(judge, fit, rows)

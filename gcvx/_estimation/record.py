@@ -30,6 +30,9 @@ class Record(eqx.Module):
         names = "logs", "dimensions", "weights"
         return replaced(self, **{name: resized(getattr(self, name), n) for name in names})
 
+    def of_columns(self) -> "Record":
+        return replaced(self, logs=None, dimensions=None, weights=None)
+
     def dimension(self, seen: Array | bool = True) -> Array:
         """Of rows with the cells `seen`."""
         return jnp.sum(seen & (self.log_variances > -jnp.inf), axis=-1, dtype=self.weights.dtype)

@@ -32,6 +32,8 @@ def _reduced(fit: "Fit", record: Record | None = None, rows: Any = None) -> "Fit
     """What a member is computed from, in shapes that do not depend on the exact number of rows."""
     length = bucket if may_pad(fit, record, rows) else int
     scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
+    if record is None and fit._by_column:
+        record = fit._findings("covariance").of_columns()
     return replaced(fit, _scatter=scatter, _robust_weights=None, history=None, _record=record)
 
 
@@ -78,6 +80,8 @@ class Fit(eqx.Module):
     gradient_norm: Float[Array, "..."]
     history: History | None
     _record: Record | None = None
+    # Whether `covariance` also follows the record's variances, column by column.
+    _by_column: bool = eqx.field(static=True, default=False)
 
     # Not in `__dict__`, where it would change the pytree's structure. See `Record.is_aside`.
     __slots__ = ("_aside",)
@@ -86,9 +90,9 @@ class Fit(eqx.Module):
         return self.__dict__ | {"_aside": getattr(self, "_aside", None)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """The first release's pickles have no record."""
+        """Earlier releases' pickles lack some fields."""
         object.__setattr__(self, "_aside", state.pop("_aside", None))
-        self.__dict__.update({"_record": None} | state)
+        self.__dict__.update({"_record": None, "_by_column": False} | state)
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -192,16 +196,19 @@ class Fit(eqx.Module):
     def rescaled(self, scale: str) -> "Fit":
         """The same fit with `covariance` on another scale. P-values do not change.
 
-        "variance" matches the kept rows' variances, tails included, on average over the columns:
-        the scale for a risk forecast. "bulk" is the original one.
+        "variance" matches the kept rows' variances, tails included: the scale for a risk forecast.
+        The columns share one factor, but one that stands out, as after a bad tick, gets its own
+        and moves no other. Correlations stay. "bulk" is the original scale.
         """
         if scale not in ("bulk", "variance"):
             raise ValueError(f'`scale` must be "bulk" or "variance", not {scale!r}.')
         record = self._findings("rescaled")
-        calibration = record.log_bulk
-        if scale == "variance":
-            calibration = _apply(members.log_variance_scale, _reduced(self, record))
-        return replaced(self, _log_calibration=calibration)._with(record)
+        if scale == "bulk":
+            return replaced(self, _log_calibration=record.log_bulk, _by_column=False)._with(record)
+        calibration = _apply(members.log_variance_scale, _reduced(self, record))
+        # `covariance` now reads the record, which must therefore pass through transformations.
+        fit = replaced(self, _log_calibration=calibration, _by_column=True)
+        return fit._with(replaced(record, is_aside=False))
 
     @property
     def _any_record(self) -> Record | None:

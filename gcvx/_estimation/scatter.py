@@ -61,6 +61,10 @@ class Scatter(eqx.Module):
         """R S R^H."""
         raise NotImplementedError
 
+    def by_column(self, log_scales: Array) -> "Scatter":
+        """With each variance scaled and the correlations kept, if the form can hold that."""
+        return self
+
     def lifted(self, basis: Array) -> "Scatter":
         """From coordinates in an orthonormal `basis`, and one for the rest, to the full space."""
         raise NotImplementedError
@@ -133,6 +137,11 @@ class Dense(Scatter):
 
     def coloured(self, root: Root) -> "Dense":
         return Dense.of(Frame(self.factor, self.whitener, self.logdet).coloured(root))
+
+    def by_column(self, log_scales: Array) -> "Dense":
+        units, logdet = jnp.exp(log_scales / 2), self.logdet + jnp.sum(log_scales, axis=-1)
+        factor, whitener = self.factor * units[..., None], self.whitener / units[..., None, :]
+        return Dense(logdet, factor, whitener, self.q)
 
     def lifted(self, basis: Array) -> "LowRank":
         log_floor = jnp.log(linalg.abs2(self.factor[-1, -1]))
@@ -310,6 +319,19 @@ class LowRank(Scatter):
 
     def coloured(self, root: Root) -> "LowRank":
         return replaced(self, logdet=self.logdet + root.logdet, root=root)
+
+    def by_column(self, log_scales: Array) -> "LowRank":
+        units, total = jnp.exp(log_scales / 2), jnp.sum(log_scales, axis=-1)
+        if (old := self.root) is None:
+            root = Root(units, 1 / units, total, True)
+        else:
+            left, right = (
+                (units,) * 2 if old.is_diagonal else (units[..., None], units[..., None, :])
+            )
+            root = Root(
+                left * old.forward, old.inverse / right, old.logdet + total, old.is_diagonal
+            )
+        return replaced(self, logdet=self.logdet + total, root=root)
 
     def lifted(self, basis: Array) -> "LowRank":
         return replaced(self, columns=basis @ self.columns[:-1])
