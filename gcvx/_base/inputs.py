@@ -75,6 +75,30 @@ def floating(value: Any, name: str) -> Any:
         return array if array.dtype == dtype else array.astype(dtype)
 
 
+def as_weights(weights: Any) -> Any:
+    """Whole numbers are counts, and stay. Others are relative, and get a largest of 1.
+
+    That holds for each problem of a batch. Invalid weights stay invalid.
+    """
+    if not jnp.issubdtype(weights.dtype, jnp.floating):
+        return weights
+    # NumPy compiles nothing, and the rest of a call may still be traced.
+    is_local = isinstance(weights, np.ndarray) or (
+        is_concrete(weights) and len(weights.sharding.device_set) == 1
+    )
+    xp: Any = np if is_local else jnp
+    given = xp.asarray(weights)
+    # Every float from 1 / eps on is whole, so those alone show nothing.
+    shown = (given > 0) & (given < 1 / float(jnp.finfo(given.dtype).eps))
+    counts = xp.all(given == xp.round(given), -1, keepdims=True) & xp.any(shown, -1, keepdims=True)
+    peak = xp.max(given, axis=-1, keepdims=True)
+    stays = counts | ~xp.all(xp.isfinite(given) & (given >= 0), -1, keepdims=True) | (peak == 0)
+    if is_local and stays.all():
+        return weights
+    given = given.astype(jnp.promote_types(given.dtype, np.float32))
+    return given / xp.where(stays, 1, peak.astype(given.dtype))
+
+
 def as_floats(value: Any, name: str) -> Array:
     return jnp.asarray(floating(value, name))
 

@@ -23,6 +23,11 @@ from . import existence
 from .scatter import Scatter
 
 
+def copies(weights: Array) -> Array:
+    """How many observations each row stands for. Unlike `maximum`, it has no slope at 1."""
+    return jnp.where(weights > 1, weights, 1)
+
+
 class Solved(NamedTuple):
     """A minimiser, differentiable in the objective."""
 
@@ -160,7 +165,7 @@ class Centring:
         to zero, so the others also span the row's direction, by the share `spanned`.
         """
         objective, logs = estimate.objective, estimate.solved.logs
-        copy = 1 / jnp.maximum(estimate.model.weights, 1)
+        copy = 1 / copies(estimate.model.weights)
         mass = objective.weighted(objective.profile.psi, logs)
         if not self.estimated:
             return copy * mass, 0.0

@@ -138,11 +138,13 @@ def check_sample(
         center = aligned(center, labels_of(table, "columns"), "center")
     n, q = x.shape[-2:]
     if weights is not None:
-        weights = real_array(weights, "weights", x)
+        weights = inputs.as_numbers(weights, "weights")
         if weights.shape[-1:] != (n,):
             raise ValueError(
                 f"`weights` needs one entry per row ({n}), but has shape {weights.shape}."
             )
+        # Before the cast, whose rounding could make them whole.
+        weights = real_array(inputs.as_weights(weights), "weights", x)
     if (centring := centring_of(center)).estimated:
         return Sample(x, weights, None, alpha), centring
     center = inputs.as_numbers(center, "center")
