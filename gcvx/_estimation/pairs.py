@@ -16,7 +16,7 @@ from .._base import linalg
 from .._base.mapping import Resources, map_items
 from .._terms.data import Objective
 from .._terms.pairs import PairObjective
-from .model import Centring, Estimate, Model
+from .model import Centring, Estimate, Model, copies
 from .spatial_median import SpatialMedian
 
 # Up to this many rows the differences are stored.
@@ -42,8 +42,8 @@ def _weights(weights: Array) -> Array:
     """Of the pairs, and last of the zero difference between copies of a row."""
     n, offsets = len(weights), _offsets(len(weights))
     once = np.where(2 * offsets == n, 0.5, 1).astype(weights.dtype)
-    copies = jnp.sum(weights * jnp.maximum(weights - 1, 0)) * float(once.sum() / (n - 1))
-    return jnp.append(once[:, None] * weights * weights[_partners(n)], copies)
+    within = jnp.sum(weights * (copies(weights) - 1)) * float(once.sum() / (n - 1))
+    return jnp.append(once[:, None] * weights * weights[_partners(n)], within)
 
 
 def lengths(x: Array) -> Array:
@@ -108,7 +108,7 @@ class Pairs(SpatialMedian):
     def held_out(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, float]:
         """Holding out both rows of a pair removes all their other pairs too."""
         weights, objective = estimate.model.weights, estimate.objective
-        others = jnp.maximum(jnp.sum(jnp.maximum(weights, weights > 0)) - 1, 1)
+        others = jnp.maximum(jnp.sum(copies(weights) * (weights > 0)) - 1, 1)
         logs = jnp.where(objective.rows.shares > 0, estimate.solved.logs, 0)
         return objective.profile.psi(logs) / others, 0.0
 

@@ -35,7 +35,7 @@ def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
 
 def rule_alpha(penalty: Term, weights: Array, q: int, dtype: np.dtype) -> Array:
     """1.5 q / ((n - 1) h), at which alpha times the curvature h matches 1.5 q Gaussian rows."""
-    # Whole weights count as repeats; weights that sum to 1 count by their effective number.
+    # Whole weights count as repeats; relative ones, at most 1, by their effective number.
     total = jnp.sum(weights)
-    n = jnp.maximum(total, 1 / jnp.sum((weights / total) ** 2))
+    n = jnp.where(jnp.max(weights) > 1, total, 1 / jnp.sum((weights / total) ** 2))
     return _FACTOR * q / (jnp.maximum(n - 1, 1) * _curvature(penalty, q, dtype))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.inputs import unmasked
+from .._base.inputs import as_weights, unmasked
 from .._base.labels import aligned, labels_of
 from .._base.padding import bucket, resized
 from .._base.stages import compiled
@@ -88,7 +88,7 @@ def check_weights(sample_weight: Any, n: int, X: Any = None) -> np.ndarray:
         raise ValueError("`sample_weight` must be finite and not negative.")
     if not weights.any():
         raise ValueError("`sample_weight` is zero for every sample. Give some a positive weight.")
-    return weights
+    return as_weights(weights)
 
 
 _rule = compiled(rule.rule_alpha)
