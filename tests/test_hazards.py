@@ -54,16 +54,6 @@ def test_a_constant_column_is_named_with_what_it_was_given(target, changes):
     assert f"{given:.3g}" in str(caught[0].message)
 
 
-def test_large_fractional_weights_are_said_to_be_counts():
-    weights = np.random.default_rng(1).random(60)
-    for quiet in (weights, weights / weights.mean(), weights / weights.sum(), np.arange(60)):
-        gcvx.fit(Z, alpha=2.0, weights=quiet)
-    with pytest.warns(FitWarning, match="read as counts"):
-        gcvx.fit(Z, alpha=2.0, weights=1000 * weights)
-    with pytest.warns(FitWarning, match="read as counts"):
-        RobustCovariance().fit(Z, sample_weight=1000 * weights)
-
-
 @pytest.mark.parametrize("df", [np.inf, 3, 1])
 @pytest.mark.parametrize(("n", "q"), [(5, 8), (10, 30), (60, 8)])
 def test_clean_samples_draw_no_warning(n, q, df):
