@@ -63,7 +63,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
 }
 
 # What a fit stores only if it is set.
-_LATER = {"by_column": "_by_column"}
+_LATER = {"by_column": "_by_column", "columns": "_columns"}
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
 _TERMS: dict[str, tuple[Any, dict[str, str]]] = {
@@ -192,6 +192,8 @@ def _checked(fit: Fit) -> Fit:
         or not scatter.logdet.shape == fit._log_calibration.shape == batch
     ):
         raise ValueError("the shapes of its arrays do not match")
+    if fit._columns is not None and len(fit._columns) != q:
+        raise ValueError("its labels do not match its columns")
     if (record := fit._any_record) is not None:
         by_row = {
             a.shape for a in (record.logs, record.dimensions, record.weights) if a is not None

@@ -1,4 +1,4 @@
-"""The members of `Fit`, in any units."""
+"""The members of `Fit`, in any units, on the scale of variances and by label."""
 
 import pickle
 
@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.linalg
 from jax.test_util import check_grads
@@ -14,7 +15,7 @@ import gcvx
 from gcvx import losses, penalties, structures
 from gcvx._base import graded
 
-from .helpers import normal, random_scatter, sample
+from .helpers import compilations, normal, random_scatter, sample
 
 R, slow = np.random.default_rng, pytest.mark.slow
 SPHERE = penalties.Sphericity()
@@ -200,3 +201,67 @@ def test_the_scale_of_variances_survives_storage_and_transformations(tmp_path):
         np.testing.assert_array_equal(again.covariance, risk.covariance)
     pair = jax.tree.map(lambda a: jnp.stack([a, a]), risk).rescaled("variance")
     np.testing.assert_allclose(pair.covariance[1], risk.covariance)
+
+
+TABLE = pd.DataFrame(sample(0, 60, 4) + np.arange(4), columns=list("abcd"))
+BY_ROW, SHUFFLE = ("mahalanobis", "pvalues", "whiten", "impute"), [2, 0, 3, 1]
+
+
+def fitted(table):
+    return gcvx.fit(table, alpha=1.0)._labelled(table)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        list("abcd"),
+        range(4),
+        [3, 1, 0, 2],
+        [1100.5, 1102.0, np.nan, "nm"],
+        pd.date_range("2020-01-01", periods=4),
+        pd.MultiIndex.from_product([["x", "y"], [1, 2]]),
+    ],
+)
+def test_later_tables_are_matched_by_label(tmp_path, labels):
+    table = TABLE.set_axis(labels, axis=1)
+    fit, new = fitted(table), table.iloc[:5].copy()
+    gcvx.save(tmp_path / "fit", fit)
+    new.iloc[0, 1] = np.nan
+    for again in fit, gcvx.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit)):
+        for name in BY_ROW:
+            expected = getattr(fit, name)(new.to_numpy())
+            np.testing.assert_array_equal(getattr(again, name)(new.iloc[:, SHUFFLE]), expected)
+            np.testing.assert_allclose(getattr(again, name)(new.iloc[1, SHUFFLE]), expected[1])
+
+
+def test_labels_pass_through_transformations_and_compile_nothing():
+    fit, other = fitted(TABLE), TABLE.add_prefix("new ")
+    expected = fit.mahalanobis(TABLE)
+    for again in jax.jit(lambda f: f)(fit), fit.rescaled("variance").rescaled("bulk"):
+        np.testing.assert_allclose(again.mahalanobis(TABLE.iloc[:, SHUFFLE]), expected)
+    with compilations() as seen:
+        fitted(other).mahalanobis(other)
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("new", "words"),
+    [
+        (TABLE[list("abc")], "it lacks 'd'"),
+        (TABLE.assign(date="today"), "it has the unknown 'date'"),
+        (TABLE.rename(columns={"a": "A"}), "it lacks 'a', and it has the unknown 'A'"),
+        (TABLE.add_prefix("x"), "it lacks 'a', 'b', 'c', 'd'"),
+        (TABLE[list("abcda")], "some labels are repeated"),
+    ],
+)
+def test_other_labels_are_refused(new, words):
+    for name in BY_ROW:
+        with pytest.raises(ValueError, match=words):
+            getattr(fitted(TABLE), name)(new)
+
+
+def test_without_labels_on_either_side_columns_go_by_position():
+    x, twice = TABLE.to_numpy(), TABLE.set_axis(list("aabb"), axis=1)
+    expected = fitted(x).mahalanobis(x)
+    for old, new in (x, TABLE), (TABLE, x), (TABLE, pd.DataFrame(x)), (twice, twice):
+        np.testing.assert_allclose(fitted(old).mahalanobis(new), expected)

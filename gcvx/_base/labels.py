@@ -1,5 +1,6 @@
 """Matching an argument to the data by its pandas labels, where both have them."""
 
+import numbers
 import warnings
 from typing import Any
 
@@ -52,3 +53,51 @@ def aligned(value: Any, wanted: Labels, name: str) -> Any:
     if value.ndim == 1:
         return value
     return value.iloc[:, order_of(labels_of(value, "columns"), wanted, name)]
+
+
+def _key(label: Any) -> Any:
+    """A label in a form that compares by value and can be saved: text, an integer or a tuple."""
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    if isinstance(label, numbers.Real) and float(label).is_integer():
+        return int(label)  # type: ignore[call-overload]
+    return str(label)
+
+
+def column_keys(table: Any) -> Labels:
+    """The labels of a table's columns, or of a Series that is one row."""
+    if isinstance(table, np.ndarray):  # The adapters' arrays have `columns` for messages only.
+        return None
+    if hasattr(type(table), "column_names"):  # An Arrow table's `columns` are its data.
+        return tuple(table.column_names)
+    found = labels_of(table, "index" if hasattr(table, "iloc") and table.ndim == 1 else "columns")
+    return found and tuple(map(_key, found))
+
+
+def _some(labels: list[Any]) -> str:
+    return ", ".join(map(repr, labels[:5])) + f" and {len(labels) - 5} more" * (len(labels) > 5)
+
+
+def column_order(own: Labels, fitted: Labels) -> np.ndarray | None:
+    """The index that puts the columns `own` in the order of `fitted`, or None to go by position."""
+    if own is None or fitted is None or own == fitted:
+        return None
+    places, known = {label: place for place, label in enumerate(own)}, set(fitted)
+    # Labels that pandas made up say nothing about names.
+    if known.isdisjoint(own) and any(a == tuple(range(len(a))) for a in (own, fitted)):
+        return None
+    faults = [
+        f"it {verb} {_some(odd)}"
+        for verb, odd in [
+            ("lacks", [label for label in fitted if label not in places]),
+            ("has the unknown", [label for label in own if label not in known]),
+        ]
+        if odd
+    ]
+    if not faults and len(own) == len(places) == len(fitted):
+        return np.array([places[label] for label in fitted])
+    raise ValueError(
+        f"The columns of `y` are not those that were fitted: "
+        f"{', and '.join(faults) or 'some labels are repeated'}. Select or rename its columns, or "
+        "pass `y.to_numpy()` to use them by position."
+    )

@@ -10,6 +10,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs
+from .._base.labels import Labels, column_keys, column_order
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import compiled
 from .._base.status import Status, converged, or_nan
@@ -34,7 +35,8 @@ def _reduced(fit: "Fit", record: Record | None = None, rows: Any = None) -> "Fit
     scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
     if record is None and fit._by_column:
         record = fit._findings("covariance").of_columns()
-    return replaced(fit, _scatter=scatter, _robust_weights=None, history=None, _record=record)
+    unread = dict.fromkeys(("_robust_weights", "history", "_columns"))
+    return replaced(fit, _scatter=scatter, _record=record, **unread)
 
 
 def _of_rows(
@@ -61,6 +63,9 @@ class Fit(eqx.Module):
 
     A failed problem has NaN in every member, except that `MAX_STEPS` keeps its last iterate.
 
+    A fit of a DataFrame matches the columns of later DataFrames by label. Results are arrays, whose
+    columns are always in the fitted order.
+
     Attributes
     ----------
     alpha, status, steps, gradient_norm
@@ -82,6 +87,7 @@ class Fit(eqx.Module):
     _record: Record | None = None
     # Whether `covariance` also follows the record's variances, column by column.
     _by_column: bool = eqx.field(static=True, default=False)
+    _columns: Labels = eqx.field(static=True, default=None)
 
     # Not in `__dict__`, where it would change the pytree's structure. See `Record.is_aside`.
     __slots__ = ("_aside",)
@@ -92,7 +98,7 @@ class Fit(eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Earlier releases' pickles lack some fields."""
         object.__setattr__(self, "_aside", state.pop("_aside", None))
-        self.__dict__.update({"_record": None, "_by_column": False} | state)
+        self.__dict__.update({"_record": None, "_by_column": False, "_columns": None} | state)
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -237,8 +243,14 @@ class Fit(eqx.Module):
         object.__setattr__(fit, "_aside", record if aside else None)
         return fit
 
+    def _labelled(self, x: Any) -> "Fit":
+        """Knowing the labels of the table `x` that was fitted, if it has any."""
+        return replaced(self, _columns=column_keys(x))._with(self._any_record)
+
     def _rows(self, y: ArrayLike) -> Any:
+        order = column_order(column_keys(y), self._columns)
         rows, q = inputs.floating(y, "y"), self._location.shape[-1]
+        rows = rows if order is None else rows[..., order]
         if rows.shape[-1:] != (q,):
             raise ValueError(
                 f"`y` must have {q} columns, as the fit does, but has shape {rows.shape}."
