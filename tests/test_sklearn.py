@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from sklearn import config_context
 from sklearn.base import clone
-from sklearn.covariance import OAS, LedoitWolf
+from sklearn.covariance import OAS, EmpiricalCovariance, LedoitWolf
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gcvx
 from gcvx import losses, penalties
-from gcvx.sklearn import RobustCovariance, RobustCovarianceCV
+from gcvx.sklearn import AdaptiveCovariance, RobustCovariance, RobustCovarianceCV
 from gcvx.sklearn._options import rule_alpha
 
 from .helpers import compilations, distance, sample, shape_distance
@@ -118,6 +119,41 @@ def test_weights_repeat_and_delete_rows(make):
     assert weighted.alpha_ == pytest.approx(repeated.alpha_)
     assert distance(weighted.covariance_, repeated.covariance_) < 1e-6
     assert distance(weighted.covariance_, make().fit(X).covariance_) > 0.05
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_weights_go_by_position_as_the_splitters_cut_them(routing):
+    frame, weights = pd.DataFrame(X, [f"r{i}" for i in range(29)]), np.linspace(0.1, 1, 29)
+    series, model = pd.Series(weights, frame.index[::-1]), RobustCovariance()
+    train, test = np.arange(26), np.arange(26, 29)
+    with config_context(enable_metadata_routing=routing):
+        if routing:
+            model.set_fit_request(sample_weight=True).set_score_request(sample_weight=False)
+        found = cross_validate(model, frame, cv=[(train, test)], params={"sample_weight": series})
+    expected = RobustCovariance().fit(X[train], sample_weight=weights[train]).score(X[test])
+    assert found["test_score"][0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("make", [AdaptiveCovariance, RobustCovariance, RobustCovarianceCV])
+@pytest.mark.parametrize("copies", [1, 3])
+def test_a_class_of_one_distinct_row_adds_nothing_to_the_pool(make, copies):
+    x, y = np.r_[X, np.full((copies, 6), 30.0)], np.r_[np.zeros(29), np.ones(copies)]
+    with pytest.warns(gcvx.FitWarning, match="one distinct row"):
+        lda = LinearDiscriminantAnalysis("lsqr", covariance_estimator=make()).fit(x, y)
+    np.testing.assert_allclose(lda.covariance_, 29 / len(x) * make().fit(X).covariance_)
+    assert lda.predict(x[-1:]) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*(one sample|one distinct row)")
+@pytest.mark.parametrize("make", [AdaptiveCovariance, RobustCovariance, RobustCovarianceCV])
+@pytest.mark.parametrize("centred", [False, True])
+def test_one_row_has_its_sample_covariance(make, centred):
+    ours = make(assume_centered=centred).fit(X[:3], sample_weight=[0, 1, 0])
+    theirs = EmpiricalCovariance(assume_centered=centred).fit(X[1:2])
+    for name in "location_", "covariance_", "precision_":
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name))
+    with pytest.raises(ValueError, match="two distinct rows"):
+        ours.mahalanobis(X)
 
 
 @both

@@ -5,8 +5,11 @@ import pickle
 import numpy as np
 import pytest
 import scipy.stats
+from sklearn import config_context
 from sklearn.covariance import LedoitWolf
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -74,6 +77,23 @@ def test_the_detector_judges_its_own_rows_as_if_held_out():
     np.testing.assert_array_equal(model.support_, found.kept)
     with pytest.raises(ValueError, match="`level`"):
         OutlierDetector(level=2.5).fit(x)
+
+
+def test_the_precision_need_not_be_stored():
+    model = AdaptiveCovariance(store_precision=False).fit(X)
+    assert model.precision_ is None
+    np.testing.assert_allclose(model.get_precision() @ model.covariance_, np.eye(7), atol=1e-10)
+
+
+def test_the_detector_with_metadata_routing():
+    x, y = clustered(0), np.where(np.arange(40) < 8, -1, 1)
+    with config_context(enable_metadata_routing=True):
+        detector = OutlierDetector(level=0.001).set_score_request(sample_weight=True)
+        pipeline = make_pipeline(FunctionTransformer(), detector)
+        np.testing.assert_array_equal(pipeline.fit_predict(x), y)
+        assert pipeline.score(x, np.ones(40), sample_weight=y < 0) == 0
+    with pytest.raises(ValueError, match="one distinct row"):
+        OutlierDetector().fit(np.ones((5, 2)))
 
 
 def test_nan_is_declared_and_refused_as_asked():

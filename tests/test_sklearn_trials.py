@@ -1,5 +1,7 @@
 """The transformer from trials to matrices, with pyRiemann."""
 
+import warnings
+
 import numpy as np
 import pytest
 from pyriemann.classification import MDM
@@ -28,6 +30,16 @@ def test_each_matrix_is_that_trials_own_fit():
     assert matrices.shape == (50, 6, 6) and matrices.dtype == np.float64
     for trial, matrix in zip(x, matrices, strict=True):
         assert distance(matrix, RobustCovariance().fit(trial.T).covariance_) < 1e-6
+
+
+def test_any_leading_axes_are_a_batch():
+    x, _ = trials(0, 50)
+    found = TrialCovariances().transform(bands := x.reshape(5, 2, 5, 6, 30))
+    assert found.shape == Covariances().transform(bands).shape
+    np.testing.assert_array_equal(found[3, 1, 2], TrialCovariances().transform(x)[37])
+    bands[3, 1, 2] = 0
+    with warnings.catch_warnings(action="ignore"), pytest.raises(gcvx.FitError, match="3, 1, 2"):
+        TrialCovariances().transform(bands)
 
 
 def test_changing_counts_compile_nothing():

@@ -36,6 +36,8 @@ class AdaptiveCovariance(Covariance):
         With "use", NaN and masked cells are unobserved, and the rest of their row counts.
     assume_centered : bool
         Whether the centre is known to be 0.
+    store_precision : bool
+        Without it `precision_` is None, as for `LedoitWolf`.
 
     Attributes
     ----------
@@ -56,12 +58,14 @@ class AdaptiveCovariance(Covariance):
         missing: str = "raise",
         *,
         assume_centered: bool = False,
+        store_precision: bool = True,
     ) -> None:
         self.scale = scale
         self.half_life = half_life
         self.trim = trim
         self.missing = missing
         self.assume_centered = assume_centered
+        self.store_precision = store_precision
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
         center, weights = 0.0 if self.assume_centered else None, _decayed(weights, self.half_life)

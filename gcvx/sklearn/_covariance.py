@@ -12,15 +12,23 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.inputs import unmasked
 from .._base.labels import labels_of
+from .._estimation.hazards import warn
 from .._estimation.request import check_missing
 from .._estimation.result import Fit
-from ._options import check_weights
+from ._options import check_weights, known_centre
 
 
 class NamedRows(np.ndarray):
-    """Rows that carry their columns' names into errors and warnings."""
+    """Rows that carry their columns' names into errors and warnings, and their own labels."""
 
     columns: Any = None
+    labels: Any = None
+
+
+def named(x: np.ndarray, columns: Any, labels: Any = None) -> NamedRows:
+    rows = x.view(NamedRows)
+    rows.columns, rows.labels = columns, labels
+    return rows
 
 
 class Covariance(EmpiricalCovariance):
@@ -36,11 +44,14 @@ class Covariance(EmpiricalCovariance):
         tags.input_tags.allow_nan = isinstance(self.missing, str) and self.missing == "use"
         return tags
 
-    def _rows(self, X: ArrayLike, sample_weight: Any, **options: Any) -> tuple[Any, np.ndarray]:
-        """The rows and their weights. A row of weight 0 may hold anything, and becomes zero."""
+    def _rows(
+        self, X: ArrayLike, sample_weight: Any, ignored: Any = False, **options: Any
+    ) -> tuple[Any, np.ndarray]:
+        """The rows and their weights. Rows of weight 0 and `ignored` cells may hold anything, and
+        become zero."""
         x = validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite=False, **options)
-        weights = check_weights(sample_weight, len(x), X)
-        x = np.where(weights[:, None] > 0, x, 0)
+        weights = check_weights(sample_weight, len(x))
+        x = np.where((weights[:, None] == 0) | ignored, 0, x)
         with_gaps = check_missing(self.missing)
         if (bad := np.isinf(x) if with_gaps else ~np.isfinite(x)).any():
             raise ValueError(
@@ -66,6 +77,16 @@ class Covariance(EmpiricalCovariance):
         self.robust_weights_ = np.array(found.robust_weights)
         self.support_ = np.asarray(found._findings("kept").weights) > 0
 
+    def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
+        """The sample covariance of one row, so that a discriminant can pool such a class."""
+        warn("`X` has only one distinct row, so its covariance is singular.")
+        centre = known_centre(self, labels_of(point, "columns"))
+        self.location_ = np.array(np.broadcast_to(point if centre is None else centre, point.shape))
+        offset = np.asarray(point) - self.location_
+        self.covariance_ = np.outer(offset, offset)
+        self.precision_ = scipy.linalg.pinvh(self.covariance_) if self.store_precision else None
+        self.robust_weights_, self.support_ = 1.0 * (weights > 0), weights > 0
+
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the location and the covariance.
 
@@ -74,20 +95,27 @@ class Covariance(EmpiricalCovariance):
         X : array-like of shape (n_samples, n_features)
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
-            0 deletes the row, even one of NaN. Where there is an alpha, weights above 1 are counts
-            of repeated rows.
+            By position. 0 deletes the row, even one of NaN. Where there is an alpha, whole numbers
+            are counts of repeated rows; other weights are relative.
         """
-        x, weights = self._rows(X, sample_weight, ensure_min_samples=2)
-        rows = x.view(NamedRows)
-        rows.columns = labels_of(X, "columns")
+        x, weights = self._rows(X, sample_weight)
+        used, columns = x[weights > 0], labels_of(X, "columns")
+        if np.all(used == used[0]) and (len(used) == 1 or known_centre(self, columns) is None):
+            self._keep_point(named(used[0], columns), weights)
+            return self
         with jax.enable_x64(True):
-            self._estimate(rows, weights)
+            self._estimate(named(x, columns, getattr(X, "index", None)), weights)
         return self
 
     def get_precision(self) -> np.ndarray:
         """The inverse of `covariance_`."""
         check_is_fitted(self, "precision_")
-        return np.linalg.inv(self.covariance_) if self.precision_ is None else self.precision_
+        if self.precision_ is not None:
+            return self.precision_
+        try:
+            return np.linalg.inv(self.covariance_)
+        except np.linalg.LinAlgError:
+            return scipy.linalg.pinvh(self.covariance_)
 
     def _distances(self, X: ArrayLike, sample_weight: Any = None) -> tuple[Any, ...]:
         """For each row's observed cells: its squared distance, log det(2 pi S), and its weight."""
@@ -100,7 +128,13 @@ class Covariance(EmpiricalCovariance):
             groups = np.split(np.argsort(labels), np.cumsum(np.bincount(labels))[:-1])
         for rows in groups:
             if (cells := seen[rows[0]]).any():
-                root = np.linalg.cholesky(self.covariance_[np.ix_(cells, cells)])
+                try:
+                    root = np.linalg.cholesky(self.covariance_[np.ix_(cells, cells)])
+                except np.linalg.LinAlgError:
+                    raise ValueError(
+                        "`covariance_` is singular, so there are no distances. Fit at least two "
+                        "distinct rows."
+                    ) from None
                 offsets = (x[rows] - self.location_)[:, cells]
                 z = scipy.linalg.solve_triangular(root, offsets.T, lower=True)
                 distances[rows] = np.sum(z * z, axis=0)

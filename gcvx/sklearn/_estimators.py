@@ -79,6 +79,10 @@ class _Robust(Covariance):
                 self._options()["penalty"], found, x, weights * self.support_
             )
 
+    def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
+        super()._keep_point(point, weights)
+        self.alpha_, self.n_iter_, self.shrinkage_ = 0.0, 0, 0.0
+
 
 class RobustCovariance(FixedAlpha, _Robust):
     """A regularised M-estimator of covariance, with alpha given or set by a rule.
@@ -234,8 +238,7 @@ class RobustCovarianceCV(_Robust):
         if self.alphas is not None and np.ndim(self.alphas) != 1:
             raise ValueError(f"`alphas` must be None or a list of values, not {self.alphas!r}.")
         if self.alphas is None and np.count_nonzero(weights) <= 2:
-            self._keep_curve([], [], [])
-            self.scheme_ = "none"
+            self._keep_curve("none", [], [], [])
             alpha = given_alpha(self, options["penalty"], weights, q)
             return fit(x, alpha=alpha, weights=weights, **options)
         options |= {"alphas": self.alphas, "weights": weights, "progress": False}
@@ -243,12 +246,16 @@ class RobustCovarianceCV(_Robust):
             cv, scheme = validate_affordably(x, _BUDGET, blocks, lambda _: None, **options)
         else:
             cv, scheme = cross_validate(x, folds=folds, **options), Scheme(folds)
-        self.scheme_ = str(scheme)
         total = np.asarray(cv.fit._findings("kept").weights).sum()
-        self._keep_curve(cv.alphas, np.asarray(cv.scores) / total, cv.status)
+        self._keep_curve(str(scheme), cv.alphas, np.asarray(cv.scores) / total, cv.status)
         return cv.fit
 
-    def _keep_curve(self, alphas: Any, losses: Any, status: Any) -> None:
+    def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
+        super()._keep_point(point, weights)
+        self._keep_curve("none", [], [], [])
+
+    def _keep_curve(self, scheme: str, alphas: Any, losses: Any, status: Any) -> None:
+        self.scheme_ = scheme
         self.cv_results_ = {
             "alphas": np.array(alphas, float),
             "mean_test_loss": np.array(losses, float),

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._base.inputs import as_weights, unmasked
-from .._base.labels import aligned, labels_of
+from .._base.labels import Labels, aligned
 from .._base.padding import bucket, resized
 from .._base.stages import compiled
 from .._estimation import rule
@@ -72,12 +72,19 @@ def fit_options(estimator: Any) -> dict[str, Any]:
     }
 
 
-def check_weights(sample_weight: Any, n: int, X: Any = None) -> np.ndarray:
+def known_centre(estimator: Any, columns: Labels) -> np.ndarray | None:
+    """In the order of `columns`, or None if the centre is estimated."""
+    centre = 0.0 if estimator.assume_centered else getattr(estimator, "center", "")
+    if isinstance(centre, str):
+        return None
+    return np.asarray(aligned(centre, columns, "center"), float)
+
+
+def check_weights(sample_weight: Any, n: int) -> np.ndarray:
+    """By position, whatever their labels: that is how scikit-learn's splitters cut them."""
     if sample_weight is None:
         return np.ones(n)
-    weights = np.asarray(
-        unmasked(aligned(sample_weight, labels_of(X, "index"), "sample_weight")), float
-    )
+    weights = np.asarray(unmasked(sample_weight), float)
     if weights.ndim == 0:
         weights = np.full(n, weights)
     if weights.shape != (n,):

@@ -21,7 +21,14 @@ def _digests(x: np.ndarray) -> np.ndarray:
     return np.frombuffer(b"".join(hashlib.blake2b(r, digest_size=8).digest() for r in rows), "<u8")
 
 
-class OutlierDetector(OutlierMixin, Covariance):
+class _ScoresX:
+    """`EmpiricalCovariance` removes `X_test` from the metadata of `score`, and routing raises if
+    there is none. A later base supplies one."""
+
+    __metadata_request__score = {"X_test": None}
+
+
+class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
     """Flags the rows that lie far from the bulk, in place of `EllipticEnvelope`, at any n and q.
 
     A row of the training sample is judged as if it had been held out, wherever it is passed.
@@ -56,6 +63,12 @@ class OutlierDetector(OutlierMixin, Covariance):
         if not (isinstance(self.level, numbers.Real) and 0 < self.level < 1):
             raise ValueError(f"`level` must be between 0 and 1, such as 0.025, not {self.level!r}.")
         return super().fit(X)
+
+    def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
+        raise ValueError(
+            f"`X` has only one distinct row (n_samples = {len(weights)}), so there is no spread to "
+            "judge rows by. Pass rows that differ."
+        )
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
         found = estimate(x, trim=self.trim, missing=self.missing)

@@ -33,10 +33,10 @@ def _check_trials(X: ArrayLike, missing: Any) -> np.ndarray:
     trials = (
         real(np.real(given)) + 1j * real(np.imag(given)) if np.iscomplexobj(given) else real(given)
     )
-    if trials.ndim != 3 or trials.shape[1] < 1 or trials.shape[2] < 2:
+    if trials.ndim < 3 or 0 in trials.shape or trials.shape[-1] < 2:
         raise ValueError(
-            "`X` must have shape (n_trials, n_channels, n_times) with at least two times, but has "
-            f"shape {trials.shape}. For a single trial pass `X[None]`."
+            "`X` must have shape (..., n_trials, n_channels, n_times) with at least two times, but "
+            f"has shape {trials.shape}. For a single trial pass `X[None]`."
         )
     return trials
 
@@ -111,9 +111,10 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: ArrayLike) -> np.ndarray:
-        """Map (n_trials, n_channels, n_times) to (n_trials, n_channels, n_channels)."""
+        """Map (..., n_channels, n_times) to (..., n_channels, n_channels)."""
         trials = _check_trials(X, self.missing)
-        count, q, n = trials.shape
+        *batch, q, n = trials.shape
+        count = len(trials := trials.reshape(-1, q, n))
         # A copy of a real trial is a filler that fails only if that trial does.
         rows = trials.mT[np.arange(bucket(count) if count > 8 else count) % count]
         with jax.enable_x64(True):
@@ -121,12 +122,13 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
             found = estimator(rows, throw=False)
             status = np.asarray(found.status)[:count]
             if not len(failed := np.flatnonzero(status != Status.CONVERGED)):
-                return np.array(found.covariance)[:count]
+                return np.array(found.covariance)[:count].reshape(*batch, q, q)
             code = Status(status[failed[0]])
             cause = f"The status is {code.name}."
             try:
                 estimator(rows[failed[0]])
             except FitError as error:
                 cause = str(error)
-        lead = f"{len(failed)} of {count} trials failed; the first is trial {failed[0]}."
+        first = ", ".join(map(str, np.unravel_index(failed[0], batch)))
+        lead = f"{len(failed)} of {count} trials failed; the first is trial {first}."
         raise FitError(f"{lead} {cause}", code)
