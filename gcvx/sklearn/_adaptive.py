@@ -1,23 +1,10 @@
 """`AdaptiveCovariance`."""
 
-import numbers
-from typing import Any
-
 import numpy as np
 
 from .._drivers.estimate import padded_estimate
-from ._covariance import Covariance, NamedRows
-
-
-def _decayed(weights: np.ndarray, half_life: Any) -> np.ndarray:
-    if half_life is None:
-        return weights
-    if isinstance(half_life, bool) or not (
-        isinstance(half_life, numbers.Real) and float(half_life) >= 2
-    ):
-        raise ValueError(f"`half_life` must be None or at least 2 rows, not {half_life!r}.")
-    ages = np.maximum(np.flatnonzero(weights)[-1] - np.arange(len(weights)), 0)
-    return weights * 0.5 ** (ages / float(half_life))
+from ._covariance import Covariance, NamedRows, named
+from ._time import decayed, time_order
 
 
 class AdaptiveCovariance(Covariance):
@@ -29,7 +16,8 @@ class AdaptiveCovariance(Covariance):
         What the covariance describes under heavy tails: the ordinary rows, or the variances with
         their tails, as a risk forecast needs. On Gaussian data the two agree.
     half_life : float, optional
-        The age, in rows before the last, at which a row counts half.
+        The age, in rows before the latest, at which a row counts half. The latest row is the last,
+        unless a DataFrame is indexed by dates.
     trim : float
         The largest share of the rows, below 0.5, that may be outliers of any kind.
     missing : "raise" or "use"
@@ -68,6 +56,14 @@ class AdaptiveCovariance(Covariance):
         self.store_precision = store_precision
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
-        center, weights = 0.0 if self.assume_centered else None, _decayed(weights, self.half_life)
-        found = padded_estimate(x, center, weights, self.trim, self.missing)
+        order = time_order(None if self.half_life is None else x.labels, len(x))
+        found = padded_estimate(
+            named(x[order], x.columns),
+            0.0 if self.assume_centered else None,
+            decayed(weights[order], self.half_life),
+            self.trim,
+            self.missing,
+        )
         self._keep(found.rescaled(self.scale))
+        back = np.argsort(order)
+        self.robust_weights_, self.support_ = self.robust_weights_[back], self.support_[back]

@@ -63,6 +63,7 @@ class _Robust(Covariance):
     """What the two estimators share. They differ in `_solve`."""
 
     center: Any
+    _scale = "bulk"
 
     def _options(self) -> dict[str, Any]:
         rows = {"trim": self.trim, "missing": self.missing, "structure": self.structure}
@@ -72,7 +73,8 @@ class _Robust(Covariance):
         raise NotImplementedError
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
-        self._keep(found := self._solve(x, weights))
+        found = self._solve(x, weights)
+        self._keep(found if self._scale == "bulk" else found.rescaled(self._scale))
         self.alpha_, self.n_iter_, self.shrinkage_ = float(found.alpha), int(found.steps), np.nan
         if self.structure is None:
             self.shrinkage_ = _shrinkage(
@@ -234,7 +236,9 @@ class RobustCovarianceCV(_Robust):
     def _solve(self, x: np.ndarray, weights: np.ndarray) -> Fit:
         options, q = self._options(), x.shape[1]
         folds, blocks = _folds(self.folds, weights), max(min(_BLOCKS, int(np.sum(weights > 0))), 2)
-        folds = blocks if folds == "auto" and self.missing == "use" else folds
+        if self.missing == "use" and isinstance(folds, str):
+            # Gaps have no fast route for leave-one-out, but blocks of one row are the same thing.
+            folds = blocks if folds == "auto" else max(int(np.count_nonzero(weights)), 2)
         if self.alphas is not None and np.ndim(self.alphas) != 1:
             raise ValueError(f"`alphas` must be None or a list of values, not {self.alphas!r}.")
         if self.alphas is None and np.count_nonzero(weights) <= 2:
