@@ -193,14 +193,23 @@ def test_a_value_repeated_far_from_the_rest_is_found(values, codes):
 
 @pytest.mark.parametrize("code", [-200, -77.7, 9.96921e36, -1e30])
 @pytest.mark.parametrize("form", ["text", "commas", "float32"])
-def test_the_note_on_a_code_gives_flags_that_remove_it(read, code, form):
+def test_a_code_is_an_error_whose_remedies_work(read, code, form):
     x = coded(code)
     text = "a;b;c;d\n" + "".join(";".join(map(repr, row)) + "\n" for row in x.tolist())
     content = {"text": text, "commas": text.replace(".", ","), "float32": np.float32(x)}[form]
-    cells, flags = re.search(r"in (\d+) cells.*use (--na .*)\.", read(content).notes[-1]).groups()
-    assert int(cells) == (x == code).sum()
-    table = read(content, flags)
-    assert len(table.rows) == (x != code).all(1).sum() and "--na" not in table.notes[-1]
+    pattern = rf"in {(x == code).sum()} cells.*use (--na \S+) with.*use (--keep \S+)$"
+    na, keep = re.search(pattern, advice(read, content, "", ".*")).groups()
+    assert len(read(content, f"{na} --drop-missing rows").rows) == (x != code).all(1).sum()
+    for flags in keep, f"--keep {code}":
+        assert_array_equal(np.float32(read(content, flags).values), np.float32(x))
+
+
+def test_each_code_is_settled_by_itself(read):
+    x = CODED["two codes"][0]
+    assert advice(read, x, "", "--keep.*") == "--keep -200 --keep 888"
+    assert advice(read, x, "--keep 888", "--keep.*") == "--keep -200"
+    table = read(x, "--keep 888 --na -200 --drop-missing rows")
+    assert_array_equal(table.values, x[(x != -200).all(1)])
 
 
 ORDINARY = {

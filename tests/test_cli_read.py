@@ -257,8 +257,14 @@ def test_negative_sentinels(read, cell, sentinel):
     assert_array_equal(read(np.float32([*VALUES, [1, cell, 3]]), flags).values, VALUES)
 
 
-def test_a_likely_sentinel_is_pointed_out(read):
-    assert "--na -99.99" in read(CLEAN + "1,-99.99,3\n").notes[-1]
+def test_a_usual_code_is_refused_even_once(read):
+    with pytest.raises(FileError, match=r"line \d+, 'b'.*--na -99.99 .*--keep -99.99$"):
+        read(CLEAN + "1,-99.99,3\n")
+    assert read(CLEAN + "1,-99.99,3\n", "--keep -99,99").values[-1, 1] == -99.99
+    with pytest.raises(FileError, match="--keep takes a number"):
+        read(CLEAN, "--keep NA")
+    with pytest.raises(FileError, match="both name -200"):
+        read(CLEAN, "--keep -200 --na -200.0")
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-# These draw a note even in a single cell, if they are the least of a column.
+# These are suspected even in a single cell, if they are the least of a column.
 _USUAL = (-99.99, -99.9, -999, -999.9, -999.99, -9999, -99999)
 
 
@@ -29,5 +29,5 @@ def missing_codes(values: np.ndarray) -> list[float]:
             unit = max(np.ptp(np.percentile(rest, [25, 75])), np.median(np.diff(rest)) * (5 / 3))
             if gaps[k] / (3 if counts[k] > 2 else 30) > unit:
                 found.add(levels[k])
-    cells = {float(code): np.count_nonzero(values == code) for code in sorted(found)}
+    cells = {float(code): np.count_nonzero(values.real == code) for code in sorted(found)}
     return sorted((code for code in cells if cells[code]), key=lambda code: -cells[code])

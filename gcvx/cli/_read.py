@@ -87,6 +87,7 @@ def read_table(
     columns: str | Sequence[str] | None = None,
     exclude: str | Sequence[str] = (),
     na: str | Sequence[str | float] = (),
+    keep: str | Sequence[str | float] = (),
     drop_missing: str | None = None,
     header: bool | None = None,
     lines: str | None = None,
@@ -114,6 +115,8 @@ def read_table(
         ranges (``"2-5"``, ``"2-"``), alone or joined by commas.
     na
         Values that mean missing, beside blanks, NA, NaN and the like. Numbers match by value.
+    keep
+        Numbers that look like codes for missing values, but are real. Any other is an error.
     drop_missing
         ``"rows"`` or ``"columns"`` drops those with a missing cell, which is otherwise an error.
     header
@@ -155,7 +158,12 @@ def read_table(
     if fields is not None and not transpose:
         raise FileError("--fields goes with --transpose; without that, use --columns")
     spans, across = _parse_spans(lines, "--lines"), _parse_spans(fields, "--fields")
-    missing = [str(value).strip() for value in ([na] if isinstance(na, str) else na)]
+    missing, real = _texts(na), _texts(keep)
+    for text in real:
+        if not np.isfinite(number := loose_float(text)):
+            raise FileError(f"--keep takes a number, such as -200, not {quote(text)}")
+        if number in map(loose_float, missing):
+            raise FileError(f"--na and --keep both name {text}; leave out one of them")
     try:
         data = Path(path).read_bytes()
         workbook, array = data.startswith(b"PK\x03\x04"), data.startswith(b"\x93NUMPY")
@@ -188,11 +196,17 @@ def read_table(
                 )
             except FileError as error:
                 raise FileError(in_fields(error)) if transpose else error from None
-        return _finish(draft, drop_missing, keep_missing)
+        table = _finish(draft, drop_missing, keep_missing)
+        _check_codes(table, real, handles_gaps=keep_missing or drop_missing is not None)
+        return table
     except OSError as error:
         raise FileError(f"cannot read {path}: {error.strerror or error}") from None
     except FileError as error:
         raise FileError(f"{path}: {error}") from None
+
+
+def _texts(values: str | Sequence[str | float]) -> list[str]:
+    return [str(value).strip() for value in ([values] if isinstance(values, str) else values)]
 
 
 def _parse_spans(lines: str | None, flag: str) -> list[range]:
@@ -327,16 +341,26 @@ def _finish(draft: _Draft, drop_missing: str | None, keep_missing: bool) -> Tabl
         *draft.notes,
         *_hidden(draft),
     ]
-    for code in missing_codes(values)[:_MOST_CODES]:
-        text = repr(code).removesuffix(".0")
-        notes.append(
-            f"Kept {text} as a number in {count((values == code).sum(), 'cell')}; "
-            f"if it means missing, use --na {text}{' --drop-missing rows' * (not keep_missing)}."
-        )
     said = tuple(map(one_line, notes))
     labels = tuple(draft.row_labels[row] for row in draft.rows if draft.row_labels)
     return Table(
         np.ascontiguousarray(values), tuple(names), tuple(draft.rows), said, draft.unit, labels
+    )
+
+
+def _check_codes(table: Table, keep: Sequence[str], handles_gaps: bool) -> None:
+    real = np.array([loose_float(text) for text in keep])
+    with np.errstate(over="ignore"):  # -99.99 in a float32 array is another number
+        real = np.r_[real, real.astype(np.float32)]
+    if not (codes := [code for code in missing_codes(table.values) if code not in real]):
+        return
+    texts = [repr(code).removesuffix(".0") for code in codes[:_MOST_CODES]]
+    i, k = np.argwhere(cells := np.isin(table.values.real, codes[:_MOST_CODES]))[0]
+    na, kept = (" ".join(f"{flag} {text}" for text in texts) for flag in ("--na", "--keep"))
+    raise FileError(
+        f"{listing(texts)} may stand for missing values, in {count(cells.sum(), 'cell')}, first "
+        f"on {table.unit} {table.rows[i]}, {quote(table.columns[k])}; if so, use {na}"
+        f"{' with --missing use or --drop-missing rows' * (not handles_gaps)}; otherwise use {kept}"
     )
 
 

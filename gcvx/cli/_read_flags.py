@@ -22,6 +22,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
         "metavar": "VALUE",
         "help": "a value that means missing, such as -99.99; repeat the flag for more",
     },
+    "keep": {
+        "action": "append",
+        "metavar": "VALUE",
+        "help": "a real number that looks like a code for missing values; repeat the flag for more",
+    },
     "drop_missing": {
         "choices": ("rows", "columns"),
         "help": "drop the rows, or the columns, that have a missing cell",
