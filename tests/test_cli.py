@@ -361,6 +361,13 @@ def test_many_rows_need_no_options(run):
     assert_allclose(strict(out)["covariance"], truth, rtol=0.05)
 
 
+def test_autocorrelated_rows_get_blocks(run):
+    save(np.sin(np.outer(np.arange(16), [0.2, 0.3, 0.4]) + [0, 2, 4]))
+    out, err = run(f"fit x.csv {GIVEN}")
+    assert "by 5 contiguous blocks" in out and "as the rows are autocorrelated" in err
+    assert "by leave-one-out" in run(f"fit x.csv {GIVEN} --folds loo")[0]
+
+
 @pytest.mark.parametrize("raises", [False, True])
 def test_blocks_take_over_when_the_approximation_fails(run, monkeypatch, raises):
     real, asked = gcvx.cross_validate, []

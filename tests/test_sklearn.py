@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 import scipy.stats
 from sklearn import config_context
 from sklearn.base import clone
@@ -23,6 +24,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import gcvx
 from gcvx import losses, penalties
+from gcvx._validation.scheme import is_autocorrelated
 from gcvx.sklearn import AdaptiveCovariance, RobustCovariance, RobustCovarianceCV
 from gcvx.sklearn._options import rule_alpha
 
@@ -97,6 +99,42 @@ def test_cv_results_hold_the_held_out_loss():
         s, z = t_fit(rest, centre, model.alpha_), X[i] - centre
         total += 10 * np.log1p(z @ np.linalg.solve(s, z) / 4) + np.linalg.slogdet(s)[1]
     assert best.mean_test_loss == pytest.approx(total / 29, abs=1e-6)
+
+
+def series(rng, n, q, *poles):
+    noise = rng.standard_t(3, (n + 200, q)) @ rng.standard_normal((q, q))
+    return scipy.signal.lfilter([1], np.poly(poles), noise, axis=0)[200:]
+
+
+DEPENDENCE = {
+    "persistent": (True, lambda rng: series(rng, 60, 20, 0.7)),
+    "a random walk": (True, lambda rng: series(rng, 200, 3, 1.0)),
+    "alternating": (True, lambda rng: series(rng, 100, 8, -0.7)),
+    "oscillating": (True, lambda rng: series(rng, 100, 8, 0.9j, -0.9j)),
+    "complex": (True, lambda rng: 1 + 1j * series(rng, 100, 8, 0.8)),
+    "with outliers": (True, lambda rng: series(rng, 100, 8, 0.9) + 1e6 * np.eye(100, 8)[::-1]),
+    "independent": (False, lambda rng: series(rng, 20, 40, 0)),
+    "copies": (False, lambda rng: np.repeat(series(rng, 30, 8, 0), 3, axis=0)),
+    "constant": (False, lambda rng: np.ones((30, 2))),
+    "sorted by class": (
+        False,
+        lambda rng: np.repeat(rng.normal(0, 2, (10, 20)), 20, 0) + rng.normal(size=(200, 20)),
+    ),
+}
+
+
+@pytest.mark.parametrize(("expected", "draw"), DEPENDENCE.values(), ids=DEPENDENCE)
+def test_which_rows_are_autocorrelated(expected, draw):
+    rng = np.random.default_rng(0)
+    assert [is_autocorrelated(draw(rng)) for _ in range(20)] == [expected] * 20
+
+
+def test_autocorrelated_rows_are_validated_by_blocks():
+    x = series(np.random.default_rng(0), 32, 6, 0.9)
+    model = RobustCovarianceCV().fit(x)
+    assert model.scheme_ == "10 contiguous blocks of rows"
+    assert model.alpha_ > RobustCovarianceCV(folds="loo").fit(x).alpha_
+    assert RobustCovarianceCV().fit(X).scheme_ == "leave-one-out"
 
 
 @both

@@ -1,15 +1,17 @@
-"""Choosing a kind of cross-validation by `explain`'s count of operations."""
+"""Choosing a kind of cross-validation by the rows' dependence and `explain`'s count of operations."""
 
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._base.status import FitError, Status
 from .api import cross_validate, explain
 from .result import CrossValidation, beside_best
+
+Reason = Literal["autocorrelation", "size", "leverage"]
 
 
 class Scheme(NamedTuple):
@@ -22,6 +24,31 @@ class Scheme(NamedTuple):
         if self.folds != "loo":
             return f"{self.folds} contiguous blocks of rows"
         return "approximate " * self.approximate + "leave-one-out"
+
+
+def _ranks(column: np.ndarray) -> np.ndarray:
+    ordered = np.sort(column)
+    return np.searchsorted(ordered, column) + np.searchsorted(ordered, column, "right")
+
+
+def is_autocorrelated(x: Any, weights: Any = None) -> bool:
+    """Whether a row's neighbours reveal it, so that leave-one-out would shrink too little."""
+    rows = np.asarray(x) if weights is None else np.asarray(x)[np.asarray(weights) > 0]
+    rows = np.c_[rows.real, rows.imag] if np.iscomplexobj(rows) else rows
+    # Copies are held out together in any case.
+    rows = rows[np.r_[True, np.any(rows[1:] != rows[:-1], axis=1)]]
+    if (n := len(rows)) <= 6:
+        return False
+    z = np.apply_along_axis(_ranks, 0, rows[:, np.any(rows != rows[0], axis=0)]) - float(n)
+    z /= np.linalg.norm(z, axis=0)
+    lags = [(z[k:], z[:-k]) for k in (1, 2)]
+    # The share of the variance that a neighbour explains is 1 / n by chance.
+    if max(np.mean(np.sum(a * b, axis=0) ** 2) for a, b in lags) < max(0.1, 6 / n):
+        return False
+    # Rows sorted by class are alike too, but blocks would hold out whole classes. Their variogram
+    # is flat but for a few jumps, where an autoregression's grows by 1 + r from lag 1 to lag 2.
+    near, far = (np.median(np.sum((a - b) ** 2, axis=1)) for a, b in lags)
+    return bool(max(near, far) > 1.2 * min(near, far))
 
 
 def affordable(x: Any, budget: float, blocks: int, **options: Any) -> Scheme:
@@ -49,14 +76,17 @@ def affordable(x: Any, budget: float, blocks: int, **options: Any) -> Scheme:
 
 
 def validate_affordably(
-    x: Any, budget: float, blocks: int, tell: Callable[[Scheme], None], **options: Any
+    x: Any, budget: float, blocks: int, tell: Callable[[Scheme, Reason], None], **options: Any
 ) -> tuple[CrossValidation, Scheme]:
-    """By the `affordable` scheme, and again by blocks if an approximation fails where it matters.
+    """By blocks if the rows are autocorrelated. Else by the `affordable` scheme, and again by
+    blocks if an approximation fails where it matters.
 
-    `tell` is given each scheme before it runs.
+    `tell` is given each scheme, and the reason for it, before it runs.
     """
-    scheme = affordable(x, budget, blocks, **options)
-    tell(scheme)
+    if len(x) > blocks and is_autocorrelated(x, options.get("weights")):
+        tell(scheme := Scheme(blocks), "autocorrelation")
+    else:
+        tell(scheme := affordable(x, budget, blocks, **options), "size")
     if not scheme.approximate:
         return cross_validate(x, **options, **scheme._asdict()), scheme
     try:
@@ -68,5 +98,5 @@ def validate_affordably(
     except FitError as error:
         if error.status != Status.MAX_STEPS:
             raise
-    tell(scheme := Scheme(blocks))
+    tell(scheme := Scheme(blocks), "leverage")
     return cross_validate(x, **options, **scheme._asdict()), scheme

@@ -10,7 +10,7 @@ import numpy as np
 
 import gcvx
 from gcvx._names import loss_from_name, penalty_from_name
-from gcvx._validation.scheme import Scheme, validate_affordably
+from gcvx._validation.scheme import Reason, Scheme, validate_affordably
 from gcvx.cli import _report
 from gcvx.cli._cache import repairing
 from gcvx.cli._errors import count, numbered, quote
@@ -145,17 +145,16 @@ def _cross_validate(
     if args.missing == "use":
         return call(Scheme(min(BLOCKS, max(n, 2))))
     options, size = model | {"alphas": args.alphas}, f"{n} rows and {count(q, 'column')}"
-    told: list[Scheme] = []
 
-    def tell(scheme: Scheme) -> None:
-        if told:
+    def tell(scheme: Scheme, reason: Reason) -> None:
+        if reason == "leverage":
             say("note", f"A row has too much leverage for that, so starting again with {scheme}.")
         elif scheme != Scheme("loo"):
-            why = f"as exact leave-one-out is slow for {size}"
-            say("note", f"Cross-validating by {scheme}, {why}; --folds overrides this.")
+            why = f"exact leave-one-out is slow for {size}"
+            why = "the rows are autocorrelated" if reason == "autocorrelation" else why
+            say("note", f"Cross-validating by {scheme}, as {why}; --folds overrides this.")
         elif gcvx.explain(table.values, **options).operations > _NOTICEABLE:
             say("note", f"Cross-validating {size} by exact leave-one-out; --folds overrides this.")
-        told.append(scheme)
 
     return validate_affordably(labelled(table), _BUDGET, BLOCKS, tell, **options)
 

@@ -122,7 +122,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--folds",
         type=_folds,
-        help="loo for leave-one-out, or a number of contiguous blocks (default: by size)",
+        help="loo for leave-one-out, or a number of contiguous blocks (default: by the data)",
     )
     add("--approximate", action="store_true", help="approximate leave-one-out, for many rows")
 

@@ -187,9 +187,10 @@ class RobustCovarianceCV(_Robust):
         By default they are found from the data. Two rows leave nothing to validate on, and then
         take the alpha of `RobustCovariance`.
     folds : "auto", "loo" or int
-        Leave-one-out, or a number of contiguous blocks. "auto" goes by the operations that
-        `gcvx.explain` counts: exact leave-one-out up to 5e10, then its one-step approximation where
-        that is close and cheap, and else 10 blocks, as also with `missing="use"`.
+        Leave-one-out, or a number of contiguous blocks. "auto" is 10 blocks for autocorrelated
+        rows and with `missing="use"`. Otherwise it goes by the operations that `gcvx.explain`
+        counts: exact leave-one-out up to 5e10, then its one-step approximation where that is close
+        and cheap, and else 10 blocks.
 
     Attributes
     ----------
@@ -247,7 +248,7 @@ class RobustCovarianceCV(_Robust):
             return fit(x, alpha=alpha, weights=weights, **options)
         options |= {"alphas": self.alphas, "weights": weights, "progress": False}
         if folds == "auto":
-            cv, scheme = validate_affordably(x, _BUDGET, blocks, lambda _: None, **options)
+            cv, scheme = validate_affordably(x, _BUDGET, blocks, lambda *_: None, **options)
         else:
             cv, scheme = cross_validate(x, folds=folds, **options), Scheme(folds)
         total = np.asarray(cv.fit._findings("kept").weights).sum()
