@@ -25,6 +25,8 @@ PENALTIES: dict[str, Callable[..., Term]] = {
     "symmetric_kl": penalties.SymmetricKL,
 }
 
+TARGETS = ("auto", "identity", "diagonal")
+
 LOSS_CHOICES = "tyler, t, t:DF, huber, huber:QUANTILE, gaussian, generalized_gaussian:BETA"
 PENALTY_CHOICES = ", ".join(PENALTIES)
 
@@ -61,7 +63,7 @@ def loss_from_name(name: str | losses.Loss) -> losses.Loss:
 def penalty_from_name(name: str | Term, target: Any = None) -> Term:
     """Make the penalty that a name such as "geodesic_shape" stands for.
 
-    A penalty passes through with its own target, and `target` is then not used.
+    `target` may also be "identity". A penalty passes through with its own target.
     """
     if isinstance(name, Term):
         return name
@@ -72,4 +74,7 @@ def penalty_from_name(name: str | Term, target: Any = None) -> Term:
         )
     if name not in PENALTIES:
         raise ValueError(f"Unknown penalty {name!r}. Choose from {PENALTY_CHOICES}.")
-    return PENALTIES[name](target=target)
+    if isinstance(target, str) and target not in TARGETS:
+        raise ValueError(f"Unknown target {target!r}. Choose from {', '.join(TARGETS)}.")
+    is_identity = isinstance(target, str) and target == "identity"
+    return PENALTIES[name](target=None if is_identity else target)

@@ -131,8 +131,8 @@ class _ForPortfolios(BaseCovariance):
             if hasattr(self, "penalty"):
                 part.penalty = _for_assets(fit_options(self)["penalty"], assets, x.columns)
                 part.target = None
-                if np.size(centre := known_centre(self, x.columns)) > 1:
-                    part.center = np.broadcast_to(centre, assets.shape)[assets]  # type: ignore[arg-type]
+                if (centre := known_centre(self, x.columns)) is not None:
+                    part.center = np.broadcast_to(centre, assets.shape)[assets]
         with jax.enable_x64(True):
             part._estimate(named(rows, columns, x.labels), weights)
         for name, value in vars(part).items():
@@ -151,11 +151,11 @@ class _ForPortfolios(BaseCovariance):
             )
             returns = np.ma.masked_invalid(np.asarray(x)[:, stale])
             if (centre := known_centre(self, x.columns)) is None:
-                location[stale] = np.ma.average(returns, 0, weights).filled(0)
+                location[stale] = np.ma.filled(np.ma.average(returns, 0, weights), 0)
             else:
                 location[stale] = np.broadcast_to(centre, q)[stale]
-            variances = np.ma.average((returns - location[stale]) ** 2, 0, weights).filled(0)
-            covariance = with_stale_assets(covariance, variances)
+            variances = np.ma.average((returns - location[stale]) ** 2, 0, weights)
+            covariance = with_stale_assets(covariance, np.ma.filled(variances, 0))
         block = np.ix_(*[np.r_[np.flatnonzero(fitted), np.flatnonzero(stale)]] * 2)
         whole, self.precision_ = np.full((2, q, q), np.nan)
         whole[block], self.location_ = covariance, location
@@ -191,7 +191,7 @@ class RobustCovariance(_ForPortfolios, _sklearn.RobustCovariance):
         *,
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,
@@ -216,7 +216,7 @@ class RobustCovarianceCV(_ForPortfolios, _sklearn.RobustCovarianceCV):
         folds: str | int = "auto",
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,

@@ -22,7 +22,7 @@ from tests.helpers import PENALTIES, sample, shape_distance, shared_file
 
 ROOT = Path(__file__).parents[1]
 X = sample(0, 12, 3)
-GIVEN = "--center 0 --alphas 0,0.5,100"
+GIVEN = "--target identity --center 0 --alphas 0,0.5,100"
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions and links")
 
 
@@ -160,10 +160,34 @@ def test_flags_reach_the_library(run, monkeypatch):
     assert seen["loss"].df == 5 and seen["penalty"].target == "diagonal"
     assert isinstance(seen["penalty"], gcvx.penalties.KL)
     assert (seen["center"], seen["folds"], seen["approximate"]) == ("joint", 4, False)
-    save(X * [1, 1e4, 1])
-    _, err = run("fit x.csv --approximate", 1)
+    run("fit x.csv --approximate", 1)
     assert (seen["folds"], seen["approximate"], seen["alphas"]) == ("loo", True, None)
-    assert re.search("note: 'b' varies .* --target diagonal", err)
+    assert seen["penalty"].target == "auto"
+    run("fit x.csv --folds 4 --target identity", 1)
+    assert seen["penalty"].target is None
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--method penalised", "--loss t", "--penalty kl", "--target auto", "--center mean"]
+    + ["--alphas 1,2", "--folds 3", "--approximate", "--alpha 0"],
+)
+def test_any_flag_of_the_penalised_method_selects_it(run, monkeypatch, flags):
+    def stop(x, **options):
+        raise ValueError("penalised" if "loss" in options else "adaptive")
+
+    for name in "estimate", "fit", "cross_validate":
+        monkeypatch.setattr(gcvx, name, stop)
+    monkeypatch.setattr(scheme, "cross_validate", stop)
+    assert "error: penalised" in run(f"fit x.csv {flags}", 1)[1]
+    assert "error: adaptive" in run("fit x.csv --center 0 --trim 0.1 --missing use", 1)[1]
+
+
+def test_columns_in_different_units_keep_their_variances(run):
+    save(x := np.random.default_rng(0).standard_normal((16, 3)) * [1e-4, 1.5, 300])
+    out, err = run("fit x.csv --alpha 1 --center 0 --json")
+    ratios = np.diag(strict(out)["covariance"]) / np.mean(x**2, axis=0)
+    assert ratios.min() > 0.4 and ratios.max() < 2.5 and "warning" not in err
 
 
 @pytest.mark.parametrize(
@@ -348,7 +372,8 @@ def test_the_manual_s_commands_run(run):
     lines = "".join(re.findall("```sh\n(.*?)```", page, re.S)).splitlines()
     assert len(lines) >= 5
     for line in lines:
-        expected = "pvalue" if "outliers" in line else "Location" if "adaptive" in line else "alpha"
+        expected = "pvalue" if "outliers" in line else "alpha" if "alpha" in line else "ovariance"
+        expected = "alpha" if line.endswith("demo") else expected
         assert expected in run(line.removeprefix("gcvx "))[0]
 
 
@@ -356,7 +381,7 @@ def test_the_manual_s_commands_run(run):
 def test_many_rows_need_no_options(run):
     truth = np.array([[4, 1.0], [1, 1]])
     np.save("x.npy", np.random.default_rng(0).multivariate_normal([5, -5], truth, 60_000))
-    out, err = run("fit x.npy --json")
+    out, err = run("fit x.npy --method penalised --json")
     assert "note: Cross-validating by approximate leave-one-out" in err
     assert_allclose(strict(out)["covariance"], truth, rtol=0.05)
 
@@ -388,8 +413,11 @@ def test_blocks_take_over_when_the_approximation_fails(run, monkeypatch, raises)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name, shape", [("octane", (39, 226)), ("eeg", (1280, 64))])
-def test_real_data_need_no_options(run, name, shape):
-    result = strict(run(f"fit {shlex.quote(str(shared_file(name + '.csv')))} --json")[0])
+def test_real_data_need_no_choice_of_folds(run, name, shape):
+    path = shlex.quote(str(shared_file(name + ".csv")))
+    out, err = run(f"fit {path} --target identity --json")
+    result = strict(out)
+    assert ("autocorrelated" in err) == (name == "eeg")
     assert (result["n"], result["q"]) == shape
     assert np.linalg.eigvalsh(result["covariance"])[0] > 0
     assert name != "octane" or result["alpha"] == pytest.approx(460, rel=0.1)
@@ -405,6 +433,4 @@ def test_messy_files_give_the_result_of_their_cleaned_twins(run, name):
         assert re.search("missing cell.*--drop-missing rows", run(command, 1)[1])
         command += " --drop-missing rows"
     twin.dropna().to_csv("twin.csv", index=False)
-    out, err = run(command)
-    assert strict(out) == strict(run("fit twin.csv --json")[0])
-    assert ("constant in most rows: column 'BGN'" in err) == (name == "eurofxref-hist")
+    assert strict(run(command)[0]) == strict(run("fit twin.csv --json")[0])

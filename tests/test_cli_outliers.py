@@ -56,7 +56,7 @@ def test_which_column_labels_the_rows():
 
 
 def test_the_adaptive_method_with_trimming(run):
-    out = strict(run("fit x.csv --exclude name --method adaptive --trim 0.4 --json")[0])
+    out = strict(run("fit x.csv --exclude name --trim 0.4 --json")[0])
     np.testing.assert_allclose(out["covariance"], gcvx.estimate(X, trim=0.4).covariance)
     assert out["alpha"] is None
     assert "chosen by cross-validation" in run("fit x.csv --exclude name --method adaptive")[0]

@@ -55,7 +55,7 @@ def test_scikit_learn_checks(estimator, check):
 
 @both
 def test_solves_the_estimating_equation_of_the_unpadded_rows(make):
-    model = make().fit(X)
+    model = make(target="identity").fit(X)
     offsets = X - model.location_
     signs = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     assert np.linalg.norm(signs.mean(axis=0)) < 1e-7
@@ -88,14 +88,14 @@ def test_rule_for_alpha(penalty, curvature):
 
 
 def test_cv_results_hold_the_held_out_loss():
-    model = RobustCovarianceCV().fit(X)
+    model = RobustCovarianceCV(target="identity").fit(X)
     results = pd.DataFrame(model.cv_results_)
     best = results.loc[results.mean_test_loss.idxmin()]
     assert (best.alphas, best.status) == (model.alpha_, "CONVERGED")
     total = 0
     for i in range(29):
         rest = np.delete(X, i, axis=0)
-        centre = RobustCovariance().fit(rest).location_
+        centre = RobustCovariance(target="identity").fit(rest).location_
         s, z = t_fit(rest, centre, model.alpha_), X[i] - centre
         total += 10 * np.log1p(z @ np.linalg.solve(s, z) / 4) + np.linalg.slogdet(s)[1]
     assert best.mean_test_loss == pytest.approx(total / 29, abs=1e-6)
@@ -221,10 +221,37 @@ def test_pickles_name_nothing_private_and_nothing_from_jax(make):
 
 def test_objects_clone_and_equal_their_names():
     model = clone(RobustCovariance(2, loss=losses.StudentT(7), penalty=penalties.Sphericity()))
-    named = RobustCovariance(2.0, loss="t:7").fit(X)
+    named = RobustCovariance(2.0, loss="t:7", target="identity").fit(X)
     np.testing.assert_array_equal(model.fit(X).covariance_, named.covariance_)
     assert shape_distance(named.covariance_, t_fit(X, named.location_, 2, df=7)) < 1e-6
     assert not hasattr(clone(model), "covariance_")
+
+
+@pytest.mark.parametrize("make", [RobustCovariance, RobustCovarianceCV])
+def test_features_in_different_units_keep_their_variances(make):
+    x = np.random.default_rng(0).standard_normal((32, 6)) * np.logspace(-6, 4, 6)
+    ratios = make().fit(x).covariance_.diagonal() / x.var(axis=0, ddof=1)
+    assert ratios.min() > 0.4 and ratios.max() < 2.5
+
+
+@pytest.mark.filterwarnings("ignore:Shrinkage moved")
+@pytest.mark.parametrize(
+    "options", [{"target": None}, {"target": "identity"}, {"penalty": penalties.Sphericity()}]
+)
+def test_the_identity_can_be_named(options):
+    model = RobustCovariance(2.0, **options).fit(x := X * np.arange(1, 7) ** 2)
+    assert shape_distance(model.covariance_, t_fit(x, model.location_, 2)) < 1e-6
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_shrinkage_is_the_share_of_the_automatic_target(centred):
+    model = RobustCovariance(assume_centered=centred).fit(x := X * np.arange(1, 7) ** 3)
+    # The rest is the weighted scatter, which alone has entries off the diagonal.
+    z, off = x - model.location_, ~np.eye(6, dtype=bool)
+    scatter = (z.T * model.robust_weights_) @ z
+    scatter *= np.median(model.covariance_[off] / scatter[off])
+    target = np.diag(model.covariance_ - scatter)
+    assert model.shrinkage_ == pytest.approx(6 / np.sum(np.diag(model.covariance_) / target))
 
 
 def test_feature_names():
@@ -241,6 +268,7 @@ def test_feature_names():
     [
         (RobustCovariance("best"), None, '"auto" or a number'),
         (RobustCovariance(-1), None, "not negative"),
+        (RobustCovariance(target="eye"), None, "auto, identity, diagonal"),
         (RobustCovariance(loss="cauchy"), None, "Unknown loss"),
         (RobustCovariance(penalty=penalties.KL(), target="diagonal"), None, "given by name"),
         (RobustCovariance(penalty=gcvx.Term.from_function(np.trace)), None, "Pass a number"),

@@ -1,4 +1,4 @@
-"""Choosing a kind of cross-validation by the rows' dependence and `explain`'s count of operations."""
+"""Choosing a kind of cross-validation by the rows' dependence and by its cost."""
 
 import math
 import warnings

@@ -32,8 +32,9 @@ def run(args: argparse.Namespace) -> None:
     )
     x, truth = _sample()
     powers = np.arange(1, 16)
-    cv = gcvx.cross_validate(x, alphas=2.0**powers, center=0.0)
-    estimates = np.asarray(gcvx.path(x, alphas=2.0**powers, center=0.0).scatter)
+    model = gcvx.losses.Tyler(), gcvx.penalties.Sphericity(), 2.0**powers
+    cv = gcvx.cross_validate(x, *model, center=0.0)
+    estimates = np.asarray(gcvx.path(x, *model, center=0.0).scatter)
     best = round(np.log2(float(cv.alpha)))
 
     print(f"{'log2(alpha)':>11}{'CV':>12}{'eigenvector':>13}{'eigenvalues':>13}{'geodesic':>13}")

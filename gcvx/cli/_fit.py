@@ -13,7 +13,7 @@ from gcvx._names import loss_from_name, penalty_from_name
 from gcvx._validation.scheme import Reason, Scheme, validate_affordably
 from gcvx.cli import _report
 from gcvx.cli._cache import repairing
-from gcvx.cli._errors import count, numbered, quote
+from gcvx.cli._errors import count, numbered
 from gcvx.cli._messages import labelled, say, translate
 from gcvx.cli._picture import check_picture, write_picture
 from gcvx.cli._read import Table, read_table
@@ -27,6 +27,7 @@ _BUDGET, _NOTICEABLE = 3e11, 2e10
 
 def run(args: argparse.Namespace) -> None:
     """Check all that can be checked, and only then fit, write and print."""
+    args.method = args.method or ("penalised" if _penalised_flags(args) else "adaptive")
     model = _model(args)
     if args.output is not None:
         check_output(args.output, source=args.file)
@@ -39,8 +40,6 @@ def run(args: argparse.Namespace) -> None:
             f"--center has {len(args.center)} numbers but the table has {count(q, 'column')}; "
             "give one number, or one per column"
         )
-    if args.method == "penalised" and args.target != "diagonal" and args.alpha != 0:
-        _note_units(table)
 
     cv, scheme = None, None
     with reworded(table):
@@ -86,14 +85,18 @@ def note_trimmed(table: Table, fit: gcvx.Fit) -> None:
         )
 
 
+def _penalised_flags(args: argparse.Namespace) -> list[str]:
+    """The flags given that only the penalised method takes."""
+    names = ["loss", "penalty", "target", "alpha", "alphas", "folds"]
+    given = [name for name in names if getattr(args, name) is not None]
+    return given + ["center"] * isinstance(args.center, str) + ["approximate"] * args.approximate
+
+
 def _model(args: argparse.Namespace) -> dict[str, Any]:
     rows = {"trim": args.trim, "missing": args.missing}
-    known = isinstance(args.center, list)
-    center = np.squeeze(args.center) if known else args.center
+    center = np.squeeze(args.center) if isinstance(args.center, list) else args.center
     if args.method == "adaptive":
-        names = ["loss", "penalty", "target", "alpha", "alphas", "folds"] + ["center"] * (not known)
-        given = [name for name in names if getattr(args, name) is not None]
-        if given := given + ["approximate"] * args.approximate:
+        if given := _penalised_flags(args):
             but = ", or give a known centre" * (given[0] == "center")
             raise ValueError(f"--method adaptive has no --{given[0]} to choose; leave it out{but}")
         return rows | {"center": center}
@@ -110,26 +113,12 @@ def _model(args: argparse.Namespace) -> dict[str, Any]:
         loss = loss_from_name("tyler" if args.loss is None else args.loss)
     except ValueError as error:
         raise ValueError(f"--loss: {str(error).replace('`', '')}") from None
-    penalty = penalty_from_name(
-        args.penalty or "sphericity", "diagonal" if args.target == "diagonal" else None
-    )
+    penalty = penalty_from_name(args.penalty or "sphericity", args.target or "auto")
     return rows | {
         "loss": loss,
         "penalty": penalty,
         "center": "spatial_median" if center is None else center,
     }
-
-
-def _note_units(table: Table) -> None:
-    values = np.where(np.isnan(table.values).all(axis=0), 0, table.values.real)
-    spreads = np.nanmedian(np.abs(values - np.nanmedian(values, axis=0)), axis=0)
-    low, high = np.where(spreads > 0, spreads, np.inf).argmin(), spreads.argmax()
-    if spreads[high] > 100 * spreads[low] > 0:
-        say(
-            "note",
-            f"{quote(table.columns[high])} varies over 100 times as much as "
-            f"{quote(table.columns[low])}; if their units differ, use --target diagonal.",
-        )
 
 
 def _cross_validate(

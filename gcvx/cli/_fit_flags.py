@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from gcvx._names import LOSS_CHOICES, PENALTIES, PENALTY_CHOICES
+from gcvx._names import LOSS_CHOICES, PENALTIES, PENALTY_CHOICES, TARGETS
 from gcvx.cli._errors import quote
 from gcvx.cli._read_flags import add_read_arguments
 
@@ -85,10 +85,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add(
         "--method",
-        choices=("penalised", "adaptive"),
-        default="penalised",
-        help="adaptive has no loss, penalty or alpha to choose, and is usually the more accurate "
-        "(default: penalised)",
+        choices=("adaptive", "penalised"),
+        help="adaptive has no loss, penalty or alpha to choose (default: adaptive, unless a flag "
+        "of the penalised method is given)",
     )
     add_row_arguments(group, trim=0.0)
     add("--loss", help=f"{LOSS_CHOICES} (default: tyler)")
@@ -100,9 +99,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--target",
-        choices=("identity", "diagonal"),
-        help="what to shrink towards; diagonal suits columns in different units "
-        "(default: identity)",
+        choices=TARGETS,
+        help="what to shrink towards; auto is the identity where the columns share a scale, and "
+        "their variances, which are diagonal, as far as they do not (default: auto)",
     )
     add(
         "--center",

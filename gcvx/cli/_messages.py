@@ -21,11 +21,11 @@ _PHRASES = {
     "`folds` or `alphas=None`": "leaving out --alphas",
     "give them weight 0": "leave them out with --lines",
     " to the penalty.": ".",
-    "To silence this, drop it.": "To silence this, leave it out with --exclude.",
-    'Pass alpha="auto" or a larger alpha, or use `gcvx.estimate`': (
-        "Give a larger --alpha, or use --method adaptive"
+    'Pass alpha="auto" or a larger alpha, or use `gcvx.estimate`': "Give a larger --alpha",
+    ", or work in float64": "",
+    "Drop such columns, or pass `throw=False` for the last iterate": (
+        "Leave such columns out with --exclude"
     ),
-    "pass `trim=0.1` to leave out wild rows, or work in float64": "or give --trim 0.1",
     "Drop it.": "Leave it out with --exclude.",
     "choose alpha yourself and call `fit`": "give --alpha",
     "Use Tyler's loss": "Use --loss tyler",

@@ -23,19 +23,18 @@ from .._terms.whitening import split_target
 from .._validation.api import cross_validate
 from .._validation.scheme import Scheme, validate_affordably
 from ._covariance import Covariance, NamedRows
-from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options
+from ._options import DEFAULT_LOSS, FixedAlpha, check_alpha, fit_options, known_centre
 
 
-def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray) -> float:
+def _shrinkage(penalty: Term, found: Fit, x: Any, weights: np.ndarray, centre: Any) -> float:
     """The target's share d q / (a tr S) of the trace, in the ridge equation a S = M + d I."""
     target, plain = split_target(penalty._aligned(x.columns))
     if not plain._is_ridge:
         return np.nan
     if isinstance(target, str):
         cells = np.where(np.isnan(x), 0, weights[:, None])
-        target = _target(
-            "diagonal", *(resized(np.asarray(a), bucket(len(x)), 0) for a in (x, cells))
-        )
+        rows, cells = (resized(np.asarray(a), bucket(len(x)), 0) for a in (x, cells))
+        target = _target(target, rows, cells, centre)
     return float(_share(plain, target, found.scatter, found.alpha))
 
 
@@ -77,9 +76,8 @@ class _Robust(Covariance):
         self._keep(found if self._scale == "bulk" else found.rescaled(self._scale))
         self.alpha_, self.n_iter_, self.shrinkage_ = float(found.alpha), int(found.steps), np.nan
         if self.structure is None:
-            self.shrinkage_ = _shrinkage(
-                self._options()["penalty"], found, x, weights * self.support_
-            )
+            penalty, centre = self._options()["penalty"], known_centre(self, x.columns)
+            self.shrinkage_ = _shrinkage(penalty, found, x, weights * self.support_, centre)
 
     def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
         super()._keep_point(point, weights)
@@ -100,9 +98,10 @@ class RobustCovariance(FixedAlpha, _Robust):
     penalty : str or gcvx.Term
         "sphericity", "log_sphericity", "log_condition", "geodesic_shape", "geodesic", "kl" or
         "symmetric_kl".
-    target : None, "diagonal" or array
-        What a named penalty shrinks towards: the identity, robust column variances (for features
-        in different units), or the given diagonal or matrix.
+    target : "auto", "identity", "diagonal" or array
+        What a penalty given by name shrinks towards. "auto" is the identity where the features
+        share a scale, and their robust variances, which are "diagonal", as far as they do not. None
+        is the identity, and an array is a diagonal or a matrix.
     center : "spatial_median", "mean", "joint", "pairs", float or array of shape (n_features,)
     tol, max_steps, trim, missing, structure
         As for `gcvx.fit`.
@@ -136,7 +135,7 @@ class RobustCovariance(FixedAlpha, _Robust):
         *,
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,
@@ -208,7 +207,7 @@ class RobustCovarianceCV(_Robust):
         folds: str | int = "auto",
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,

@@ -31,7 +31,7 @@ class FixedAlpha:
         *,
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,
@@ -49,7 +49,9 @@ class FixedAlpha:
 
 def fit_options(estimator: Any) -> dict[str, Any]:
     """The arguments that `gcvx.fit` and `gcvx.cross_validate` share."""
-    if isinstance(estimator.penalty, Term) and estimator.target is not None:
+    target = estimator.target
+    unnamed = target is None or (isinstance(target, str) and target == "auto")
+    if isinstance(estimator.penalty, Term) and not unnamed:
         raise ValueError(
             "`target` applies only to a penalty given by name. Pass it to the penalty object "
             "instead, as in `Sphericity(target=...)`."
@@ -65,7 +67,7 @@ def fit_options(estimator: Any) -> dict[str, Any]:
         raise ValueError("`assume_centered=True` means `center=0.0`. Pass only one of the two.")
     return {
         "loss": loss_from_name(estimator.loss),
-        "penalty": penalty_from_name(estimator.penalty, estimator.target),
+        "penalty": penalty_from_name(estimator.penalty, target),
         "center": 0.0 if estimator.assume_centered else estimator.center,
         "tol": estimator.tol,
         "max_steps": estimator.max_steps,

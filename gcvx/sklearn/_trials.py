@@ -63,7 +63,7 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
         *,
         loss: str | Loss = DEFAULT_LOSS,
         penalty: str | Term = "sphericity",
-        target: ArrayLike | str | None = None,
+        target: ArrayLike | str | None = "auto",
         center: ArrayLike | str = "spatial_median",
         tol: float | None = None,
         max_steps: int | None = None,
