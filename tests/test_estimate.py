@@ -13,7 +13,7 @@ import scipy.optimize
 from sklearn.covariance import ledoit_wolf
 
 import gcvx
-from gcvx import FitError, FitWarning, Status
+from gcvx import FitError, Status
 from gcvx._adaptive.spectrum import decreasing
 from gcvx._base.quantiles import median
 
@@ -24,7 +24,6 @@ from .helpers import (
     random_factor,
     sample,
     shape_distance,
-    shared_file,
 )
 
 X = sample(0, 40, 7) * np.logspace(-1, 1, 7) + 3
@@ -95,7 +94,6 @@ def test_laws():
 
 @pytest.mark.parametrize("x", [X, pytest.param(WIDE, marks=pytest.mark.slow)], ids=["tall", "wide"])
 @pytest.mark.parametrize("make", [gcvx.estimate, lambda x: gcvx.fit(x, alpha="auto")])
-@pytest.mark.filterwarnings("ignore:Shrinkage moved")
 def test_members_match_numpy(make, x):
     found = make(x)
     s, q = np.asarray(found.covariance), x.shape[1]
@@ -133,25 +131,11 @@ def test_a_plain_fit_has_the_leaves_that_it_had_and_says_when_its_record_is_lost
         jax.tree.map(lambda a: a, found).rescaled("variance")
 
 
-@pytest.mark.parametrize("stale", [np.zeros(40), 0.01 * (np.arange(40) == 3), np.full(40, 5.0)])
-def test_a_stale_column_gets_a_floor_and_leaves_the_others_alone(stale):
-    x = sample(2, 40, 7)
-    with pytest.warns(FitWarning, match="stale price is: column 7"):
-        s = np.asarray(gcvx.estimate(np.c_[x, stale]).covariance)
-    assert distance(s[:7, :7], gcvx.estimate(x).covariance) < 1e-9
-    assert s[7, 7] == pytest.approx(np.median(np.diag(s)[:7])) and not s[7, :7].any()
-
-
-def test_an_indicator_is_not_stale():
-    x = np.c_[sample(2, 40, 7), np.arange(40) % 5 == 0]
-    assert 0.08 < gcvx.estimate(x).rescaled("variance").covariance[7, 7] < 0.32
-
-
 @pytest.mark.parametrize(
     "change, status, words",
     [
         (lambda x: x.__setitem__((4, 2), np.nan), Status.INVALID_INPUT, 'row 4.*missing="use"'),
-        (lambda x: x.__setitem__(slice(25), x[0]), Status.NO_SOLUTION, "more than half"),
+        (lambda x: x.__setitem__(slice(40), x[0]), Status.NO_SOLUTION, "No column varies"),
         (lambda x: x.__imul__(1e200), Status.ILL_CONDITIONED, "beyond float64"),
     ],
 )
@@ -236,14 +220,3 @@ def test_very_wide_data_need_no_square_array():
     found = gcvx.estimate(x).rescaled("variance")
     assert max(leaf.size for leaf in jax.tree.leaves(found)) <= x.size
     assert abs(np.asarray(found.components(1)[1])[0] @ loading) > 0.9 * np.linalg.norm(loading)
-
-
-@pytest.mark.slow
-def test_a_stale_price_does_not_take_over_a_portfolio():
-    x = np.load(shared_file("stocks.npz"))["x"][-250:, :100].astype(float)
-    x[np.abs(x) > 35] = 0
-    x[2:, 0] = 0
-    with pytest.warns(FitWarning, match="column 0"):
-        weights = np.sum(np.asarray(gcvx.estimate(x).precision), axis=1)
-    plain = np.linalg.solve(np.cov(x.T), np.ones(100))
-    assert weights[0] / weights.sum() < 0.2 and plain[0] / plain.sum() > 0.8

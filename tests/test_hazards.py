@@ -19,33 +19,33 @@ from .helpers import distance, normal, sample
 Z = np.random.default_rng(0).standard_normal((60, 8))
 FRAME = pd.DataFrame(Z * np.arange(1, 9), columns=list("abcdefgh"), index=np.arange(60) * 3 + 5)
 UNITS = Z * ([1] * 4 + [100] * 4)
-T = losses.StudentT(4)
+T, PLAIN = losses.StudentT(4), penalties.Sphericity()
 
 
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: RobustCovariance().fit(UNITS),
-        lambda: gcvx.fit(np.stack([Z, UNITS]), alpha=2.0),
-        lambda: gcvx.fit(UNITS + 1j * UNITS[::-1], alpha=2.0, center=0.0),
-        lambda: gcvx.fit(sample(0, 20, 30) * np.repeat([1, 1e3], 15), alpha=70.0),
+        lambda: RobustCovariance(target="identity").fit(UNITS),
+        lambda: gcvx.fit(np.stack([Z, UNITS]), penalty=PLAIN, alpha=2.0),
+        lambda: gcvx.fit(UNITS + 1j * UNITS[::-1], penalty=PLAIN, alpha=2.0, center=0.0),
+        lambda: gcvx.fit(sample(0, 20, 30) * np.repeat([1, 1e3], 15), penalty=PLAIN, alpha=70.0),
         lambda: gcvx.fit(Z, penalty=penalties.KL(np.logspace(0, 6, 8)), alpha=1.0),
     ],
     ids=["adapter", "batch", "complex", "few rows", "wrong target"],
 )
 def test_a_variance_that_shrinkage_moved_far_is_named(call):
-    with pytest.warns(FitWarning, match='Shrinkage moved.*column.*target="diagonal"') as caught:
+    with pytest.warns(FitWarning, match='Shrinkage moved.*column.*target="auto"') as caught:
         call()
     assert caught[0].filename == __file__
 
 
-def test_the_diagonal_target_mends_it():
-    ratios = RobustCovariance(target="diagonal").fit(UNITS).covariance_.diagonal() / UNITS.var(0)
+@pytest.mark.parametrize("target", ["auto", "diagonal"])
+def test_a_target_from_the_data_mends_it(target):
+    ratios = RobustCovariance(target=target).fit(UNITS).covariance_.diagonal() / UNITS.var(0)
     assert np.all((ratios > 0.6) & (ratios < 1.6))
 
 
-@pytest.mark.parametrize("target", [None, "diagonal"])
-@pytest.mark.parametrize("changes", [0, 2])
+@pytest.mark.parametrize("target, changes", [(None, 0), ("diagonal", 0), ("auto", 2)])
 def test_a_constant_column_is_named_with_what_it_was_given(target, changes):
     x = pd.DataFrame(Z, columns=FRAME.columns, copy=True)
     x.loc[changes:, "c"] = 7.5
@@ -245,6 +245,12 @@ def test_a_label_may_be_nan():
 def test_a_few_holidays_in_rounded_returns_are_still_named():
     with pytest.warns(FitWarning, match="occurs 4 times"):
         gcvx.fit(np.round(Z, 1) * (np.arange(60) % 15 > 0)[:, None])
+
+
+def test_three_holidays_in_500_rows_draw_no_warning():
+    x = np.random.default_rng(0).standard_normal((500, 8))
+    plain, x[:3] = gcvx.fit(x[3:], alpha=1.0), 0
+    assert distance(gcvx.fit(x, alpha=1.0).scatter, plain.scatter) < 0.05
 
 
 def test_unusual_surroundings(monkeypatch):

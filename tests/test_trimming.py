@@ -8,7 +8,7 @@ from sklearn.covariance import MinCovDet
 from sklearn.metrics import roc_auc_score
 
 import gcvx
-from gcvx import FitError, FitWarning
+from gcvx import FitError
 
 from .helpers import distance, normal, random_factor, sample, shared_data, shared_file
 
@@ -57,13 +57,19 @@ def test_wild_rows_do_not_overflow():
 def test_constant_and_binary_columns_and_equal_rows():
     x = X.copy()
     x[:, 0], x[:, 1] = 2.0, np.arange(40) % 4 == 0
-    with pytest.warns(FitWarning, match="column 0"):
-        found = gcvx.estimate(x, trim=0.4)
+    found = gcvx.estimate(x, trim=0.4)
     flagged = np.asarray(found.row_pvalues) < 0.01
     assert flagged[:8].all() and flagged[8:].sum() <= 1
     x[15:] = x[15]
-    with pytest.raises(FitError, match="more than half"):
-        gcvx.estimate(x, trim=0.4)
+    assert np.all(gcvx.estimate(x, trim=0.4).kept[15:])
+
+
+def test_outliers_in_a_thin_direction_are_trimmed():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((48, 1)) + 1e-3 * rng.standard_normal((48, 5))
+    x[:6, 2] += 0.03
+    kept = np.asarray(gcvx.estimate(x, trim=0.25).kept)
+    assert not kept[:6].any() and kept[6:].mean() > 0.9
 
 
 @pytest.mark.slow

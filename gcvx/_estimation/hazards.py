@@ -44,8 +44,14 @@ def _by_chance(distinct: np.ndarray, sizes: np.ndarray) -> bool:
     return bool(coarse and first <= 4 * second + 4)
 
 
+def _matter(sizes: np.ndarray, q: int, copies: int) -> bool:
+    """Whether the copies are many, or one row's have leverage: k add about k q / n along it."""
+    n, surplus = sizes.sum(), sizes[sizes >= copies] - 1
+    return bool(surplus.size and (surplus.sum() >= n / 25 or surplus.max() * q >= n / 2))
+
+
 def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
-    """Warn if some row occurs at least `copies` times, away from a known centre."""
+    """Warn of rows that occur at least `copies` times, away from a known centre."""
     x = np.asarray(sample.x)
     # Equal rows tie in their first entry, which rules out most data at a glance.
     first = np.sort(np.real(x[..., 0]), axis=-1)
@@ -61,26 +67,13 @@ def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
         rows = np.ascontiguousarray(x[index][counts[index]] + 0.0)
         keys = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
         _, firsts, sizes = np.unique(keys, return_index=True, return_counts=True)
-        if sizes.size and sizes.max() >= copies and not _by_chance(rows[firsts], sizes):
+        if _matter(sizes, rows.shape[1], copies) and not _by_chance(rows[firsts], sizes):
             row = np.flatnonzero(counts[index])[firsts[sizes.argmax()]]
             return warn(
                 f"Row {row}{_of_item(index)} is repeated: it occurs {sizes.max()} times. Repeated "
                 "rows, such as holidays filled with zeros, pull the estimate their way. If they "
                 "are not real observations, give them weight 0." + advice
             )
-
-
-def _warn_of_counts(weights: np.ndarray) -> None:
-    """Large weights that are not whole numbers were hardly meant as numbers of copies."""
-    used = weights[np.isfinite(weights) & (weights > 0)]
-    if used.size and used.mean() > 2 and np.any(used != np.round(used)):
-        warn(
-            "Weights above 1 are read as counts: the row of weight "
-            f"{used.max():.4g} stands for that "
-            "many observations, and is held out one copy at a time. That affects the covariance's "
-            "scale and the rule for alpha. If the weights are only relative, divide them by the "
-            "largest."
-        )
 
 
 def _limit(n: Any) -> Any:
@@ -111,7 +104,7 @@ def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np
 
 
 def _moved_variances(
-    one: Sample, variances: np.ndarray, suspects: np.ndarray, names: Any, where: str, remedy: str
+    one: Sample, variances: np.ndarray, suspects: np.ndarray, names: Any, where: str, target: Any
 ) -> list[str]:
     def named(columns: Any) -> str:
         return name_columns(suspects[columns], names)
@@ -132,16 +125,20 @@ def _moved_variances(
     squares, n = np.abs(x - centre) ** 2, weights.sum() ** 2 / np.sum(weights**2)
     ties = np.sum(weights[:, None] * (squares == 0), axis=0) / weights.sum()
     stale = (ties > 1 - 1e-9) | ((ties >= _STALE) & (np.sum(squares == 0, axis=0) > 2))
-    found = []
-    if len(columns := np.flatnonzero(stale)):
+    plain, found = weights @ squares / weights.sum(), []
+    # The automatic target gives a constant column its due, which is next to nothing.
+    due = np.where(plain > 0, np.abs(np.log(variances / plain)) < np.log(_FAR), False)
+    due |= (plain == 0) & (isinstance(target, str) and target == "auto")
+    if len(columns := np.flatnonzero(stale & ~due)):
         j = columns[np.argmax(ties[columns])]
         how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in nearly all rows"
         found.append(
-            f"{how}{where}: {named(columns)}. Shrinkage "
-            f"gave {named([j])} "
-            f"the variance {variances[j]:.3g}, which comes from the target and not from its "
-            "own data. Drop it."
+            f"{how}{where}: {named(columns)}. This loss and target give {named([j])} the variance "
+            f"{variances[j]:.3g}, where its own data have {plain[j]:.3g}. Use `gcvx.estimate`, "
+            "which fits such columns, or drop it."
         )
+    remedy = 'If the columns differ in units, pass target="auto" to the penalty.'
+    remedy = "Use `gcvx.estimate`, or less shrinkage." if isinstance(target, str) else remedy
     # Two estimates that bracket the bulk's variance.
     low, high = quantile(squares, 0.5) / 0.455, quantile(squares, 0.9) / 2.71
     factors = np.maximum(variances / np.maximum(low, high), low / variances)
@@ -171,16 +168,15 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
         np.log(_limit(sample.x.shape[-2]) / 4),
     )
     gaps = np.where(shrunk, by_column.max(axis=-1), 0)
-    remedy = 'If the columns differ in units, pass target="auto" to the penalty.'
-    if isinstance(request.target, str):
-        remedy = "Use less shrinkage, or leave such columns out."
     for place in np.argsort(-gaps, axis=None, kind="stable")[:_ITEMS_EXAMINED]:
         index = tuple(map(int, np.unravel_index(place, gaps.shape)))
         if gaps[index] < least:
             return
         one = item(sample._replace(alpha=np.asarray(fit.alpha)), index, 0)
         suspects = np.flatnonzero(by_column[index] >= least)
-        found = _moved_variances(one, variances[index], suspects, names, _of_item(index), remedy)
+        found = _moved_variances(
+            one, variances[index], suspects, names, _of_item(index), request.target
+        )
         for message in found:
             warn(message)
         if found:
@@ -199,7 +195,5 @@ def warn_of_hazards(
     if not (is_concrete(sample) and is_local(sample)):
         return
     warn_of_repeats(sample, *repeats)
-    if request.penalty is not None and sample.weights is not None:
-        _warn_of_counts(np.asarray(sample.weights))
     if request.penalty is not None and fit is not None:
         warn_of_variances(request, sample, fit, names)
