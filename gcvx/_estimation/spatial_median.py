@@ -98,22 +98,41 @@ def _search(x: Array, shares: Array) -> Array:
     return centre
 
 
+def _line(local: _Local) -> Array:
+    """The direction of a line that holds all the rows, to rounding; or else zero."""
+    nearest = jnp.argmax(local.coefficients)
+    unit = local.offsets[nearest] / local.lengths[nearest]
+    return unit * (unit @ local.hvp(unit) <= 64 * linalg.eps(unit) * jnp.sum(local.coefficients))
+
+
 def _tangent(centre: Array, args: tuple[Array, Array], push: Push) -> Array:
     local = _Local.of(*args, centre)
     at_row, here = frozen((local.at_point > 0, jnp.where(local.coefficients > 0, 0, args[1])))
+    # Between the middle two rows of a line every point is a median, and the Hessian is singular.
+    # Along the line this one then moves as the mean of the rows with the weights c_i, which it is.
+    line, pulls = _line(frozen(local)), frozen(local.coefficients)
 
     def equation(moved: tuple[Array, Array]) -> Array:
         # A median that sits on a row moves with it.
         row = linalg.ratio(here @ moved[0], jnp.sum(here))
-        return jnp.where(at_row, row, _Local.of(*moved, centre).descent)
+        descent = _Local.of(*moved, centre).descent + line * (pulls @ moved[0] @ line)
+        return jnp.where(at_row, row, descent)
+
+    def hessian(v: Array) -> Array:
+        return jnp.where(at_row, v, local.hvp(v) + line * (jnp.sum(pulls) * v @ line))
 
     @precise
     def solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
         return solve_to_rounding(matvec, rhs, lambda v: v)
 
-    return jax.lax.custom_linear_solve(
-        lambda v: jnp.where(at_row, v, local.hvp(v)), push(equation), solve, symmetric=True
-    )
+    return jax.lax.custom_linear_solve(hessian, push(equation), solve, symmetric=True)
+
+
+def _drawn_in(rows: Array) -> Array:
+    """Shorten rows whose squares would overflow. Only their directions pull on the median."""
+    peaks = jnp.max(jnp.abs(frozen(rows)), axis=1, keepdims=True)
+    reach = float(jnp.finfo(rows.dtype).max) ** 0.5 / 256
+    return rows * (reach / jnp.maximum(peaks, reach))
 
 
 class SpatialMedian(Centring):
@@ -126,7 +145,7 @@ class SpatialMedian(Centring):
         if known is not None and not wants_derivatives():
             return known
         unit = linalg.typical_length(rows, weights)
-        args = (rows / unit, linalg.ratio(weights, jnp.sum(weights)))
+        args = (_drawn_in(rows / unit), linalg.ratio(weights, jnp.sum(weights)))
         found = _search(*frozen(args)) if known is None else linalg.realified(known) / unit
         return linalg.complexified(unit * implicit(found, args, _tangent), x)
 

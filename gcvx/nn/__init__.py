@@ -1,8 +1,8 @@
 """Equinox layers that fit a robust covariance to their input's rows.
 
-A layer never poisons training. Where its fit fails, or the result is beyond the dtype, it returns
-what stands for "no information" (the identity as covariance, zeros as whitened rows) and passes no
-gradient back. `with_status` says where that happened.
+An item with no spread, whose rows are all masked or all equal, gives what stands for "no
+information": the identity as covariance, zeros as whitened rows. Any other item that fails gives
+NaN, and `with_status` says why. Neither passes a gradient back.
 """
 
 from ._layers import ScatterPool, Whiten

@@ -12,25 +12,20 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, linalg, mapping, matrix_functions, modes
+from .._base import inputs, linalg, matrix_functions, modes
 from .._base.autodiff import shield
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import cast, replaced
-from .._drivers.fit import fit_one
-from .._drivers.plan import make_request
 from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
-from .._estimation.request import check_data, check_sample, real_array
+from .._estimation.request import check_data, real_array
 from .._estimation.result import Fit
-from .._estimation.rule import rule_alpha
-from .._estimation.spatial_median import SpatialMedian
-from .._terms.data import Rows
-from .._terms.loss import Loss, Profile
+from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
-from ..solvers._loop import Limits
 from ._finite import finite_derivative
+from ._fitting import layer_fit
 from ._parameters import Fixed, Settings, check_settings, moved, zero_offsets
 
 
@@ -80,7 +75,8 @@ class Layer(eqx.Module):
     ) -> tuple[Array, Int[Array, "..."]]:
         """The output, and each item's `gcvx.Status`.
 
-        An item whose status is not `CONVERGED` has the neutral output and a gradient of zero.
+        An item whose status is not `CONVERGED` has a gradient of zero. Its output is NaN, or the
+        neutral one if it has no spread: its rows are all masked or all equal.
         """
         rows = check_data(x)
         mask, weights = check_rows(rows, mask, weights)
@@ -97,7 +93,7 @@ class Layer(eqx.Module):
 
     @abc.abstractmethod
     def _neutral(self, output: Array) -> Array:
-        """The output of an item that failed."""
+        """The output of an item with no spread."""
 
 
 def check_rows(rows: Array, mask: Any, weights: Any) -> tuple[Any, Any]:
@@ -118,7 +114,7 @@ def check_rows(rows: Array, mask: Any, weights: Any) -> tuple[Any, Any]:
 
 @functools.lru_cache(maxsize=64)
 def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
-    """Refuse a layer that would fail on every input, and so silently be a constant."""
+    """Refuse a layer that would fail on every input."""
     loss, penalty, alpha, center, by_rule, structure = start.settings
     structure = as_structure(structure)
     structure._check(q, is_complex)
@@ -145,41 +141,20 @@ def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
         )
 
 
-class _SparingMedian(SpatialMedian):
-    """The median of few rows can sit on one. S then collapses unless (1 - its share) psi(inf) > q.
-
-    Where it would, that row is left out, as it always is under Tyler's loss.
-    """
-
-    def rows(self, profile: Profile, q: int, offsets: Array, weights: Array) -> Rows:
-        at_centre = jnp.all(offsets == 0, axis=1)
-        others = 1 - jnp.sum(weights * at_centre) / jnp.sum(weights)
-        collapses = others * profile.psi_limit <= q * 1.001
-        return super().rows(profile, q, offsets, jnp.where(at_centre & collapses, 0, weights))
-
-
-def _fit(x: Array, weights: Array, settings: Settings, penalised: bool) -> Fit:
-    loss, penalty, alpha, center, by_rule, structure = settings
-    sample, centring = check_sample(None, x, weights, center, real_array(alpha, "alpha", x))
-    if by_rule and penalty.scale_invariant and type(centring) is SpatialMedian:
-        centring = _SparingMedian()
-    # Padding and dead units make the rows linearly dependent.
-    options = (centring, loss, penalty, None, Limits(), mapping.Resources())
-    request = make_request(None, sample, *options, any_rank=True, structure=structure)[0]
-    if by_rule:
-        q, term = x.shape[1], cast(request.penalty or penalty, x.dtype)
-        share = request.route.structure._share(q, jnp.iscomplexobj(x))
-        rule = rule_alpha(term.bind(x, sample.weights), sample.weights, q, x.dtype)
-        sample = sample._replace(alpha=sample.alpha * share * rule)
-    return fit_one(replaced(request, may_be_unpenalised=not penalised), sample)
-
-
 def _relative(weights: Array | None, mask: Array) -> Array:
     """Weights of at most 1/2, where a fit depends smoothly on their ratios and on nothing else."""
     if weights is None:
         return mask
     weights = jnp.where(mask, weights, 0)
     return weights / jax.lax.stop_gradient(jnp.max(jnp.abs(weights))) / 2
+
+
+def _has_no_spread(x: Array, mask: Array, weights: Array | None) -> Array:
+    """Whether the input is valid, and the rows that count are all equal or there are none."""
+    weights = mask if weights is None else jnp.where(mask, weights, 0)
+    counts = weights > 0
+    same = jnp.all((x == x[jnp.argmax(counts)]) & jnp.isfinite(x), axis=1)
+    return jnp.all(jnp.where(counts, same & jnp.isfinite(weights), weights == 0))
 
 
 def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -193,7 +168,8 @@ def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[
             unit = linalg.typical_length(x, weights.astype(unit.dtype))
             x = x * (1 / unit)
             center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
-        found = _fit(x, weights, settings._replace(center=center), layer._start.settings.alpha > 0)
+        settings = settings._replace(center=center)
+        found = layer_fit(x, weights, settings, layer._start.settings.alpha > 0)
         output, sound = layer._read(found, x, mask, unit)
         spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
         return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
@@ -206,7 +182,8 @@ def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[
     offsets, x, weights = finite_derivative((own, x, weights))
     args = (replaced(layer, offsets=offsets), x, mask, weights)
     output, status = shield(run, args, lambda result: converged(result[1]))
-    return jnp.where(converged(status), finite_derivative(output), layer._neutral(output)), status
+    otherwise = jnp.where(_has_no_spread(x, mask, weights), layer._neutral(output), jnp.nan)
+    return jnp.where(converged(status), finite_derivative(output), otherwise), status
 
 
 @compiled
@@ -228,7 +205,7 @@ def well_conditioned(values: Array) -> Array:
 class ScatterPool(Layer):
     """Pool n rows of q features into a q x q matrix: their robust, regularised covariance.
 
-    An item whose fit fails gives the identity (zeros for "log") and passes no gradient back.
+    An item with no spread gives the identity (zeros for "log"), and one whose fit fails gives NaN.
 
     Parameters
     ----------
@@ -236,6 +213,7 @@ class ScatterPool(Layer):
         As in `gcvx.fit`. The numbers must be concrete.
     alpha : float or "auto"
         "auto" follows each item's own number of live rows, and what is learnt is a multiple of it.
+        With a scale-invariant penalty it rises for an item whose fit is beyond the dtype.
     output : "log", "sqrt" or "matrix"
         The matrix function that is applied to the result.
     scale : "covariance" or "shape"
@@ -295,8 +273,8 @@ class ScatterPool(Layer):
 class Whiten(Layer):
     """Centre n rows of q features, and whiten them by the root of their own robust covariance.
 
-    Masked rows come out as zeros. So do all rows of an item whose fit fails, which passes no
-    gradient back. The parameters and attributes are those of `ScatterPool`.
+    Masked rows come out as zeros. So do all rows of an item with no spread, and one whose fit
+    fails gives NaN. The parameters and attributes are those of `ScatterPool`.
     """
 
     def __init__(
@@ -316,7 +294,7 @@ class Whiten(Layer):
         # The distances need no matrix root, so they show whether it lost its small eigenvalues.
         distances = jnp.where(mask, found.mahalanobis(x), 0)
         gaps = jnp.abs(jnp.sum(linalg.abs2(rows), axis=1) - distances)
-        return rows, jnp.all(gaps <= 0.1 * (1 + distances))
+        return rows, jnp.all((gaps <= 0.1 * (1 + distances)) | jnp.isinf(distances))
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output)

@@ -10,59 +10,68 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, lapack, linalg, matrix_functions
+from .._base import inputs, lapack, matrix_functions
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
+from ._average import geodesic_average
 from ._finite import finite_derivative
 from ._layers import Layer, Whiten, check_rows, well_conditioned
 
 
 class _Statistics(Layer):
-    """The covariance, with the location as one more row."""
+    """The covariance over the square of a unit; then as two more rows, the location and the unit.
+
+    In the rows' own scale the covariance's cotangent would overflow long before they do.
+    """
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
-        covariance = found.covariance * unit * unit
-        sound = well_conditioned(lapack.eigh(jax.lax.stop_gradient(covariance))[0])
-        return jnp.vstack([covariance, found.location * unit]), sound
+        stored = jax.lax.stop_gradient(found.covariance) * unit * unit
+        location = found.location * unit
+        output = jnp.vstack([found.covariance, location, jnp.full_like(location, unit)])
+        return output, well_conditioned(lapack.eigh(stored)[0])
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output)
 
 
 @compiled
-def _whitened(statistics: Array, x: Array, mask: Array) -> Array:
+def _whitened(statistics: Array, unit: Any, x: Array, mask: Array) -> Array:
     statistics = finite_derivative(statistics.astype(x.dtype))
-    keep = mask[..., None] & jnp.all(jnp.isfinite(x), axis=-1, keepdims=True)
-    offsets = jnp.where(keep, x - statistics[-1], 0)
-    rows = offsets @ matrix_functions.inverse_root(statistics[:-1]).T
-    return jnp.where(keep & jnp.all(jnp.isfinite(rows), axis=-1, keepdims=True), rows, 0)
+    finite = jnp.all(jnp.isfinite(x), axis=-1, keepdims=True)
+    offsets = jnp.where(mask[..., None] & finite, x - statistics[-1], 0)
+    rows = (offsets / jnp.asarray(unit, x.dtype)) @ matrix_functions.inverse_root(statistics[:-1]).T
+    return jnp.where(mask[..., None], jnp.where(finite, rows, jnp.nan), 0)
 
 
 @compiled
-def _updated(running: Any, batch: Array, status: Array, momentum: Any) -> tuple[Array, Any]:
-    """The statistics to whiten this batch by, and the new state.
+def _updated(running: Any, found: Array, status: Array, momentum: Any) -> tuple[Array, Array, Any]:
+    """The statistics to whiten this batch by, their unit, and the new state.
 
-    The average is divided by its total weight, so that it owes nothing to its start.
+    A batch's share is its part of the total weight, so that the average owes nothing to its start.
     """
-    old, total = running
+    (old, total), batch, unit = running, found[:-1], frozen(found[-1, 0])
     following = momentum * total + (1 - momentum)
-    rate = (1 - momentum) / following
-    new = ((1 - rate) * old + rate * frozen(batch)).astype(old.dtype)
-    usable = converged(status) & jnp.all(jnp.isfinite(new)) & jnp.all(linalg.diagonal(new[:-1]) > 0)
+    rate = jnp.where(total > 0, (1 - momentum) / following, 1).astype(total.dtype)
+    own = jnp.vstack([batch[:-1] * unit * unit, batch[-1]])
+    new = geodesic_average(old, frozen(own).astype(old.dtype), rate)
+    usable = converged(status) & jnp.all(jnp.isfinite(lapack.cholesky(new[:-1])))
     state = choose(usable, (new, following.astype(total.dtype)), running)
-    return jnp.where(converged(status), batch, old.astype(batch.dtype)), state
+    # What was found is 0 for a batch with no spread, and NaN for one that failed.
+    otherwise = (batch + old.astype(batch.dtype), jnp.ones_like(unit))
+    return *choose(converged(status), (batch, unit), otherwise), state
 
 
 class RunningWhiten(eqx.nn.StatefulLayer):
     """Whiten by a batch's robust statistics in training, and by their average in inference.
 
     It is used as `eqx.nn.BatchNorm` is: build the model with `eqx.nn.make_with_state`, pass the
-    state through each call, and switch with `eqx.nn.inference_mode`. A batch whose fit fails is
-    whitened by the running statistics, and leaves them as they are.
+    state through each call, and switch with `eqx.nn.inference_mode`. The average is geodesic, so
+    one wild batch has little effect on it. A batch with no spread is whitened by the running
+    statistics, and one whose fit fails gives NaN. Neither changes them.
 
     Parameters
     ----------
@@ -133,8 +142,8 @@ class RunningWhiten(eqx.nn.StatefulLayer):
     ) -> tuple[Array, eqx.nn.State]:
         """The whitened rows and the new state. The rows of all leading axes form one batch.
 
-        Rows that are masked or not finite come out as zeros. `mask` and `weights` are those of
-        `ScatterPool`, `key` is ignored, and `inference` overrides the layer's own.
+        Masked rows come out as zeros, and rows that are not finite as NaN. `mask` and `weights` are
+        those of `ScatterPool`, `key` is ignored, and `inference` overrides the layer's own.
         """
         return self.with_status(x, state, mask, weights=weights, inference=inference)[:2]
 
@@ -160,7 +169,7 @@ class RunningWhiten(eqx.nn.StatefulLayer):
             )
         mask, weights = check_rows(rows, mask, weights)
         if self.inference if inference is None else inference:
-            return _whitened(running[0], rows, mask), state, jnp.int32(Status.CONVERGED)
+            return _whitened(running[0], 1.0, rows, mask), state, jnp.int32(Status.CONVERGED)
 
         by_row = jax.tree.map(lambda a: jnp.broadcast_to(a, rows.shape[:-1]), (mask, weights))
         batch: Any = (rows, *by_row)
@@ -174,5 +183,6 @@ class RunningWhiten(eqx.nn.StatefulLayer):
             )
         layer = _Statistics(self.whiten.offsets, self.whiten._start)
         found = layer.with_status(batch[0].reshape(-1, self.size), kept, weights=soft)
-        statistics, following = _updated(running, *found, self.momentum)
-        return _whitened(statistics, rows, mask), state.set(self.index, following), found[1]
+        statistics, unit, following = _updated(running, *found, self.momentum)
+        output = _whitened(statistics, unit, rows, mask)
+        return output, state.set(self.index, following), found[1]
