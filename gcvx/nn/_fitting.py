@@ -94,6 +94,7 @@ def _within_precision(model: Model, alpha: Array, ample: Array) -> tuple[Array, 
     passes any precision. The factor is piecewise constant, so derivatives that hold it are exact.
     """
     limit, zero, start = condition_limit(alpha) / 10, jnp.zeros_like(alpha), model.start(alpha)
+    model = replaced(model, limits=Limits(condition=10 * limit))
 
     def advance(state: _Search) -> _Search:
         live, first = lanes(state.running)[1], state.count == 0

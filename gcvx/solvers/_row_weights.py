@@ -198,7 +198,7 @@ class RowProblem(Node):
             amplified = 1 + condition * jnp.max(linalg.diagonal(point.inverse) * self.active)
             noise = linalg.eps(merit) * (amplified + jnp.max(jnp.abs(balance.logs)))
             better = merit <= 1.001 * last_merit + 64 * noise
-            lost = (better & (condition > 100 * limit)) | (halvings > 30)
+            lost = (better & (condition > (limits.condition or 100 * limit))) | (halvings > 30)
             size = balance.level * linalg.norm(balance.leverages) * noise / linalg.eps(merit)
             if not self.objective.equivariant:
                 size += balance.level * math.sqrt(self.q)
