@@ -31,10 +31,12 @@ def test_auto_follows_each_items_rows_and_weights():
     weights = np.array([np.ones(20), np.ones(20), soft, 50 * soft, 0 * soft, soft - 0.5])
     found, status = pool.with_status(np.where(mask[..., None], X, np.nan), mask, weights=weights)
     assert status.tolist() == [0] * 4 + [Status.INVALID_INPUT] * 2
+    assert_array_equal(found[4], np.eye(4))
+    assert np.isnan(found[5]).all()
     assert_allclose(found[3], found[2], rtol=1e-7)
     for k, n in enumerate([20, 9, soft.sum() ** 2 / np.sum(soft**2)]):
         alpha = 2 * 1.5 * 4**2 / (n - 1)
-        expected = gcvx.fit(X, T, alpha=alpha, weights=weights[k] * mask[k]).covariance
+        expected = gcvx.fit(X, T, Sphericity(), alpha, weights=weights[k] * mask[k]).covariance
         assert_allclose(found[k], expected, rtol=1e-6)
 
 
@@ -71,7 +73,7 @@ def test_gradients_in_attention_and_offsets_match_finite_differences(layer):
 def test_a_structured_pool_is_the_structured_fit_at_a_smaller_alpha():
     pool = ScatterPool(T, Sphericity(), "auto", "matrix", structure=Kronecker(2, 2))
     # The structure has 5 of the 10 parameters.
-    expected = gcvx.fit(X, T, alpha=0.5 * 1.5 * 4**2 / 19, structure=Kronecker(2, 2))
+    expected = gcvx.fit(X, T, Sphericity(), 0.5 * 1.5 * 4**2 / 19, structure=Kronecker(2, 2))
     assert_allclose(pool(X), expected.covariance, rtol=1e-6)
 
 
@@ -86,8 +88,9 @@ def test_auto_converges_on_short_windows_of_eeg():
     assert output.dtype == np.float32 and not status.any()
 
 
-def running(**options):
-    return eqx.nn.make_with_state(RunningWhiten)(4, T, Sphericity(), 1.0, momentum=0.75, **options)
+def running(momentum=0.75, **options):
+    build = eqx.nn.make_with_state(RunningWhiten)
+    return build(4, T, Sphericity(), 1.0, momentum=momentum, **options)
 
 
 def whitened(x, location, covariance):
@@ -97,23 +100,76 @@ def whitened(x, location, covariance):
 @pytest.fixture(scope="module")
 def trained():
     layer, state = running()
-    for batch in (X, 3 * X[::-1] ** 2, np.zeros_like(X)):
-        output, state, status = layer.with_status(batch.reshape(2, 10, 4), state)
-    return layer, state, output, status
+    for batch in (X, 3 * X[::-1] ** 2):
+        state = layer(batch.reshape(2, 10, 4), state)[1]
+    return layer, state
 
 
-def test_running_statistics_average_the_batches_that_had_a_fit(trained):
-    layer, state, output, status = trained
-    fits = [gcvx.fit(batch, T, alpha=1.0) for batch in (X, 3 * X[::-1] ** 2)]
-    expected = [
-        (0.75 * getattr(fits[0], a) + getattr(fits[1], a)) / 1.75
-        for a in ("location", "covariance")
-    ]
-    for found, wanted in zip(layer.statistics(state), expected, strict=True):
-        assert_allclose(found, wanted, rtol=1e-6)
-    assert status == Status.NO_SOLUTION
-    assert_allclose(output[0], whitened(np.zeros((10, 4)), *expected), rtol=1e-6)
-    assert_allclose(layer(X, running()[1])[0], fits[0].whiten(X), atol=1e-6)
+def test_running_statistics_move_along_a_geodesic():
+    layer, state = running()
+    batches = X, 3 * X[::-1] ** 2
+    fits = [gcvx.fit(batch, T, Sphericity(), 1.0) for batch in batches]
+    for batch, fit in zip(batches, fits, strict=True):
+        output, state = layer(batch - fit.location + 7, state)
+        assert_allclose(output, fit.whiten(batch), atol=1e-6)
+    first, second = (np.asarray(fit.covariance) for fit in fits)
+    power = scipy.linalg.fractional_matrix_power(np.linalg.solve(first, second), 1 / 1.75)
+    location, covariance = layer.statistics(state)
+    assert_allclose(location, 7, rtol=1e-7)
+    assert_allclose(covariance, first @ power, rtol=1e-6)
+
+
+def test_batches_that_differ_in_location_meet_at_the_top_of_a_half_circle():
+    """Geodesics of the hyperbolic plane of (location / sqrt(q), deviation) are half circles."""
+    layer, state = running(momentum=1 - 1e-9)
+    fit, shift = gcvx.fit(X, T, Sphericity(), 1.0), np.array([9.0, -3, 0, 5])
+    location, covariance = layer.statistics(layer(X + shift, layer(X, state)[1])[1])
+    squared = shift @ np.linalg.solve(fit.covariance, shift) / 4
+    assert_allclose(location, fit.location + shift / 2, rtol=1e-6)
+    assert_allclose(covariance, (1 + squared / 4) * fit.covariance, rtol=1e-6)
+
+
+def test_a_batch_with_no_fit_leaves_the_statistics_and_only_a_flat_one_is_whitened(trained):
+    layer, state = trained
+    flat, spoilt = np.ones_like(X), np.vstack([X[1:], [0, np.nan, 0, 0]])
+    # A call uses up its state, so each gets a copy.
+    found = [layer.with_status(batch, jax.tree.map(jnp.copy, state)) for batch in (flat, spoilt)]
+    assert [status for *_, status in found] == [Status.NO_SOLUTION, Status.INVALID_INPUT]
+    assert all(eqx.tree_equal(after, state) for _, after, _ in found)
+    assert_allclose(found[0][0], whitened(flat, *layer.statistics(state)), rtol=1e-6)
+    assert np.isnan(found[1][0]).all()
+
+
+def second_moments_after(change):
+    """Of new rows in inference, after 200 float32 batches `change(step, rows)`."""
+    layer, state = running(momentum=0.95, dtype=np.float32)
+    rows = np.random.default_rng(0).standard_normal((200, 100, 4)) + 3
+    for step, batch in enumerate(rows):
+        state = layer(change(step, batch).astype(np.float32), state)[1]
+    new = change(len(rows), rows.reshape(-1, 4)).astype(np.float32)
+    white = np.asarray(layer(new, state, inference=True)[0])
+    return np.linalg.eigvalsh(white.T @ white / len(white))
+
+
+WILD = {
+    "huge": lambda x: 1e12 * x,
+    "tiny": lambda x: 1e-12 * x,
+    "shifted": lambda x: x + 1e5,
+    "one huge feature": lambda x: x * [1, 100, 1, 1] + [0, 1e4, 0, 0],
+}
+
+
+@pytest.mark.parametrize("when", [0, 120])
+@pytest.mark.parametrize("wild", WILD)
+def test_one_wild_batch_does_not_ruin_inference(wild, when):
+    moments = second_moments_after(lambda step, x: WILD[wild](x) if step == when else x)
+    assert_allclose(moments, 1, atol=0.15)
+
+
+@pytest.mark.parametrize("wild", ["huge", "tiny", "shifted"])
+def test_running_statistics_follow_a_change_that_lasts(wild):
+    moments = second_moments_after(lambda step, x: WILD[wild](x) if step >= 20 else x)
+    assert_allclose(moments, 1, atol=0.15)
 
 
 def test_inference_ignores_the_batch_and_survives_saving(trained, tmp_path):
@@ -131,7 +187,8 @@ def test_inference_ignores_the_batch_and_survives_saving(trained, tmp_path):
         assert after is kept
     spoilt = layer(np.vstack([X[:1], np.full((19, 4), np.nan)]), state)[0]
     assert_array_equal(spoilt[0], output[0])
-    assert not spoilt[1:].any()
+    assert np.isnan(spoilt[1:]).all()
+    assert not layer(np.full((20, 4), np.nan), state, np.zeros(20, bool))[0].any()
     assert_allclose(layer(X[0], state)[0], expected[0], atol=1e-12)
 
 
@@ -153,7 +210,7 @@ def test_a_named_axis_pools_the_batch_with_its_gradient(is_complex):
         return jax.value_and_grad(value, has_aux=True)(t)
 
     (value, covariance), slope = along(0.0, state)
-    fit = gcvx.fit(x, T, alpha=1.0)
+    fit = gcvx.fit(x, T, Sphericity(), 1.0)
     assert_allclose(covariance, fit.covariance, rtol=1e-6)
     assert_allclose(value, np.vdot(probe, fit.whiten(x)).real, rtol=1e-6)
     assert_allclose(slope, (along(1e-4, state)[0][0] - along(-1e-4, state)[0][0]) / 2e-4, rtol=1e-4)

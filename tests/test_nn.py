@@ -59,8 +59,10 @@ def awkward_batch(q):
         "collinear": (row**2 / 99 * x[0], full),
         "two rows": (x, row[:, 0] < 2),
         "all zero": (0 * x, full),
+        "all equal": (np.where(row < 12, x[0], np.nan), row[:, 0] < 12),
         "all masked": (x, ~full),
         "NaN": (np.where(row == 2, np.nan, x), full),
+        "infinite": (np.full_like(x, np.inf), full),
     }
     rows, masks = zip(*items.values(), strict=True)
     return list(items), np.array(rows, np.float32), np.array(masks)
@@ -76,11 +78,11 @@ def awkward_batch(q):
         pytest.param(ScatterPool(StudentT(4.0), Geodesic(), 1.0, "sqrt"), 48, 1, marks=slow),
     ],
 )
-def test_awkward_items_stay_finite_and_failures_are_neutral(layer, q, neutral):
+def test_failed_items_are_nan_and_only_those_with_no_spread_are_neutral(layer, q, neutral):
     names, x, mask = awkward_batch(q)
     output, status, of_offsets, of_x = jax.device_get(probe(layer, x, mask))
     assert output.dtype == np.float32
-    assert all(np.isfinite(a).all() for a in (output, of_x, *of_offsets.values()))
+    assert all(np.isfinite(a).all() for a in (of_x, *of_offsets.values()))
     by_name = dict(zip(names, status, strict=True))
     for name in ("plain", "dead features", "rows of zeros", "padded"):
         assert by_name[name] == Status.CONVERGED, name
@@ -88,7 +90,9 @@ def test_awkward_items_stay_finite_and_failures_are_neutral(layer, q, neutral):
     assert by_name["all zero"] == Status.NO_SOLUTION
     assert by_name["all masked"] == by_name["NaN"] == Status.INVALID_INPUT
     failed = status != Status.CONVERGED
-    assert np.all(output[failed] == neutral * np.eye(*output.shape[1:]))
+    flat = np.isin(names, ["all zero", "all equal", "all masked"])
+    assert np.all(output[flat] == neutral * np.eye(*output.shape[1:]))
+    assert np.isnan(output[failed & ~flat]).all() and np.isfinite(output[~failed]).all()
     assert not of_x[failed].any()
     assert not of_x[~mask].any()
 
@@ -97,14 +101,14 @@ def test_failed_items_add_zero_to_a_shared_gradient():
     names, x, mask = awkward_batch(Q)
     copies = probe(POOL, np.stack([x[0]] * len(x)), np.ones_like(mask))[2]["alpha"]
     kinds = [names.index(name) for name in ("all zero", "all masked", "NaN")]
-    index = [0, *kinds * 4]
+    index = [0, *np.resize(kinds, len(x) - 1)]
     alone = probe(POOL, x[index], mask[index])[2]["alpha"]
     assert abs(alone) > 0.01
     assert_allclose(alone, copies / len(x), rtol=1e-4)
 
 
 @slow
-def test_an_item_with_no_derivative_spares_the_shared_gradient():
+def test_an_item_of_two_rows_spares_the_shared_gradient():
     layer = ScatterPool(StudentT(4.0), Geodesic(), 1.0, "sqrt")
     names, x, mask = awkward_batch(48)
 
@@ -115,6 +119,86 @@ def test_an_item_with_no_derivative_spares_the_shared_gradient():
     alone = gradient("plain", "all zero")
     assert abs(alone) > 0.01
     assert_allclose(gradient("plain", "two rows") - gradient("all zero", "two rows"), alone, 1e-4)
+
+
+def degenerate_items(n, q):
+    """Finite items with some spread, by name, and their masks."""
+    rng = np.random.default_rng(0)
+    x, row, column = rng.standard_normal((n, q)), np.arange(n)[:, None], np.arange(q)
+    items = {
+        **{f"{k} live features": np.maximum(x, 0) * (column < k) for k in (1, 2, q // 2, q - 1)},
+        **{f"{share} repeats": np.where(row < share * n, x[0], x) for share in (0.2, 0.5, 0.9)},
+        **{f"{share} zeros": x * (row >= share * n) for share in (0.3, 0.9)},
+        **{f"{k} distinct rows": x[row[:, 0] % k] for k in (2, 3)},
+        "one cell": 1.0 * (row == 0) * (column == 0),
+        "one-hot": np.eye(q)[row[:, 0] % 3],
+        "line": x[:, :1] * x[0] + x[1],
+        "units": x * np.logspace(-4, 0, q),
+        "outlier": x * np.where(row == 0, 1e6, 1),
+    }
+    masks = [np.ones(n, bool)] * len(items) + [row[:, 0] < k for k in (2, 3, 5)]
+    items |= {f"{k} rows": x for k in (2, 3, 5)}
+    return list(items), np.array(list(items.values()), np.float32), np.array(masks)
+
+
+AUTO = ScatterPool(StudentT(4.0), Sphericity(), "auto")
+
+
+@pytest.mark.parametrize(
+    ("layer", "n", "q"),
+    [
+        (AUTO, 64, 8),
+        pytest.param(AUTO, N, Q, marks=slow),
+        pytest.param(Whiten(Tyler(), Sphericity(), "auto"), N, Q, marks=slow),
+        pytest.param(Whiten(StudentT(4.0), Sphericity(), "auto"), 200, 12, marks=slow),
+        *(
+            pytest.param(ScatterPool(AUTO.loss, Sphericity(), "auto", center=c), 12, 6, marks=slow)
+            for c in (0.0, "mean", "pairs")
+        ),
+    ],
+)
+def test_with_auto_no_finite_item_fails_at_any_scale(layer, n, q):
+    names, x, mask = degenerate_items(n, q)
+    plain, *_, slopes = jax.device_get(probe(layer, x, mask))
+    sizes = np.abs(slopes).max((1, 2), keepdims=True)
+    assert sizes.min() > 1e-3
+    for scale in (1, 2.0**-50, 2.0**50):
+        output, status, of_offsets, of_x = jax.device_get(probe(layer, x * scale, mask))
+        assert not status.any(), np.array(names)[status > 0]
+        shift = 2 * np.log(scale) * np.eye(q) if isinstance(layer, ScatterPool) else 0
+        assert_allclose(output - shift, plain, atol=1e-4)
+        assert_allclose(of_x * scale / sizes, slopes / sizes, atol=1e-4)
+        assert np.isfinite(of_offsets["alpha"]) and of_offsets["alpha"] != 0
+
+
+def test_alpha_rises_only_as_far_as_the_precision_needs():
+    names, x, mask = degenerate_items(64, 8)
+    # Beside ordinary rows, some whose squares overflow.
+    x[names.index("outlier")] = x[-1] * np.where(np.arange(64)[:, None] < 2, 1e15, 1e-15)
+    output = dict(zip(names, probe(AUTO, x, mask)[0], strict=True))
+    for name in ("1 live features", "2 live features", "line", "one-hot"):
+        assert 2e4 < np.exp(np.ptp(np.linalg.eigvalsh(output[name]))) < 1.1e5, name
+    for name in ("4 live features", "7 live features", "units", "outlier"):
+        rows = x[names.index(name)].astype(float)
+        covariance = gcvx.fit(rows, AUTO.loss, Sphericity(), 1.5 * 8**2 / 63).covariance
+        values, vectors = np.linalg.eigh(covariance)
+        assert_allclose(output[name], vectors * np.log(values) @ vectors.T, atol=2e-3, err_msg=name)
+
+
+@slow
+@pytest.mark.parametrize(("n", "q"), [(64, 12), (N, Q)])
+def test_gradients_at_a_raised_alpha_and_of_two_rows_match_finite_differences(n, q):
+    rng = np.random.default_rng(0)
+    live = np.arange(q) < np.array([2, q])[:, None, None]
+    x, direction = rng.standard_normal((2, 2, n, q)) * live
+    mask = np.arange(n) < np.array([[n], [2]])
+    output, status, _, of_x = probe(AUTO, x, mask)
+    # The rule alone would give the first item a condition number beyond float64.
+    assert not status.any() and 1e10 < np.exp(np.ptp(np.linalg.eigvalsh(output[0]))) < 1.1e11
+    above, below = (probe(AUTO, x + h * direction, mask)[0] for h in (1e-3, -1e-3))
+    for k in range(2):
+        expected = projection(above[k] - below[k]) / 2e-3
+        assert_allclose(np.sum(of_x[k] * direction[k]), expected, rtol=2e-3)
 
 
 def test_the_log_of_any_size_of_input_and_of_padded_input_is_right():

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from sklearn.base import clone
 
 import gcvx
@@ -59,7 +60,9 @@ def test_a_saved_file_answers_as_it_did(name, tmp_path):
     "name", [*slow_but({"dense", "low-rank", "estimate"}, stored.RESULTS), *stored.LAYERS]
 )
 def test_leaves_fill_what_the_same_call_builds_today(name):
-    like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[name]()
+    # With fewer rows than columns a target adds leaves, so the call must name the default of then.
+    options = {"penalty": stored.SPHERICITY} if name == "low-rank" else {}
+    like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[name](**options)
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
     with open(DATA / f"{name}.eqx", "rb") as file:
         obj = eqx.tree_deserialise_leaves(file, like)
@@ -107,10 +110,10 @@ def test_pickled_trials_keep_their_options():
 @pytest.mark.parametrize("name", slow_but({"running"}, stored.RUNNING))
 def test_stored_running_statistics_go_on_training(name):
     layer, state = pickle.loads(PICKLES[name])
-    old = np.asarray(layer.statistics(state)[1])
+    location, old = layer.statistics(state)
     x = stored.rows(25, 4, stored.RUNNING[name])
-    batch = np.asarray(layer.statistics(layer(x, stored.layer(name)[1])[1])[1])
-    new = np.asarray(layer.statistics(layer(x, state)[1])[1])
-    # The sixth batch has the share 0.1 / (1 - 0.9^6), in an arithmetic or a geometric mean.
-    share = 0.1 / (1 - 0.9**6)
-    np.testing.assert_allclose(new, (1 - share) * old + share * batch, rtol=1e-4)
+    centre, batch = layer.statistics(layer(x, stored.layer(name)[1])[1])
+    # Moved to the running location, the sixth batch has the share 0.1 / (1 - 0.9^6) of a geodesic.
+    new = layer.statistics(layer(x - centre + location, state)[1])[1]
+    power = scipy.linalg.fractional_matrix_power(np.linalg.solve(old, batch), 0.1 / (1 - 0.9**6))
+    np.testing.assert_allclose(new, old @ power, atol=1e-3 if "float32" in name else 1e-6)
