@@ -81,7 +81,7 @@ MIXED = penalties.Exp(penalties.LogCondition(np.arange(1.0, 5)), 0.5) + 0.3 * pe
 CALLS = {
     "tyler": fit(TALL),
     "default": fit(TALL, alpha=1.0),
-    "weighted": fit(TALL, alpha=1.0, weights=weights(25)),
+    "weighted": fit(TALL, TYLER, SPHERICITY, 1.0, weights=weights(25)),
     "float32": fit(rows(25, 4, np.float32), alpha=1.0),
     "complex": fit(rows(25, 4, complex), T, KL, 0.3, center="mean"),
     "complex64": fit(rows(7, 11, np.complex64), alpha=30.0, center=0.0),

@@ -16,6 +16,16 @@ from . import released
 
 DATA = Path(__file__).parent / "data" / "v1"
 RECORDED = dict(np.load(DATA / "results.npz"))
+# Fractional weights are relative. These are what 8a4db8a gave for them once they were at most 1.
+RECORDED |= np.load(DATA / "relative_weights.npz")
+# The first release's rough factor stood in for the exact one, which test_calibration.py checks.
+for call, ratio in {
+    "symmetric-kl": 1.00077416,
+    "function": 0.99383252,
+    "wide-dense": 1.00723163,
+}.items():
+    RECORDED[f"{call}/covariance"] *= ratio
+    RECORDED[f"{call}/logdet"] += RECORDED[f"{call}/location"].size * np.log(ratio)
 pytestmark = pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
 
 

@@ -139,8 +139,9 @@ def test_the_format_covers_every_field_and_every_built_in_term():
     for cls, names in (_schema._RESULTS | _schema._TERMS).values():
         fields = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
         # Only layers store penalties, and they drop a target's labels.
-        # A fit's record is optional, and stored apart; test_estimate.py saves one.
-        assert sorted(names.values()) == sorted(set(fields) - {"labels", "_record"})
+        # A fit's record and its later fields are optional; test_members.py saves them.
+        optional = {"labels", "_record", *_schema._LATER.values()}
+        assert sorted(names.values()) == sorted(set(fields) - optional)
     public = {getattr(module, name) for module in (losses, penalties) for name in module.__all__}
     assert public - set(_schema._KIND_OF) == {losses.Loss, Custom}
 

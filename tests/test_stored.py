@@ -62,7 +62,9 @@ def test_a_saved_file_answers_as_it_did(name, tmp_path):
 def test_leaves_fill_what_the_same_call_builds_today(name):
     # With fewer rows than columns a target adds leaves, so the call must name the default of then.
     options = {"penalty": stored.SPHERICITY} if name == "low-rank" else {}
-    like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[name](**options)
+    # A fit that was rescaled by one factor is read into the same call without `rescaled`.
+    call = {"variance": "dense", "estimate-variance": "estimate"}.get(name, name)
+    like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[call](**options)
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
     with open(DATA / f"{name}.eqx", "rb") as file:
         obj = eqx.tree_deserialise_leaves(file, like)
