@@ -151,7 +151,7 @@ def test_pandas_arguments_are_matched_by_label(kind):
             gcvx.cross_validate(
                 FRAME, penalty=penalty, alphas=[1.0], folds=labels, **options
             ).scores,
-            adapter.fit(FRAME, sample_weight=weights).covariance_,
+            adapter.fit(FRAME, sample_weight=np.linspace(0.2, 1, 60)).covariance_,
         )
 
     for found, expected in zip(run(lambda a: a.iloc[::-1]), run(lambda a: a), strict=True):

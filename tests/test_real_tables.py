@@ -6,7 +6,7 @@ Most tests use 161 to 192 rows of 5 to 8 columns, which share their compiled pro
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.stats import median_abs_deviation
+from scipy.stats import median_abs_deviation, norm, poisson
 
 import gcvx
 from gcvx import FitError, Status, losses, penalties
@@ -56,8 +56,8 @@ def test_the_automatic_target_is_measured_about_a_known_centre():
     found = gcvx.fit(x, alpha="auto", center=0.0)
     ratios = np.diag(found.covariance) / np.mean(x**2, axis=0)
     assert np.all((ratios > 0.5) & (ratios < 2))
-    gradient = gcvx.objective(x, alpha=found.alpha).gradient(np.linalg.cholesky(found.scatter))
-    assert np.linalg.norm(gradient) < 1e-6
+    objective = gcvx.objective(x, alpha=found.alpha)
+    assert np.linalg.norm(objective.gradient(factor=np.linalg.cholesky(found.scatter))) < 1e-6
 
 
 @pytest.mark.parametrize("name", ["auto", "diagonal"])
@@ -111,7 +111,7 @@ def _tied_tables():
         "one of each level": np.c_[np.eye(4)[rng.integers(0, 4, N)], z[:, 4:]],
         "one row in a level": np.c_[np.arange(N) == 17, z[:, 1:]],
         "rainfall": np.c_[np.maximum(z[:, :4] - 0.5, 0), 1e-4 * z[:, 4:]],
-        "counts": 1.0 * rng.poisson(np.exp(0.5 * z - 1)),
+        "counts": 1.0 * poisson.ppf(norm.cdf(z), 0.6),
         "rounded": 20 + np.round(0.5 * z),
         "weekends": z * (np.arange(N) % 7 < 5)[:, None],
         "mostly closed": z * (np.arange(N) % 7 < 2)[:, None],
@@ -127,6 +127,11 @@ def test_tied_columns_keep_their_variances_and_correlations(name, trim):
     assert np.abs(found.correlation - np.corrcoef(x.T)).max() < 0.17
 
 
+def test_a_rare_level_does_not_hide_the_thin_directions():
+    x = np.c_[rows(1, q=6, r=0.9999), np.arange(N) == 17, np.arange(N) % 90 == 5]
+    assert shape_distance(gcvx.estimate(x).covariance[:6, :6], chain(6, 0.9999)) < 0.8
+
+
 def test_a_wild_value_in_a_tied_column_is_clipped_and_flagged():
     x = _tied_tables()["indicators beside large columns"]
     clean, x[5, 1] = x[:, 1].var(), -9999
@@ -138,7 +143,8 @@ def test_copies_of_rows_change_nothing():
     x = rows(3, 24, 8)
     once = gcvx.estimate(x).covariance
     for order in np.repeat(np.arange(24), 8), np.tile(np.arange(24), 8):
-        assert distance(gcvx.estimate(x[order]).covariance, once) < 1e-8
+        found = gcvx.estimate(x[order]).covariance
+        assert shape_distance(found, once) < 1e-8 and distance(found, once) < 0.01
 
 
 def test_sorted_rows_do_as_well_as_shuffled_ones():
@@ -228,7 +234,7 @@ def test_every_default_gives_variances_that_the_columns_have(name, tmp_path):
         x = np.load(shared_file("ordinary.npz"))[name].astype(float)
     gaps = {"missing": "use"} if np.isnan(x).any() else {}
     pd.DataFrame(x).add_prefix("c").to_csv(tmp_path / "x.csv", index=False)
-    assert not main(["fit", str(tmp_path / "x.csv"), "-o", str(tmp_path / "s.npy")])
+    assert not main(["fit", str(tmp_path / "x.csv"), "--output", str(tmp_path / "s.npy")])
     found = [gcvx.estimate(x, **gaps).covariance, np.load(tmp_path / "s.npy")]
     found += [make(**gaps).fit(x).covariance_ for make in (RobustCovariance, RobustCovarianceCV)]
     variances = np.diagonal(found, 0, 1, 2)

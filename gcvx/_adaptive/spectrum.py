@@ -53,16 +53,21 @@ def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
     shares, q = ratio(weights, jnp.sum(weights)), table.u.shape[1]
     centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
     y = table.u - centre
-    # The floor is for a column that is constant within one fold. Over all rows u has variance 1,
-    # and a tied column keeps that scale, as a fold may have none of its rare values.
-    unseen = 0 if table.spread is None else linalg.diagonal(table.spread)
-    own = jnp.where(table.free, jnp.log(shares @ abs2(y) + unseen + 1e-3) / 2, 0)
+    # Over all rows u has variance 1. The floor is for a column that is constant within one fold.
+    variances = shares @ abs2(y) + (0 if table.spread is None else linalg.diagonal(table.spread))
+    own = jnp.where(table.free, jnp.log(variances + 1e-3) / 2, 0)
     left = table.free * jnp.clip((1 - power) * (table.log_sizes + own), -_UNEVEN, _UNEVEN)
     logs = jnp.where(table.varies, left - own - table.mean_of(left - own), 0)
     z = y * jnp.exp(logs)
     if wide := _size(table) < q:
         z = z.T * jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
-    scatter = adjoint(z) @ z if wide else linalg.outer_sum(z, shares) + _spread(table, logs)
+        scatter = adjoint(z) @ z
+    else:
+        # Without its rare values a tied column would pass for a thin direction, and the values'
+        # held-out variance would be shared among those that are.
+        lacking = jnp.where(table.varies & ~table.free, jnp.maximum(1 - 2 * variances, 0), 0)
+        scatter = linalg.outer_sum(z, shares) + jnp.diag(lacking * jnp.exp(2 * logs))
+        scatter += _spread(table, logs)
     values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
     values, vectors = values[::-1], vectors[:, ::-1]
     spanned = values > linalg.by_precision(values, 1e-13, 2e-6) * values[0]
