@@ -208,7 +208,7 @@ BY_ROW, SHUFFLE = ("mahalanobis", "pvalues", "whiten", "impute"), [2, 0, 3, 1]
 
 
 def fitted(table):
-    return gcvx.fit(table, alpha=1.0)._labelled(table)
+    return gcvx.fit(table, alpha=1.0)
 
 
 @pytest.mark.parametrize(
@@ -265,3 +265,21 @@ def test_without_labels_on_either_side_columns_go_by_position():
     expected = fitted(x).mahalanobis(x)
     for old, new in (x, TABLE), (TABLE, x), (TABLE, pd.DataFrame(x)), (twice, twice):
         np.testing.assert_allclose(fitted(old).mahalanobis(new), expected)
+
+
+@slow
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda t: gcvx.fit(t, alpha=1.0, trim=0.2, missing="use"),
+        lambda t: gcvx.path(t, alphas=[1.0, 2.0]),
+        lambda t: gcvx.estimate(t.assign(e=t.a**2)),
+        lambda t: gcvx.cross_validate(t, folds=3).fit,
+        lambda t: gcvx.tune(t, folds=3).fit,
+        lambda t: gcvx.select(t, [losses.StudentT(4)], [SPHERE], folds=3)[0].cv.fit,
+    ],
+)
+def test_every_entry_point_keeps_the_labels(call):
+    fit = call(TABLE)
+    new = TABLE.assign(e=1.0).iloc[:, : fit.location.shape[-1]]
+    np.testing.assert_array_equal(fit.mahalanobis(new.iloc[:, ::-1]), fit.mahalanobis(new.values))

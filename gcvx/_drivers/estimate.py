@@ -148,4 +148,4 @@ def estimate(
     """
     fit = padded_estimate(x, center, weights, trim, missing, throw)
     q = (x.shape if hasattr(x, "shape") else check_data(x).shape)[-1]
-    return fit if fit._location.shape[-1] == q else _without_columns(fit, q)
+    return (fit if fit._location.shape[-1] == q else _without_columns(fit, q))._labelled(x)

@@ -164,8 +164,8 @@ def fit(
         h is the penalty's curvature at its target. `cross_validate` chooses a better one.
     center : vector, scalar, "spatial_median", "mean", "joint" or "pairs"
     weights : array of shape (..., n), optional
-        0 deletes the row, even one of NaN. Weights above 1 are counts of repeated observations, so
-        scale relative weights to at most 1.
+        0 deletes the row, even one of NaN. Whole numbers are counts of repeated observations. Any
+        other weights are relative, and their scale changes nothing.
     trim : float
         The largest share of the rows, below 0.5, that may be outliers of any kind. Rows that prove
         ordinary are taken back, and derivatives hold `Fit.kept` fixed.
@@ -221,7 +221,7 @@ def fit(
     request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
     return options.after(
         _run(request, kept, plan.rows, 0, throw, diagnosis.column_names(x)), sample
-    )
+    )._labelled(x)
 
 
 def path(
@@ -259,4 +259,4 @@ def path(
     kept = options.before(sample, resources)
     request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
     found = _run(request, kept, plan.rows, 1, throw, diagnosis.column_names(x))
-    return options.after(found, sample, 1)
+    return options.after(found, sample, 1)._labelled(x)

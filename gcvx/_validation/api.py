@@ -309,7 +309,7 @@ def cross_validate(
             if throw:
                 _raise_on_failure(request, sample, cv, names)
             _warn(request, sample, cv, names)
-    return replaced(cv, fit=options.after(cv.fit, given))
+    return replaced(cv, fit=options.after(cv.fit, given)._labelled(x))
 
 
 def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Explanation:

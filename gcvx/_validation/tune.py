@@ -224,4 +224,4 @@ def tune(
         )
     loss = replaced(loss, df=hold(float(best.loss.df))) if "df" in names else loss  # type: ignore[attr-defined]
     alpha = float(best.fit.alpha) if "alpha" in names else alpha
-    return Tuning(loss, alpha, best.fit, np.array(history), converged)
+    return Tuning(loss, alpha, best.fit._labelled(x), np.array(history), converged)
