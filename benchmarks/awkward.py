@@ -1,7 +1,8 @@
 """A seeded sweep of awkward problems: `python -m benchmarks.awkward [--each 250]`.
 
 A result must fail with a status, or else be stationary by reference.py's gradient, equal the same
-problem's result in a batch, and have variances that the data allow or a warning that names them.
+problem's result in a batch, and have variances that the data allow. Only with a named penalty does
+a warning excuse those. `estimate` minimises nothing, and may fail only where no column varies.
 For each failure, every remedy in its message is followed.
 """
 
@@ -30,6 +31,7 @@ LOSSES = {
     "gaussian": (losses.Gaussian(), reference.gaussian()),
 }
 PENALTIES = {
+    "default": penalties.Sphericity(target="auto"),
     "exp_pi1": penalties.Sphericity(),
     "Pi1": penalties.KL(),
     "pi2": penalties.GeodesicShape(),
@@ -50,7 +52,17 @@ class Group(NamedTuple):
     validate: bool = False
 
 
-def groups() -> list[Group]:
+class Adaptive(NamedTuple):
+    """The same for `estimate`."""
+
+    n: int
+    q: int
+    dtype: str
+    trim: float
+    missing: str
+
+
+def groups() -> list[Group | Adaptive]:
     shapes = [(9, 24), (12, 12), (14, 12), (40, 5), (8, 45), (24, 8)]
     models = [
         ("tyler", "exp_pi1", "spatial_median"),
@@ -63,7 +75,13 @@ def groups() -> list[Group]:
     grid = itertools.product(enumerate(shapes), enumerate(models))
     found = [Group(*s, ("float64", "float32")[(i + j) % 2], *m) for (i, s), (j, m) in grid]
     validated = itertools.product([(9, 24), (40, 5)], ["float64", "float32"])
-    return found + [Group(*shape, dtype, *models[0], True) for shape, dtype in validated]
+    found += [Group(*shape, dtype, *models[0], True) for shape, dtype in validated]
+    dtypes = itertools.cycle(["float64", "float32", "float32", "float64", "float64"])
+    defaults = itertools.product(shapes, [False, True])
+    default = "tyler", "default", "spatial_median"
+    found += [Group(*shape, next(dtypes), *default, validate) for shape, validate in defaults]
+    adaptive = itertools.product([(9, 24), (14, 12), (40, 5)], [0.0, 0.3], ["raise", "use"])
+    return found + [Adaptive(*shape, next(dtypes), *options) for shape, *options in adaptive]
 
 
 def draw(rng: np.random.Generator, n: int, q: int, kind: str) -> tuple[Any, Any, float]:
@@ -88,35 +106,50 @@ def draw(rng: np.random.Generator, n: int, q: int, kind: str) -> tuple[Any, Any,
     return x, weights[rng.integers(3)], 10 ** rng.uniform(-2, 5)
 
 
+def _unit(weights: Any) -> Any:
+    """Weights that are not counts are relative to the largest."""
+    return 1 if np.all(weights == np.round(weights)) else weights.max()
+
+
 def stationary(group: Group, x: Any, weights: Any, fit: gcvx.Fit) -> bool:
     """Whether G is within 1e-6 of its terms, or what rounding S leaves, up to 0.25."""
     scatter, loss = np.asarray(fit.scatter, float), LOSSES[group.loss][1]
+    offsets, name = x - np.asarray(fit.location, float), group.penalty
+    if name == "default":
+        bound = PENALTIES[name].bind(x.astype(group.dtype), weights / _unit(weights))
+        units, name = np.sqrt(np.asarray(bound.target, float)), "exp_pi1"
+        scatter, offsets = scatter / np.outer(units, units), offsets / units
     values, eps = np.linalg.eigvalsh(scatter), np.finfo(group.dtype).eps
     if values[0] <= 0:
         return False
-    offsets = x - np.asarray(fit.location, float)
     weights = weights * (np.abs(offsets).max(axis=1) > 0 if loss.scale_invariant else 1)
     offsets, weights = offsets[weights > 0], weights[weights > 0]
     b = np.linalg.cholesky(scatter)
     inverse, alpha = np.linalg.inv(b), float(fit.alpha)
     z = offsets @ inverse.T
     own = (z.T * weights * loss.d1(np.sum(z * z, axis=1), group.q)) @ z / weights.sum()
-    slope, hessian = reference.penalty_derivatives(group.penalty, b, inverse)
+    slope, hessian = reference.penalty_derivatives(name, b, inverse)
     size = 1 + np.linalg.norm(own, 2) + alpha * np.linalg.norm(hessian(np.eye(group.q)), 2)
     error = np.linalg.norm(np.eye(group.q) - own + alpha * slope, 2) / size
     return bool(error <= min(max(1e-6, 1e3 * eps, 30 * eps * values[-1] / values[0]), 0.25))
 
 
-def possible(group: Group, x: Any, weights: Any, variances: Any) -> bool:
-    x, options = x[weights > 0], {"weights": weights[weights > 0], "method": "inverted_cdf"}
-    centre = np.quantile(x, 0.5, 0, **options) if isinstance(group.center, str) else group.center
-    squares = (x - centre) ** 2
-    low, high = np.quantile(squares, 0.5, 0, **options) / FACTOR, FACTOR * squares.max(axis=0)
-    return bool(np.all((low <= variances) & (variances <= high)))
+def possible(x: Any, weights: Any, center: Any, variances: Any) -> bool:
+    """A column that never varies must have next to no variance. One value says nothing."""
+    options = {"weights": weights[weights > 0], "method": "inverted_cdf"}
+    x = x[weights > 0]
+    centre = np.nanquantile(x, 0.5, 0, **options) if isinstance(center, str) else center
+    squares, known = (x - centre) ** 2, np.sum(~np.isnan(x), axis=0) > 1
+    low, high = np.nanquantile(squares, 0.5, 0, **options) / FACTOR, FACTOR * np.nanmax(squares, 0)
+    high = np.where(high > 0, high, np.min(variances[high > 0], initial=np.inf) / FACTOR)
+    return bool(np.all(variances > 0) and np.all(((low <= variances) & (variances <= high))[known]))
 
 
 def _solve(group: Group, x: Any, weights: Any, alpha: Any, /, **changes: Any) -> gcvx.Fit:
     options = {"loss": LOSSES[group.loss][0], "penalty": PENALTIES[group.penalty], "x": x}
+    if group.penalty == "default":
+        del options["penalty"]
+        alpha = "auto"
     options |= {"center": group.center, "weights": weights} | changes
     if group.validate and "alpha" not in changes:
         return gcvx.cross_validate(**options).fit
@@ -137,6 +170,7 @@ def judge(group: Group, x: Any, weights: Any, alpha: float, batched: Any) -> str
                     return f"REMEDY FAILS: {error}"
             return "failed, with a cause"
     covariance, x = np.asarray(fit.covariance, float), x.astype(float)
+    caught = [] if group.penalty == "default" else caught
     if not stationary(group, x, weights, fit):
         return "NOT STATIONARY"
     scale, tol = np.sqrt(covariance.diagonal()), 1e-4 if group.dtype == "float64" else 0.05
@@ -144,25 +178,44 @@ def judge(group: Group, x: Any, weights: Any, alpha: float, batched: Any) -> str
     if np.max(np.abs(batched - covariance) / np.outer(scale, scale)) > tol:
         named = any("ran out of digits" in str(warning.message) for warning in caught)
         return "warned of its precision" if named else "DIFFERS FROM THE BATCH"
-    if possible(group, x, weights, scale**2):
+    if possible(x, weights, group.center, scale**2):
         return "sound"
     named = any("the variance" in str(warning.message) for warning in caught)
     return "warned of its variances" if named else "IMPOSSIBLE VARIANCE"
 
 
-def sweep(group: Group, each: int) -> list[str]:
+def _estimate(group: Adaptive, x: Any, weights: Any) -> gcvx.Fit:
+    return gcvx.estimate(x, weights=weights, trim=group.trim, missing=group.missing, throw=False)
+
+
+def judge_estimate(group: Adaptive, x: Any, weights: Any) -> str:
+    fit, x = _estimate(group, x, weights), x.astype(float)
+    if not fit.converged:
+        varies = np.any(np.nanmax(x[weights > 0], 0) > np.nanmin(x[weights > 0], 0))
+        return f"REFUSED: {fit}" if varies else "failed, with a cause"
+    if not np.all(np.isfinite(fit.mahalanobis(x[np.asarray(fit.kept)].astype(group.dtype)))):
+        return "NO DISTANCES"
+    variances = np.diag(np.asarray(fit.covariance, float))
+    sound = possible(x, weights * np.asarray(fit.kept), "median", variances)
+    return "sound" if sound else "IMPOSSIBLE VARIANCE"
+
+
+def sweep(group: Group | Adaptive, each: int) -> list[str]:
     rng = np.random.default_rng(groups().index(group))
     drawn = [draw(rng, group.n, group.q, KINDS[i % len(KINDS)]) for i in range(each)]
     x, weights, alphas = (np.array(part, group.dtype) for part in zip(*drawn, strict=True))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gcvx.FitWarning)
+    with warnings.catch_warnings(action="ignore"):
+        if isinstance(group, Adaptive):
+            shares = rng.uniform(0.02, 0.3, (each, 1, 1)) * (group.missing == "use")
+            x[rng.random(x.shape) < shares] = np.nan
+            return [judge_estimate(group, *problem) for problem in zip(x, weights, strict=True)]
         batched = np.asarray(_solve(group, x, weights, alphas, throw=False).covariance)
     return [judge(group, *problem) for problem in zip(x, weights, alphas, batched, strict=True)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=250, help="problems in each of the 40 groups")
+    parser.add_argument("--each", type=int, default=250, help="problems in each of the 64 groups")
     parser.add_argument("--groups", type=int, nargs="+", help="only these")
     args = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -12,7 +12,14 @@ import numpy as np
 from sklearn.metrics import roc_auc_score
 
 from . import quality_cases as cases
-from .quality_peers import Estimator, attempt, estimators, rule_variants, shape_error
+from .quality_peers import (
+    Estimator,
+    attempt,
+    estimators,
+    for_portfolios,
+    rule_variants,
+    shape_error,
+)
 
 Estimators = dict[str, Estimator]
 
@@ -76,6 +83,17 @@ def shapes(all_: Estimators, split: str, repeats: int) -> None:
     table(f"The losses, of {len(grid)} cases", ["Model", "Law", "n x q", names[0], "Best"], rows)
 
 
+def hard(all_: Estimators, _: str, repeats: int) -> None:
+    names = [n for n in all_ if n.startswith(("estimate", "Robust", "Ledoit", "QIS", "MRCD"))]
+    rows = []
+    for case in cases.hard():
+        samples = [case.draw(repeat) for repeat in range(repeats)]
+        errors = [[shape_error(attempt(all_[n], x), truth) for x, truth in samples] for n in names]
+        model = case.model + f", {getattr(case, 'law', '')}".rstrip(", ")
+        rows.append([model, f"{case.n} x {case.q}", *paired(np.array(errors))])
+    table("Mean shape error", ["Model", "n x q", *names], rows)
+
+
 def held(covariance: np.ndarray | None, days: np.ndarray) -> list[float]:
     """The minimum-variance portfolio's mean squared return and its largest weight; then the
     forecast and the realised variance with equal weights."""
@@ -95,6 +113,7 @@ def risks(squares: np.ndarray) -> list[str]:
 
 def portfolios(all_: Estimators, split: str, windows: int) -> None:
     found: dict[str, Any] = {}
+    all_ = all_ | {name: own for name, own in for_portfolios().items() if name in all_}
     for market in cases.markets(split):
         scores = [
             [held(attempt(e, x), days) for e in all_.values()]
@@ -131,7 +150,12 @@ def eeg(all_: Estimators, *_: Any) -> None:
 
 
 def main() -> None:
-    parts = {"shapes": (shapes, 12), "portfolios": (portfolios, 60), "eeg": (eeg, 0)}
+    parts = {
+        "shapes": (shapes, 12),
+        "hard": (hard, 12),
+        "portfolios": (portfolios, 60),
+        "eeg": (eeg, 0),
+    }
     parser = argparse.ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--split", choices=cases.SPLITS, default="report")

@@ -25,6 +25,11 @@ _SIZES = {
     "report": [(10, 40), (40, 40), (120, 40), (400, 40), (48, 12)],
     "choose": [(8, 32), (32, 32), (96, 32), (320, 32), (40, 10)],
 }
+_DISCRETE = {
+    "15% indicators": lambda z: z > 1.036,
+    "rounded": lambda z: np.round(0.6 * z),
+    "zero-inflated": lambda z: np.maximum(z - 0.5, 0),
+}
 
 
 def scatter_of(model: str, q: int, rng: np.random.Generator) -> np.ndarray:
@@ -39,11 +44,13 @@ def scatter_of(model: str, q: int, rng: np.random.Generator) -> np.ndarray:
     if model == "three factors":
         loadings = rng.normal([1, 0, 0], [0.3, 0.5, 0.5], (q, 3))
         return loadings @ loadings.T + np.diag(rng.uniform(0.5, 1.5, q) ** 2)
+    if model.startswith("correlation"):
+        return float(model[12:]) + (1 - float(model[12:])) * np.eye(q)
     if model == "factors":
         loadings = rng.standard_normal((q, 5)) * [1.5, 1, 0.7, 0.5, 0.3]
         return loadings @ loadings.T + np.diag(rng.lognormal(0, 0.5, q))
     if model.startswith("AR"):
-        scatter = toeplitz(float(model[3:6]) ** np.arange(q))
+        scatter = toeplitz(float(model[3:].split(",")[0]) ** np.arange(q))
     else:
         sizes = zip((q // 2, q // 3, q - q // 2 - q // 3), (0.3, 0.6, 0.8), strict=True)
         scatter = block_diag(*(rho + (1 - rho) * np.eye(size) for size, rho in sizes))
@@ -72,6 +79,31 @@ def simulated(split: str) -> list[Simulated]:
         for model in _MODELS[split]
         for law in LAWS
     ]
+
+
+class Discrete(NamedTuple):
+    """Gaussian columns, AR(0.7), of which every other one is then made discrete."""
+
+    model: str
+    n: int
+    q: int
+
+    def draw(self, repeat: int) -> tuple[np.ndarray, np.ndarray]:
+        """A sample, and the covariance of 100,000 further rows."""
+        rng = np.random.default_rng([zlib.crc32(repr(tuple(self)).encode()), repeat])
+        root = np.linalg.cholesky(scatter_of("AR 0.7", self.q, rng))
+        x = rng.standard_normal((self.n + 100_000, self.q)) @ root.T
+        x[:, ::2] = _DISCRETE[self.model](x[:, ::2])
+        return x[: self.n], np.cov(x[self.n :].T)
+
+
+def hard() -> list[Simulated | Discrete]:
+    """Thin directions and ties."""
+    sizes, levels = [(40, 40), (400, 12)], ("AR 0.99", "correlation 0.99", "correlation 0.9999")
+    close = [
+        Simulated(m, law, *size) for m in levels for law in ("Gaussian", "t3") for size in sizes
+    ]
+    return [*close, *(Discrete(model, *size) for model in _DISCRETE for size in sizes)]
 
 
 class Market(NamedTuple):

@@ -85,6 +85,17 @@ def estimators() -> dict[str, Estimator]:
     return found
 
 
+def for_portfolios() -> dict[str, Estimator]:
+    """The skfolio adapters, which have the rule for stale prices."""
+    from gcvx import skfolio
+
+    return {
+        "estimate": of(skfolio.AdaptiveCovariance()),
+        "RobustCovariance": of(skfolio.RobustCovariance()),
+        "RobustCovarianceCV": of(skfolio.RobustCovarianceCV(folds=5)),
+    }
+
+
 def rule_variants() -> dict[str, Estimator]:
     """Each changes one default of `RobustCovariance`."""
 
@@ -93,6 +104,7 @@ def rule_variants() -> dict[str, Estimator]:
 
     return {
         "Tyler": of(RobustCovariance(loss="tyler")),
+        "identity": of(RobustCovariance(target="identity")),
         "diagonal": of(RobustCovariance(target="diagonal")),
         "geodesic": of(RobustCovariance(penalty="geodesic_shape")),
         "alpha / 1.5": scaled(1 / 1.5),

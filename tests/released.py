@@ -53,7 +53,14 @@ def own_loss(s, q):
     return 2 * q * jnp.sqrt(1 + s)
 
 
+def named(args, options):
+    """With the penalty that the release took where none was named."""
+    return options | ({"penalty": SPHERICITY} if len(args) < 3 else {})
+
+
 def fit(*args, function="fit", **options):
+    options = named(args, options) if "alpha" in options else options
+
     def run():
         found = getattr(gcvx, function)(*args, **options)
         names = ("scatter", "covariance", "location", "robust_weights", "logdet", "status")
@@ -64,7 +71,7 @@ def fit(*args, function="fit", **options):
 
 def validate(*args, **options):
     def run():
-        cv = gcvx.cross_validate(*args, **options)
+        cv = gcvx.cross_validate(*args, **named(args, options))
         names = ("alphas", "row_scores", "status", "alpha", "ignored_columns", "log_likelihood")
         found = {name: getattr(cv, name) for name in names if getattr(cv, name) is not None}
         return found | {"covariance": cv.fit.covariance}
@@ -81,7 +88,7 @@ MIXED = penalties.Exp(penalties.LogCondition(np.arange(1.0, 5)), 0.5) + 0.3 * pe
 CALLS = {
     "tyler": fit(TALL),
     "default": fit(TALL, alpha=1.0),
-    "weighted": fit(TALL, TYLER, SPHERICITY, 1.0, weights=weights(25)),
+    "weighted": fit(TALL, alpha=1.0, weights=weights(25)),
     "float32": fit(rows(25, 4, np.float32), alpha=1.0),
     "complex": fit(rows(25, 4, complex), T, KL, 0.3, center="mean"),
     "complex64": fit(rows(7, 11, np.complex64), alpha=30.0, center=0.0),

@@ -69,6 +69,11 @@ def test_a_tied_column_has_its_own_variance_in_a_target(name):
     assert np.all((relative > 0.5) & (relative < 2))
 
 
+def test_an_indicator_keeps_its_variance_about_a_centre_near_its_mode():
+    x = np.c_[rows(0, q=7), np.arange(N) % 40 == 0]
+    assert_variances(gcvx.estimate(x, center=x.mean(axis=0)), x, 1.3)
+
+
 def test_a_constant_column_gets_a_tiny_variance_and_leaves_the_others_alone():
     x = rows(0, q=7) * np.logspace(-6, 3, 7)
     found = np.asarray(gcvx.estimate(np.c_[x, np.full(N, 5.0)]).covariance)

@@ -80,7 +80,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
     valid &= True if center is None else jnp.all(jnp.isfinite(center))
     x, weights = jnp.where(seen & valid, x, 0), jnp.where(valid, weights, 1)
     shares = weights / jnp.sum(weights)
-    cells = shares[:, None] * seen
+    cells = (weights / jnp.max(weights))[:, None] * seen  # equal weights then sum exactly
     if center is None:
         origin = median(x, cells)
     else:

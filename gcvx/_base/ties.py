@@ -54,7 +54,7 @@ def are_tied(offsets: Array, cells: Array) -> Array:
 
 
 class Deviations(NamedTuple):
-    """Each column's median |offset|. A tied column's zeros do not count, which leaves its step."""
+    """Each column's median |offset|. Without a tied column's nearest cells, that is its step."""
 
     sizes: Array  # 0 for a constant column
     scaled: Array  # the offsets over `sizes`, as far as their squares can be summed
@@ -63,7 +63,8 @@ class Deviations(NamedTuple):
     @staticmethod
     def of(offsets: Array, cells: Array, tied: Array) -> "Deviations":
         lengths, far = modulus(offsets), linalg.by_precision(offsets, 1e60, 1e9)
-        sizes = median(lengths, jnp.where(tied & (offsets == 0), 0, cells))
+        others = jnp.where(nearest(offsets, cells > 0), 0, cells)
+        sizes = median(lengths, jnp.where(tied & jnp.any(others > 0, axis=0), others, cells))
         scaled = linalg.ratio(offsets, jnp.maximum(sizes, lengths / far))
         clipped = scaled / jnp.where(tied, jnp.maximum(modulus(scaled) / _STEPS, 1), 1)
         return Deviations(sizes, scaled, clipped)

@@ -70,7 +70,9 @@ def _auto(x: Array, cells: Array, center: Array | None) -> Array:
     """
     logs, varies = _log_variances(x, cells, center)
     total, known = jnp.sum(cells, axis=0), varies.astype(logs.dtype)
-    n = jnp.maximum(jnp.maximum(total, linalg.ratio(total**2, jnp.sum(cells**2, axis=0))), 1)
+    # Whole weights count as repeats, and relative ones by their effective number.
+    n = jnp.where(jnp.max(cells) > 1, total, linalg.ratio(total**2, jnp.sum(cells**2, axis=0)))
+    n = jnp.where(n > 0, n, 1)
     v, shares = known * (logs - median(logs, known)), linalg.ratio(known, jnp.sum(known))
     usual, limit = 0.5 + 3 * jnp.sum(shares / n), 1 + 3 / jnp.sqrt(n)
     logs = v - jnp.clip(v / jnp.maximum(shares @ v**2 / usual, 1), -limit, limit)
