@@ -136,11 +136,12 @@ def stationary(group: Group, x: Any, weights: Any, fit: gcvx.Fit) -> bool:
 
 def possible(x: Any, weights: Any, center: Any, variances: Any) -> bool:
     """A column that never varies must have next to no variance. One value says nothing."""
-    options = {"weights": weights[weights > 0], "method": "inverted_cdf"}
-    x = x[weights > 0]
-    centre = np.nanquantile(x, 0.5, 0, **options) if isinstance(center, str) else center
-    squares, known = (x - centre) ** 2, np.sum(~np.isnan(x), axis=0) > 1
-    low, high = np.nanquantile(squares, 0.5, 0, **options) / FACTOR, FACTOR * np.nanmax(squares, 0)
+    cells = weights[:, None] * ~np.isnan(x)
+    known, x = np.sum(cells > 0, axis=0) > 1, np.nan_to_num(x)
+    options = {"weights": np.where(known, cells, 1), "method": "inverted_cdf"}
+    centre = np.quantile(x, 0.5, 0, **options) if isinstance(center, str) else center
+    squares = np.where(cells > 0, x - centre, 0) ** 2
+    low, high = np.quantile(squares, 0.5, 0, **options) / FACTOR, FACTOR * squares.max(axis=0)
     high = np.where(high > 0, high, np.min(variances[high > 0], initial=np.inf) / FACTOR)
     return bool(np.all(variances > 0) and np.all(((low <= variances) & (variances <= high))[known]))
 
@@ -149,7 +150,6 @@ def _solve(group: Group, x: Any, weights: Any, alpha: Any, /, **changes: Any) ->
     options = {"loss": LOSSES[group.loss][0], "penalty": PENALTIES[group.penalty], "x": x}
     if group.penalty == "default":
         del options["penalty"]
-        alpha = "auto"
     options |= {"center": group.center, "weights": weights} | changes
     if group.validate and "alpha" not in changes:
         return gcvx.cross_validate(**options).fit
