@@ -108,6 +108,12 @@ def test_a_failed_alpha_is_null_and_warnings_name_lines_and_flags(run):
     assert "failed: NO_SOLUTION" in run(f"fit x.csv {GIVEN}")[0]
 
 
+def test_advice_on_a_nearly_constant_column_is_in_flags(run):
+    save(np.c_[sample(0, 60, 2), np.arange(60) % 30 == 0])
+    _, err = run("fit x.csv --alpha 0.01")
+    assert re.search("warning: .*'c'.*--method adaptive.*--exclude", err) and "`" not in err
+
+
 def test_a_transposed_file_gives_the_same_fit_and_advice_in_fields(run):
     save(x := np.vstack([X[:7], np.tile(X[7], (5, 1))]))
     pd.DataFrame(x.T, list("abc")).to_csv("t.csv", header=False)

@@ -13,7 +13,7 @@ _PHRASES = {
     "pass `alpha`, or let `gcvx.cross_validate` choose it": (
         "give --alpha above 0, or leave it out to have it chosen"
     ),
-    "the penalty `Sphericity()`": "--penalty sphericity",
+    "the default penalty, `Sphericity`": "--penalty sphericity",
     " (`gcvx.min_alpha`)": "",
     "Pass `approximate=False`": "Leave out --approximate",
     "`approximate=True`": "--approximate",
@@ -26,7 +26,9 @@ _PHRASES = {
     "Drop such columns, or pass `throw=False` for the last iterate": (
         "Leave such columns out with --exclude"
     ),
+    "Use `gcvx.estimate`": "Use --method adaptive",
     "Drop it.": "Leave it out with --exclude.",
+    "or drop it.": "or leave it out with --exclude.",
     "choose alpha yourself and call `fit`": "give --alpha",
     "Use Tyler's loss": "Use --loss tyler",
     " no `structure`,": "",
