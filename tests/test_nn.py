@@ -149,6 +149,7 @@ AUTO = ScatterPool(StudentT(4.0), Sphericity(), "auto")
     [
         (AUTO, 64, 8),
         pytest.param(AUTO, N, Q, marks=slow),
+        pytest.param(ScatterPool(AUTO.loss, Sphericity("auto"), "auto"), 24, 6, marks=slow),
         pytest.param(Whiten(Tyler(), Sphericity(), "auto"), N, Q, marks=slow),
         pytest.param(Whiten(StudentT(4.0), Sphericity(), "auto"), 200, 12, marks=slow),
         *(
@@ -235,6 +236,15 @@ def test_outputs_match_scipy(output, scale, is_complex):
         function = {"matrix": np.array, "sqrt": scipy.linalg.sqrtm, "log": scipy.linalg.logm}
         expected = function[output](matrix)
     assert_allclose(layer(x), expected, rtol=1e-7, atol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize(("output", "function"), [("log", np.log), ("sqrt", np.sqrt)])
+def test_a_target_from_the_data_keeps_small_units_in_float32(output, function):
+    x, arguments = sample(0, 40, 4) * [1e-2, 1e2, 1, 1e-3], (AUTO.loss, Sphericity("auto"), "auto")
+    vectors, values, _ = np.linalg.svd(np.linalg.cholesky(gcvx.fit(x, *arguments).covariance))
+    found = ScatterPool(*arguments, output)(x.astype(np.float32))
+    assert_allclose(found, vectors * function(values**2) @ vectors.T, rtol=1e-3, atol=1e-5)
 
 
 @slow

@@ -40,9 +40,10 @@ def geodesic_average(old: Array, new: Array, t: Array) -> Array:
     relative = whiteners[0] @ lowers[1]
     size = jnp.max(jnp.abs(relative))
     basis, values, _ = lapack.svd(relative / size)
-    lengths = (_log_length(whitener @ shift) for whitener in whiteners)
-    moved = _along_the_line(next(lengths), next(lengths), len(shift), t)
+    log_values = jnp.log(jnp.maximum(values, linalg.eps(values))) + jnp.log(size)
+    log_a, log_b = (_log_length(whitener @ shift) for whitener in whiteners)
+    moved = _along_the_line(log_a, log_b, len(shift), t)
     share, log_widening = (jnp.where(jnp.any(shift != 0), a, 0) for a in moved)
-    factor = lowers[0] @ basis * jnp.exp(t * jnp.log(values * size) + log_widening)
+    factor = lowers[0] @ basis * jnp.exp(t * log_values + log_widening)
     covariance = linalg.hermitian(factor @ linalg.adjoint(factor))
     return jnp.where(t < 1, jnp.vstack([covariance, old[-1] + share * shift]), new)

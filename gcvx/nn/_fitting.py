@@ -1,6 +1,5 @@
 """The fit behind a layer, and what makes it exist for every input when alpha is "auto"."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -73,7 +72,7 @@ def _condition(model: Model, alpha: Array, point: Any) -> Array:
     if isinstance(point, Weights):
         return RowProblem.of(model.objective(alpha), model.q).condition(point.unknowns)
     frames = point.halves() if isinstance(point, KroneckerFrame) else [point]
-    return math.prod(_top_eigenvalue(f.factor) * _top_eigenvalue(f.whitener) for f in frames)
+    return jnp.prod(jnp.stack([_top_eigenvalue(a) for f in frames for a in (f.factor, f.whitener)]))
 
 
 class _Search(NamedTuple):
@@ -83,7 +82,7 @@ class _Search(NamedTuple):
     low: Array  # too small
     high: Array  # that of `solution`, once one is within the limit
     solution: Solution
-    count: Array
+    trials: Array
     running: Array
 
 
@@ -97,7 +96,7 @@ def _within_precision(model: Model, alpha: Array, ample: Array) -> tuple[Array, 
     model = replaced(model, limits=Limits(condition=10 * limit))
 
     def advance(state: _Search) -> _Search:
-        live, first = lanes(state.running)[1], state.count == 0
+        live, first = lanes(state.running)[1], state.trials == 0
         trial = alpha * jnp.exp(state.trial)
         # Under vmap the loop also visits finished items, whose solver then returns at once.
         found = replaced(model, valid=model.valid & live).solve(trial, state.solution.outcome.point)
@@ -110,9 +109,9 @@ def _within_precision(model: Model, alpha: Array, ample: Array) -> tuple[Array, 
             status=jnp.where(converged(status), jnp.int32(Status.ILL_CONDITIONED), status)
         )
         earlier = choose(first, state.solution._replace(outcome=rejected), state.solution)
-        running = ~done & (state.count < _MAX_BISECTIONS)
+        running = ~done & (state.trials < _MAX_BISECTIONS)
         following = _Search(
-            (low + high) / 2, low, high, choose(held, found, earlier), state.count + 1, running
+            (low + high) / 2, low, high, choose(held, found, earlier), state.trials + 1, running
         )
         return choose(live, following, state)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, linalg, matrix_functions, modes
+from .._base import graded, inputs, lapack, linalg, matrix_functions, modes
 from .._base.autodiff import shield
 from .._base.stages import compiled
 from .._base.status import Status, converged
@@ -197,9 +197,13 @@ def _compiled(layer: Layer, x: Array, mask: ArrayLike, weights: Any) -> tuple[Ar
     return found
 
 
-def well_conditioned(values: Array) -> Array:
-    """Whether rounding has spared the smallest of these ascending eigenvalues."""
+def _well_conditioned(values: Array) -> Array:
+    """Whether the least of these ascending eigenvalues is above 8 eps times the largest."""
     return values[0] > 8 * linalg.eps(values) * values[-1]
+
+
+def _graded_root(matrix: Array) -> Array:
+    return graded.hermitian_factor(linalg.adjoint(lapack.cholesky(matrix)))
 
 
 class ScatterPool(Layer):
@@ -260,11 +264,18 @@ class ScatterPool(Layer):
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
+        power = 1
+        if any(isinstance(target, str) for target in self._start.settings.penalty._targets()):
+            # Such a target keeps the columns' units, of which `eigh` would lose the small ones.
+            matrix = _graded_root(matrix)
+            if self.output == "sqrt":
+                return matrix * unit, jnp.all(linalg.diagonal(matrix) > 0)
+            matrix, power = _graded_root(matrix), 4
         if self.output == "sqrt":
             root, values = matrix_functions.root_and_spectrum(matrix)
-            return root * unit, well_conditioned(values)
+            return root * unit, _well_conditioned(values)
         logs, values, _ = matrix_functions.logarithm_and_spectrum(matrix)
-        return logs + 2 * jnp.log(unit) * linalg.identity(matrix), well_conditioned(values)
+        return power * logs + 2 * jnp.log(unit) * linalg.identity(matrix), _well_conditioned(values)
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output) if self.output == "log" else linalg.identity(output)

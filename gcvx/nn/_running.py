@@ -19,7 +19,11 @@ from .._terms.loss import Loss
 from .._terms.term import Term
 from ._average import geodesic_average
 from ._finite import finite_derivative
-from ._layers import Layer, Whiten, check_rows, well_conditioned
+from ._layers import Layer, Whiten, check_rows
+
+
+def _is_positive_definite(matrix: Array) -> Array:
+    return jnp.all(jnp.isfinite(lapack.cholesky(matrix)))
 
 
 class _Statistics(Layer):
@@ -32,7 +36,7 @@ class _Statistics(Layer):
         stored = jax.lax.stop_gradient(found.covariance) * unit * unit
         location = found.location * unit
         output = jnp.vstack([found.covariance, location, jnp.full_like(location, unit)])
-        return output, well_conditioned(lapack.eigh(stored)[0])
+        return output, _is_positive_definite(stored)
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output)
@@ -58,7 +62,7 @@ def _updated(running: Any, found: Array, status: Array, momentum: Any) -> tuple[
     rate = jnp.where(total > 0, (1 - momentum) / following, 1).astype(total.dtype)
     own = jnp.vstack([batch[:-1] * unit * unit, batch[-1]])
     new = geodesic_average(old, frozen(own).astype(old.dtype), rate)
-    usable = converged(status) & jnp.all(jnp.isfinite(lapack.cholesky(new[:-1])))
+    usable = converged(status) & _is_positive_definite(new[:-1])
     state = choose(usable, (new, following.astype(total.dtype)), running)
     # What was found is 0 for a batch with no spread, and NaN for one that failed.
     otherwise = (batch + old.astype(batch.dtype), jnp.ones_like(unit))
