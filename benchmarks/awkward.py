@@ -1,8 +1,8 @@
 """A seeded sweep of awkward problems: `python -m benchmarks.awkward [--each 250]`.
 
 A result must fail with a status, or else be stationary by reference.py's gradient, equal the same
-problem's result in a batch, and have variances that the data allow. Only with a named penalty does
-a warning excuse those. `estimate` minimises nothing, and may fail only where no column varies.
+problem's result in a batch, and have variances that the data allow. A warning excuses those only with
+a named penalty, or an alpha below the rule's. `estimate` minimises nothing, and may fail only where no column varies.
 For each failure, every remedy in its message is followed.
 """
 
@@ -111,6 +111,12 @@ def _unit(weights: Any) -> Any:
     return 1 if np.all(weights == np.round(weights)) else weights.max()
 
 
+def _rule(x: Any, weights: Any) -> float:
+    """For `Sphericity`; see docs/adapters.md."""
+    w = weights / _unit(weights)
+    return 1.5 * x.shape[1] ** 2 / (max(w.sum(), w.sum() ** 2 / (w @ w)) - 1)
+
+
 def stationary(group: Group, x: Any, weights: Any, fit: gcvx.Fit) -> bool:
     """Whether G is within 1e-6 of its terms, or what rounding S leaves, up to 0.25."""
     scatter, loss = np.asarray(fit.scatter, float), LOSSES[group.loss][1]
@@ -156,6 +162,16 @@ def _solve(group: Group, x: Any, weights: Any, alpha: Any, /, **changes: Any) ->
     return gcvx.fit(**{"alpha": alpha, **options})
 
 
+def _scores_tie(group: Group, x: Any, weights: Any, alpha: float) -> bool:
+    """Whether another alpha scores as the chosen one does, but for rounding."""
+    named = {} if group.penalty == "default" else {"penalty": PENALTIES[group.penalty]}
+    with warnings.catch_warnings(action="ignore"):
+        cv = gcvx.cross_validate(x.astype(group.dtype), weights=weights, **named)
+    same, best = np.isclose(cv.alphas, alpha, 1e-4), np.min(cv.scores)
+    ties = np.isclose(cv.scores, best, 200 * np.finfo(group.dtype).eps, 0)
+    return bool(np.any(same & ties) and not np.isclose(cv.alpha, alpha, 1e-4))
+
+
 def judge(group: Group, x: Any, weights: Any, alpha: float, batched: Any) -> str:
     """One problem's verdict. Those in capitals are faults."""
     with warnings.catch_warnings(record=True) as caught:
@@ -170,12 +186,14 @@ def judge(group: Group, x: Any, weights: Any, alpha: float, batched: Any) -> str
                     return f"REMEDY FAILS: {error}"
             return "failed, with a cause"
     covariance, x = np.asarray(fit.covariance, float), x.astype(float)
-    caught = [] if group.penalty == "default" else caught
+    if group.penalty == "default" and (group.validate or alpha >= _rule(x, weights) * 0.9999):
+        caught = []
     if not stationary(group, x, weights, fit):
         return "NOT STATIONARY"
     scale, tol = np.sqrt(covariance.diagonal()), 1e-4 if group.dtype == "float64" else 0.05
     # At the limit of the dtype one of the two calls may fail, which its status shows.
-    if np.max(np.abs(batched - covariance) / np.outer(scale, scale)) > tol:
+    differs = np.max(np.abs(batched[0] - covariance) / np.outer(scale, scale)) > tol
+    if differs and not (group.validate and _scores_tie(group, x, weights, batched[1])):
         named = any("ran out of digits" in str(warning.message) for warning in caught)
         return "warned of its precision" if named else "DIFFERS FROM THE BATCH"
     if possible(x, weights, group.center, scale**2):
@@ -209,7 +227,11 @@ def sweep(group: Group | Adaptive, each: int) -> list[str]:
             shares = rng.uniform(0.02, 0.3, (each, 1, 1)) * (group.missing == "use")
             x[rng.random(x.shape) < shares] = np.nan
             return [judge_estimate(group, *problem) for problem in zip(x, weights, strict=True)]
-        batched = np.asarray(_solve(group, x, weights, alphas, throw=False).covariance)
+        if group.penalty == "default":
+            by_rule = np.arange(each) // len(KINDS) % 2 == 0
+            alphas[by_rule] = list(map(_rule, x[by_rule], weights[by_rule]))
+        fits = _solve(group, x, weights, alphas, throw=False)
+    batched = zip(np.asarray(fits.covariance), np.asarray(fits.alpha), strict=True)
     return [judge(group, *problem) for problem in zip(x, weights, alphas, batched, strict=True)]
 
 

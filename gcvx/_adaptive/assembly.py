@@ -62,7 +62,7 @@ def _log_units(table: Table, log_units: Array, log_variances: Array, centred: bo
 
 def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, centred: bool) -> Fit:
     weights, used, varies = table.shares * pilot.robust, table.shares > 0, table.varies
-    full = axes(table, weights, power, centred)
+    full, tiny = axes(table, weights, power, centred), jnp.finfo(weights.dtype).tiny
     vectors = jnp.where(varies[:, None], full.vectors, 0)
     ratios = jnp.where(full.spanned, spectrum.variances / spectrum.floor, 1)
 
@@ -74,11 +74,14 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     log_scale = 0 if centred else -jnp.log1p(1 / jnp.maximum(table.size - 1, 1))
     log_scale += _log_scale(table, pilot, spectrum)
     variances = 2 * (table.log_scales - full.log_factors) + log_scale + allowed
+    # The weights can gather on rows that are nearly equal, but the median deviation holds to half.
+    least = table.deviations**2 / 5 * (table.shares @ (table.dimensions > 0) + tiny)
+    least = jnp.where(table.free, 2 * table.log_scales + jnp.log(least), -jnp.inf)
+    variances = jnp.maximum(variances, least)
     log_units = (variances - fitted + jnp.log(spectrum.floor)) / 2
     scatter = _scatter(vectors, ratios, _log_units(table, log_units, variances, centred))
 
     # The variances themselves must be numbers, and not only their logarithms.
-    tiny = jnp.finfo(weights.dtype).tiny
     sound = jnp.isfinite(scatter.logdet) & jnp.all(~varies | (jnp.abs(variances) < -jnp.log(tiny)))
     status = jnp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
     logs = jnp.log(jnp.where(used, spectrum.distances + table.beyond, 1) + tiny) - log_scale

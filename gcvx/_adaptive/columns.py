@@ -9,7 +9,7 @@ from jax import Array
 from .._base import linalg
 from .._base.quantiles import median
 from .._base.status import Status, first_of
-from .._base.ties import Deviations, are_tied
+from .._base.ties import Deviations, are_tied, gaussian_deviation
 from .._base.trees import frozen
 from .._estimation.record import log_variances
 from .blocks import Copies
@@ -33,7 +33,7 @@ class Table(NamedTuple):
     origin: Array
     log_scales: Array
     log_sizes: Array  # `log_scales` less their median over the free columns
-    deviations: Array  # the median |u|
+    deviations: Array  # the median |u| over its value for a standard Gaussian column
     log_variances: Array  # of x, unclipped
     beyond: Array  # what clipping took from each row's |u|^2
     robust: Array  # the rows' t weights if the columns were uncorrelated
@@ -100,7 +100,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
     variances = jnp.where(tied & varies, found.variances(cells, center is None), variances)
 
     log_scales = jnp.log(jnp.where(varies, found.sizes, 1)) + jnp.log(variances) / 2
-    deviations = jax.lax.rsqrt(variances)
+    inverses = jax.lax.rsqrt(variances)
     excess = jnp.where(tied, linalg.abs2(found.scaled) - linalg.abs2(found.clipped), 0)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
@@ -108,7 +108,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
         (True, Status.CONVERGED),
     )
     return Table(
-        u=found.clipped * deviations,
+        u=found.clipped * inverses,
         shares=shares,
         seen=seen,
         varies=varies,
@@ -118,7 +118,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
         origin=origin,
         log_scales=log_scales,
         log_sizes=log_scales - median(log_scales, free.astype(shares.dtype)),
-        deviations=deviations,
+        deviations=inverses / gaussian_deviation(x),
         log_variances=log_variances(offsets, cells, center is None),
         beyond=excess @ (1 / variances),
         robust=robust,

@@ -32,8 +32,7 @@ _SLACK = 0.25
 
 def _standardised(table: Table, centred: bool) -> FreeRows:
     """By median deviations. Tied columns take no part, as a subset could be constant in one."""
-    units = table.deviations / (0.8326 if jnp.iscomplexobj(table.u) else 0.6745)
-    z = jnp.where(table.free, table.u / units, 0)
+    z = jnp.where(table.free, table.u / table.deviations, 0)
     # On a grid, a subset could also lie in a subspace, but for the cells' rounding errors.
     counted = table.seen & (table.dimensions > 0)[:, None]
     steps = jnp.min(jnp.where(counted & (z != 0), jnp.abs(z), 1), axis=0)
@@ -41,7 +40,7 @@ def _standardised(table: Table, centred: bool) -> FreeRows:
     # A row this far away is trimmed wherever it is, and its squares must not swamp the others'.
     far = linalg.by_precision(z, 1e5, 1e2)
     z = z / jnp.maximum(jnp.max(jnp.abs(z), axis=1, keepdims=True) / far, 1)
-    rows = FreeRows.of(table, z, centred, units, noise)
+    rows = FreeRows.of(table, z, centred, table.deviations, noise)
     # Rows at the origin would make a subset of no variance. They are kept, and judge no others.
     shares = table.shares * (table.dimensions > 0)
     shares = linalg.ratio(shares, jnp.sum(shares))

@@ -1,5 +1,6 @@
 """Equal rows, and columns in which many cells are equal."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -32,6 +33,11 @@ def copies(x: Array) -> Array:
 def modulus(a: Array) -> Array:
     """|a|, with a zero derivative at 0."""
     return jnp.where(a == 0, 0, jnp.abs(jnp.where(a == 0, 1, a)))
+
+
+def gaussian_deviation(like: Array) -> float:
+    """The median |x| of a standard Gaussian variable, real or complex."""
+    return math.sqrt(math.log(2)) if jnp.iscomplexobj(like) else 0.6744897501960817
 
 
 def nearest(offsets: Array, counted: Array) -> Array:

@@ -8,10 +8,8 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.quantiles import median
-from .._base.ties import Deviations, are_tied
+from .._base.ties import Deviations, are_tied, gaussian_deviation
 from .._base.trees import hold
-
-_NORMAL_MEDIAN_DEVIATION = 0.6744897501960817
 
 
 def as_target(target: Any) -> Any:
@@ -49,8 +47,7 @@ def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array,
     offsets = linalg.offsets_from(x, median(x, cells) if center is None else center)
     tied = are_tied(offsets, cells)
     found = Deviations.of(offsets, cells, tied)
-    gaussian = math.log(2) if jnp.iscomplexobj(x) else _NORMAL_MEDIAN_DEVIATION**2
-    factors = jnp.where(tied, found.variances(cells, center is None), 1 / gaussian)
+    factors = jnp.where(tied, found.variances(cells, center is None), gaussian_deviation(x) ** -2)
     sizes, varies = found.sizes, found.sizes > 0
     return 2 * jnp.log(jnp.where(varies, sizes, 1)) + jnp.log(jnp.where(varies, factors, 1)), varies
 
