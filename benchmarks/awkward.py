@@ -1,9 +1,9 @@
 """A seeded sweep of awkward problems: `python -m benchmarks.awkward [--each 250]`.
 
 A result must fail with a status, or else be stationary by reference.py's gradient, equal the same
-problem's result in a batch, and have variances that the data allow. A warning excuses those only with
-a named penalty, or an alpha below the rule's. `estimate` minimises nothing, and may fail only where no column varies.
-For each failure, every remedy in its message is followed.
+problem's result in a batch, and have variances that the data allow. A warning excuses those only
+with a named penalty, or an alpha below the rule's. For each failure, every remedy in its message is
+followed. `estimate` minimises nothing, and may fail only where no column varies.
 """
 
 import argparse

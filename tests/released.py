@@ -126,10 +126,10 @@ CALLS = {
     "cv-pairs": validate(rows(9, 3), alphas=[0.3, 3.0], center="pairs", criterion="median"),
     "cv-guard": validate(tied(40, 6)),
     "cv-batch": validate(rows(54, 9).reshape(3, 18, 9), alphas=[5.0, 20.0], center=0.0),
-    "gradient": gradient(lambda x: gcvx.fit(x, alpha=1.0).logdet, TALL),
+    "gradient": gradient(lambda x: gcvx.fit(x, TYLER, SPHERICITY, 1.0).logdet, TALL),
     "gradient-wide": gradient(lambda x: gcvx.fit(x, T, KL, 2.0, center="mean").logdet, WIDE),
     "gradient-cv": gradient(
-        lambda x: gcvx.cross_validate(x, alphas=[1.0], center=0.0).scores[0], TALL
+        lambda x: gcvx.cross_validate(x, TYLER, SPHERICITY, [1.0], center=0.0).scores[0], TALL
     ),
 }
 
@@ -159,9 +159,9 @@ def use(name, estimator):
 def results():
     """A dense fit, a low-rank one, a cross-validation and a minimum."""
     return {
-        "dense": gcvx.fit(TALL, alpha=1.0, history=True),
+        "dense": gcvx.fit(TALL, TYLER, SPHERICITY, 1.0, history=True),
         "low-rank": gcvx.fit(WIDE, T, penalties.KL(np.arange(1.0, 12)), 2.0),
-        "validation": gcvx.cross_validate(TALL),
+        "validation": gcvx.cross_validate(TALL, TYLER, SPHERICITY),
         "minimum": gcvx.minimize(KL, 2 * np.eye(3)),
     }
 

@@ -54,6 +54,12 @@ def test_every_signature_accepts_what_it_did():
     present = released.signatures()
     for name, old in json.loads((DATA / "signatures.json").read_text()).items():
         new = present[name] or []
+        for parameter in old or []:
+            # The two defaults that CHANGELOG.md lists as changed.
+            if parameter[0] == "target" and name.startswith(("gcvx.sklearn", "gcvx.skfolio")):
+                parameter[2] = "'auto'"
+            elif parameter[0] == "penalty" and parameter[2] == "Sphericity()":
+                parameter[2] = repr(gcvx.penalties.Sphericity("auto"))
         positional = [p for p in old or [] if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert new[: len(positional)] == positional, name
         assert all(parameter in new for parameter in old or []), name
@@ -71,7 +77,13 @@ def test_a_pickled_estimator_works_and_refits(objects, name):
     estimator, expected = objects["estimators"][name], RECORDED[f"estimator/{name}"]
     assert_close(released.use(name, estimator), expected)
     data = released.TALL.T[None] if name == "trials" else released.TALL
-    assert_close(released.use(name, clone(estimator).fit(data)), expected)
+    again = clone(estimator).fit(data)
+    if name == "skfolio":
+        # It is now on the scale of variances, which keeps the correlations.
+        units = np.sqrt(np.diag(again.covariance_) / np.diag(estimator.covariance_))
+        assert_close(again.covariance_, estimator.covariance_ * np.outer(units, units))
+    else:
+        assert_close(released.use(name, again), expected)
 
 
 @pytest.mark.parametrize("name", released.layers())

@@ -75,9 +75,8 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     log_scale += _log_scale(table, pilot, spectrum)
     variances = 2 * (table.log_scales - full.log_factors) + log_scale + allowed
     # The weights can gather on rows that are nearly equal, but the median deviation holds to half.
-    least = table.deviations**2 / 5 * (table.shares @ (table.dimensions > 0) + tiny)
-    least = jnp.where(table.free, 2 * table.log_scales + jnp.log(least), -jnp.inf)
-    variances = jnp.maximum(variances, least)
+    own = jnp.where(table.free, table.deviations**2 * (table.shares @ (table.dimensions > 0)), 1)
+    variances = jnp.maximum(variances, 2 * table.log_scales + jnp.log(own / 5))
     log_units = (variances - fitted + jnp.log(spectrum.floor)) / 2
     scatter = _scatter(vectors, ratios, _log_units(table, log_units, variances, centred))
 

@@ -13,7 +13,7 @@ from jax import Array
 from .._adaptive.columns import Table
 from .._base import linalg, modes
 from .._base.stages import stage
-from .._base.status import converged
+from .._base.status import Status, converged, has_value
 from .._base.trees import choose, frozen, replaced
 from .._estimation.centres import Known, Mean
 from .._estimation.gap_scores import scores_with_gaps
@@ -31,8 +31,12 @@ from ..solvers._loop import Limits
 from . import incomplete, scan
 
 _FOLDS, _FACTOR = 5, 4.0
+# Folds are scored until they hold this many values of the emptiest column.
+_ENOUGH = 100
 # A fold is only scored, so it need not be exact. One that is slow marks an alpha as too small.
 _FOLD_LIMITS = Limits(3e-3, 100)
+# With exactly dependent columns the last digits come slowly, and the gaps do not need them.
+_CLOSE = 1e-4
 
 
 class Completion(NamedTuple):
@@ -73,6 +77,9 @@ def _descended(request: Request, table: Table, posed: Completion, wanted: Array)
     judged = jnp.where(jnp.any(table.free), table.free, table.varies)
     least = linalg.by_precision(x, 1e-8, 1e-4)
 
+    fewest = jnp.min(jnp.where(judged, jnp.sum(table.seen, axis=0), len(x)))
+    folds = jnp.minimum(_FOLDS * _ENOUGH // jnp.maximum(fewest, 1) + 1, _FOLDS)
+
     def fold(alpha: Array, label: Array, start: Point) -> tuple[Point, Array]:
         held = (labels == label) & (weights > 0)
         training = jnp.where(held, 0, weights)
@@ -85,10 +92,15 @@ def _descended(request: Request, table: Table, posed: Completion, wanted: Array)
 
     def lower(state: tuple[Any, ...]) -> tuple[Any, ...]:
         best, score, alpha, points, _ = state
-        points, scores = jax.lax.map(lambda a: fold(alpha, *a), (jnp.arange(_FOLDS), points))
-        better = jnp.sum(scores) < score
+
+        def add(label: Array, found: tuple[Point, Array]) -> tuple[Point, Array]:
+            point, score = fold(alpha, label, jax.tree.map(lambda a: a[label], found[0]))
+            return jax.tree.map(lambda a, b: a.at[label].set(b), found[0], point), found[1] + score
+
+        points, total = jax.lax.fori_loop(0, folds, add, (points, jnp.zeros_like(score)))
+        better = total < score
         best = choose(better, (alpha, jax.tree.map(lambda a: a[0], points)), best)
-        return best, jnp.sum(scores), alpha / _FACTOR, points, better & (alpha / _FACTOR > least)
+        return best, total, alpha / _FACTOR, points, better & (alpha / _FACTOR > least)
 
     points = jax.tree.map(lambda a: jnp.stack([a] * _FOLDS), posed.start)
     score = jnp.full_like(posed.alpha, jnp.inf)
@@ -110,7 +122,9 @@ def _filled(table: Table, posed: Completion, solution: Solution) -> Table:
     rows, spread = posed.problem.completed(posed.alpha, solution)
     units = posed.units * table.varies
     u = jnp.where(table.seen | (table.shares == 0)[:, None], table.u, rows * units)
-    status = jnp.where(converged(table.status), solution.outcome.status, table.status)
+    status, error = solution.outcome.status, solution.outcome.gradient_norm
+    status = jnp.where(has_value(status) & (error < _CLOSE), int(Status.CONVERGED), status)
+    status = jnp.where(converged(table.status), status, table.status)
     return table._replace(u=u, spread=spread * units[:, None] * units, status=status)
 
 

@@ -114,7 +114,7 @@ class KroneckerRoute(Route):
             # One row has little leverage on a factor, so the mean curvature stands for H.
             held = _curvature(objective, q, frame.logdet / q)
             data = jnp.sum(objective.weighted(objective.profile.psi, logs)) / q
-            purity = jnp.sum(linalg.abs2(grams), axis=(1, 2)) / lengths**2
+            purity = jnp.sum(linalg.abs2(grams / lengths[:, None, None]), axis=(1, 2))
             return Response(data + held, held / lengths, overlap=(purity * (a + b) - 1) / q)
 
         return Solved(scatter, logs, mean_response)

@@ -92,9 +92,8 @@ class TrialCovariances(FixedAlpha, TransformerMixin, BaseEstimator):
             raise ValueError(f'`method` must be "penalised" or "adaptive", not {self.method!r}.')
         for name, default in TrialCovariances().get_params().items():
             own = getattr(self, name)
-            if name not in ("method", "assume_centered", *rows) and (
-                type(own) is not type(default) or own != default
-            ):
+            chosen = own is not None and (type(own) is not type(default) or own != default)
+            if chosen and name not in ("method", "assume_centered", *rows):
                 raise ValueError(f'`method="adaptive"` has no `{name}` to choose. Leave it out.')
         return functools.partial(estimate, center=0.0 if self.assume_centered else None, **rows)
 
