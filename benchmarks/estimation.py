@@ -17,6 +17,7 @@ from .case import Case, Timed, geodesic_distance, timed
 
 PAPER_GRID = 2.0 ** np.arange(1, 16)
 TALL_GRID = 2.0 ** np.arange(-9, 1)
+PAPER = {"penalty": penalties.Sphericity(), "alphas": PAPER_GRID}
 TOL = 1e-7  # reference.py's own
 
 
@@ -49,11 +50,11 @@ def paper() -> Case:
 
     def partial_newton() -> Timed:
         options = dict(center=0.0, tol=TOL, solver=gcvx.solvers.PartialNewton())
-        scores = jax.jit(lambda x: gcvx.cross_validate(x, alphas=PAPER_GRID, **options).scores)
+        scores = jax.jit(lambda x: gcvx.cross_validate(x, **PAPER, **options).scores)
         compiled = scores.lower(x).compile()
         return timed(lambda: compiled(x))
 
-    case = _validation("The paper's experiment", x, alphas=PAPER_GRID)
+    case = _validation("The paper's experiment", x, **PAPER)
     case.peers["our PartialNewton"] = partial_newton
     return _against_baseline(case, x, reference.tyler(), "exp_pi1", PAPER_GRID)
 
@@ -100,7 +101,7 @@ def own_spectrum() -> Case:
     x = _rows(30, 50, 1)
     own = gcvx.Term.from_spectrum(lambda v: jnp.mean(jnp.exp(v.mean() - v)), scale_invariant=True)
     options = {"center": 0.0, "tol": TOL}
-    built_in = functools.cache(lambda: gcvx.cross_validate(x, alphas=PAPER_GRID, **options).scores)
+    built_in = functools.cache(lambda: gcvx.cross_validate(x, **PAPER, **options).scores)
 
     def geodesic_shape() -> Timed:
         penalty, alphas = penalties.GeodesicShape(), PAPER_GRID / 32

@@ -7,9 +7,13 @@ import jax
 import numpy as np
 
 import gcvx
+from gcvx.penalties import Sphericity
 
 from . import peers, reference
 from .case import Case, Timed, data_folder
+
+# The peers, and the fits that leave a row out, have one target for all folds.
+_PAPER = {"penalty": Sphericity()}
 
 
 def _rows(n: int, q: int, seed: int = 0) -> np.ndarray:
@@ -20,7 +24,7 @@ def _by_fits(x: np.ndarray, alphas: Any, center: Any, count: int) -> np.ndarray:
     """The default scores of the first rows, from fits that leave each out."""
     scores = []
     for i, row in enumerate(x[:count]):
-        fits = gcvx.path(x, alphas=alphas, center=center, weights=np.arange(len(x)) != i)
+        fits = gcvx.path(x, alphas=alphas, center=center, weights=np.arange(len(x)) != i, **_PAPER)
         z = row - np.asarray(fits.location)
         s = np.sum(z.conj() * np.linalg.solve(fits.scatter, z[..., None])[..., 0], axis=1).real
         scores.append(len(row) * np.log(s) + np.linalg.slogdet(fits.scatter)[1])
@@ -29,7 +33,7 @@ def _by_fits(x: np.ndarray, alphas: Any, center: Any, count: int) -> np.ndarray:
 
 def _default(title: str, x: np.ndarray, center: Any, mapped: bool = False) -> Case:
     """Default cross-validation. The error is the largest in the scores of three rows."""
-    validate = functools.partial(gcvx.cross_validate, center=center, progress=False)
+    validate = functools.partial(gcvx.cross_validate, center=center, progress=False, **_PAPER)
     validate = jax.jit(jax.vmap(validate)) if mapped else validate
     stack = x.reshape(-1, *x.shape[-2:])
     alphas = functools.cache(lambda: np.reshape(validate(x).alphas, (len(stack), -1)))
@@ -80,7 +84,9 @@ def one_step(n: int, q: int) -> Case:
     expected = functools.cache(lambda: _by_fits(x, alphas, 0.0, count))
 
     def run() -> jax.Array:
-        return gcvx.cross_validate(x, alphas=alphas, center=0.0, approximate=True).row_scores
+        return gcvx.cross_validate(
+            x, alphas=alphas, center=0.0, approximate=True, **_PAPER
+        ).row_scores
 
     def error(answer: Any) -> float:
         return float(np.abs(np.mean(np.reshape(answer, (18, n))[:, :count] - expected(), 1)).max())

@@ -93,7 +93,9 @@ def _scores(x: jax.Array, **options: Any) -> jax.Array:
     return gcvx.cross_validate(x, **options).scores
 
 
-_PAPER = partial(_scores, alphas=2.0 ** np.arange(1, 16), center=0.0)
+_PAPER = partial(
+    _scores, penalty=gcvx.penalties.Sphericity(), alphas=2.0 ** np.arange(1, 16), center=0.0
+)
 # Each with a small shape, and one with more problems or more folds.
 CASES = {
     "fit": (lambda x: gcvx.fit(x, alpha=1.0).covariance, (4, 40, 5), (400, 40, 5)),

@@ -185,7 +185,8 @@ def distances(
     location = np.asarray(fit.location)
     if np.isnan(location).any():
         raise ValueError("The fit failed, so there are no distances. `throw=True` says why.")
-    lengths, many = np.sqrt(np.asarray(fit.mahalanobis(x))), len(rows) > 2000
+    table: Any = x  # with its labels
+    lengths, many = np.sqrt(np.asarray(fit.mahalanobis(table))), len(rows) > 2000
     ax = _axes(ax)
     ax.plot(places, lengths, ".", markersize=2 if many else 6, rasterized=many)
     if quantile is not None:

@@ -43,11 +43,11 @@ def test_zero_differences_are_left_out_of_tylers_loss():
     np.testing.assert_allclose(cv.row_scores[0, 62], np.mean(8 * np.log(s)), atol=1e-5)
 
 
-@pytest.mark.parametrize("n", [25, 5000])
-def test_a_block_of_repeated_rows_warns(n):
+@pytest.mark.parametrize("n, copies", [(25, 3), (5000, 300)])
+def test_a_block_of_repeated_rows_warns(n, copies):
     x = sample(1, n, 4) + 1
-    x[[3, 7, 9]] = 0
-    with pytest.warns(FitWarning, match="Row 3 is repeated: it occurs 3 times"):
+    x[3 : 3 + 4 * copies : 4] = 0
+    with pytest.warns(FitWarning, match=f"Row 3 is repeated: it occurs {copies} times"):
         gcvx.fit(x)
 
 

@@ -150,7 +150,7 @@ def test_float32_is_close_to_float64(n, q, loss, penalty):
 @seeded
 def test_the_spatial_median_is_optimal(n, seed):
     x = sample(seed, n, 2) * [1, 10.0 ** -(seed % 4)]
-    offsets = x - np.asarray(gcvx.fit(x, alpha=1.0).location)
+    offsets = x - np.asarray(gcvx.fit(x, penalty=penalties.Sphericity(), alpha=1.0).location)
     lengths = np.linalg.norm(offsets, axis=1)
     force = np.linalg.norm(
         np.sum(offsets[lengths > 1e-13] / lengths[lengths > 1e-13, None], axis=0)

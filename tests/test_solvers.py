@@ -98,7 +98,7 @@ def test_the_reported_gradient_is_that_of_the_result(n, q):
 
 def test_path_keeps_the_order_given_over_a_wide_range():
     x, alphas = reference.cauchy_sample(0)[0], np.array([128, 1e-2, 1e8, 2, 1e4])
-    fits = gcvx.path(x, alphas=alphas, center=0.0)
+    fits = gcvx.path(x, penalty=penalties.Sphericity(), alphas=alphas, center=0.0)
     np.testing.assert_array_equal(fits.alpha, alphas)
     for alpha, scatter in zip(alphas, np.asarray(fits.scatter), strict=True):
         gradient = reference.gradient(x, scatter, reference.tyler(), "exp_pi1", alpha)
@@ -144,7 +144,9 @@ def test_a_batch_spread_over_threads_keeps_its_order_and_precision(monkeypatch):
     calls = []
     monkeypatch.setattr(batches, "_mapped", lambda *a, f=batches._mapped: calls.append(a) or f(*a))
     x, alphas = np.stack([sample(seed, 25, 4) for seed in range(7)]), np.array([0.5, 2.0])
-    fits = gcvx.fit(x[:, None], alpha=alphas, center=np.zeros((1, 1, 4)))
+    fits = gcvx.fit(
+        x[:, None], losses.Tyler(), penalties.Sphericity(), alphas, center=np.zeros((1, 1, 4))
+    )
     assert len(calls) == 3
     for i, j in np.ndindex(7, 2):
         b, _ = reference.fit(x[i], reference.tyler(), "exp_pi1", alphas[j], tol=1e-10)
@@ -153,7 +155,7 @@ def test_a_batch_spread_over_threads_keeps_its_order_and_precision(monkeypatch):
 
 def test_a_joint_location_next_to_a_row_converges():
     x, weights = sample(1, 8, 12, 2.0), np.array([0, 2, 0, 0.5, 1.5, 1, 1, 1])
-    fit = gcvx.fit(x, alpha=54.0, center="joint", weights=weights)
+    fit = gcvx.fit(x, losses.Tyler(), penalties.Sphericity(), 54.0, center="joint", weights=weights)
     offsets = x - np.asarray(fit.location)
     pulls = weights / np.sqrt(np.sum(offsets * np.linalg.solve(fit.scatter, offsets.T).T, axis=1))
     assert pulls[1] > 0.95 * pulls.sum()

@@ -16,7 +16,7 @@ from .helpers import PENALTIES, distance, sample, shared_data
 slow = pytest.mark.slow
 GRID = 2.0 ** np.arange(1, 16)
 PAPER = reference.cauchy_sample(0)[0]
-T = losses.StudentT(3)
+T, PLAIN = losses.StudentT(3), penalties.Sphericity()
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The best alpha lies at the edge", "ignore:Shrinkage moved"
 )
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 @pytest.mark.parametrize("solver", [None, pytest.param(solvers.PartialNewton(), marks=slow)])
 def test_the_papers_experiment(solver):
-    cv = gcvx.cross_validate(PAPER, alphas=GRID, center=0.0, solver=solver)
+    cv = gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=GRID, center=0.0, solver=solver)
     np.testing.assert_allclose(
         cv.scores[np.array([0, 6, 14])], [12405.234, 8593.997, 9642.954], atol=6e-4, rtol=0
     )
@@ -32,23 +32,23 @@ def test_the_papers_experiment(solver):
     assert cv.alpha == cv.fit.alpha == 128
     assert not cv.at_edge
     np.testing.assert_allclose(
-        cv.fit.covariance, gcvx.fit(PAPER, alpha=128, center=0.0).covariance, atol=1e-5
+        cv.fit.covariance,
+        gcvx.fit(PAPER, penalty=PLAIN, alpha=128, center=0.0).covariance,
+        atol=1e-5,
     )
 
 
 @slow
 def test_a_hundred_samples_all_choose_two_to_the_seventh():
     for seed in range(100):
-        assert (
-            gcvx.cross_validate(reference.cauchy_sample(seed)[0], alphas=GRID, center=0.0).alpha
-            == 128
-        )
+        x = reference.cauchy_sample(seed)[0]
+        assert gcvx.cross_validate(x, penalty=PLAIN, alphas=GRID, center=0.0).alpha == 128
 
 
 def test_new_data_and_alphas_do_not_compile_again(caplog):
-    gcvx.cross_validate(PAPER, alphas=GRID, center=0.0)
+    gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=GRID, center=0.0)
     with jax.log_compiles():
-        gcvx.cross_validate(PAPER[::-1] * 2, alphas=list(GRID * 1.5), center=1.0)
+        gcvx.cross_validate(PAPER[::-1] * 2, penalty=PLAIN, alphas=list(GRID * 1.5), center=1.0)
         assert not caplog.records
         jax.jit(lambda x: x + 1)(1.0)
         assert caplog.records
@@ -58,7 +58,7 @@ def test_it_traces_once_under_jit():
     @jax.jit
     @chex.assert_max_traces(1)
     def best(x, alphas):
-        return gcvx.cross_validate(x, alphas=alphas, center=0.0).alpha
+        return gcvx.cross_validate(x, penalty=PLAIN, alphas=alphas, center=0.0).alpha
 
     assert (best(PAPER, GRID), best(2 * PAPER, GRID[::-1])) == (128, 128)
 
@@ -110,7 +110,7 @@ def test_leave_one_out_equals_a_loop_that_centres_each_fold(
     for k, alpha in enumerate(alphas):
         expected = by_hand(x, loss, penalty, alpha, center, np.arange(n), weights)
         np.testing.assert_allclose(cv.row_scores[k], expected, atol=1e-5)
-        np.testing.assert_allclose(cv.scores[k], weights @ expected, atol=1e-4)
+        np.testing.assert_allclose(cv.scores[k], weights @ expected / weights.max(), atol=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -200,9 +200,9 @@ def test_shared_work_with_a_float32_newton_matrix_is_still_exact():
 
 def test_the_log_likelihood_is_scipys():
     x = sample(4, 12, 3)
-    cv, expected = gcvx.cross_validate(x, T, alphas=[1.0], center=0.0), 0.0
+    cv, expected = gcvx.cross_validate(x, T, PLAIN, [1.0], center=0.0), 0.0
     for i in range(12):
-        scatter = gcvx.fit(np.delete(x, i, axis=0), T, alpha=1.0, center=0.0).scatter
+        scatter = gcvx.fit(np.delete(x, i, axis=0), T, PLAIN, 1.0, center=0.0).scatter
         expected += scipy.stats.multivariate_t(shape=scatter, df=3).logpdf(x[i])
     np.testing.assert_allclose(cv.log_likelihood[0], expected, rtol=1e-8)
 
@@ -356,18 +356,18 @@ def test_the_automatic_alpha_is_as_good_as_a_dense_grid(data, loss, penalty, wid
 
 def test_a_minimum_at_the_edge_warns():
     with pytest.warns(FitWarning, match="edge"):
-        assert gcvx.cross_validate(PAPER, alphas=GRID * 2**8, center=0.0).at_edge
+        assert gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=GRID * 2**8, center=0.0).at_edge
 
 
 def test_a_grid_that_straddles_the_bound_chooses_among_the_rest():
     # The sample needs alpha > 50 / 30 - 1, and a fold alpha > 50 / 29 - 1.
     options = dict(penalty=penalties.KL(), center=0.0)
-    cv = gcvx.cross_validate(PAPER, alphas=[0.5, 0.7, 1.0, 2.0, 8.0], **options)
+    cv = gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=[0.5, 0.7, 1.0, 2.0, 8.0], **options)
     assert list(cv.status) == 2 * [Status.NO_SOLUTION] + 3 * [Status.CONVERGED]
     assert np.isposinf(cv.scores[:2]).all()
     assert cv.alpha == cv.alphas[np.argmin(cv.scores)] > 0.9
     with pytest.raises(FitError, match="Every alpha failed.*alpha > 0.724"):
-        gcvx.cross_validate(PAPER, alphas=[0.1, 0.2, 0.3, 0.5, 0.7], **options)
+        gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=[0.1, 0.2, 0.3, 0.5, 0.7], **options)
 
 
 def test_a_batch_equals_its_items_whatever_the_chunks():
