@@ -93,14 +93,16 @@ class _ForPortfolios(BaseCovariance):
         recent[order] = decayed(weights[order], getattr(self, "half_life", None))
 
         investable = self._has_history(x, listed[order[-1]])
-        stale = np.zeros_like(investable)
-        stale[investable] = stale_assets(x[:, investable], recent)
         halted = np.empty(x.shape, bool)
         halted[order] = halts(x[order], weights[order])
+        # An asset with enough days outside its halts is judged on those.
+        traded = np.where(halted, np.nan, x)
         if isinstance(centre := getattr(self, "center", None), str) and centre == "pairs":
-            stale |= investable & halted.any(axis=0)  # since pairs take no gaps
-        x[halted & ~stale] = np.nan
-        investable = self._has_history(x, investable)
+            resumed = ~halted.any(axis=0)  # since pairs take no gaps
+        else:
+            resumed = self._has_history(traded, investable) | ~halted.any(axis=0)
+        x, stale = np.where(resumed, traded, x), investable & ~resumed
+        stale[investable & resumed] = stale_assets(x[:, investable & resumed], recent)
         if not (fitted := investable & ~stale).any():
             raise ValueError(
                 "No asset is listed at the latest observation and has returns that vary. Pass a "

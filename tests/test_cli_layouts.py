@@ -182,6 +182,7 @@ CODED = {
     "ratings": (coded(99, draw=lambda rng, shape: rng.integers(1, 6, shape)), [99]),
     "yes or no": (coded(-9, draw=lambda rng, shape: rng.integers(0, 2, shape)), [-9]),
     "zero": (coded(0, draw=lambda rng, shape: rng.normal(1013, 8, shape)), [0]),
+    "the only negative": (coded(-200, draw=lambda rng, shape: rng.uniform(50, 350, shape)), [-200]),
     "complex": (coded(-200) + 1j * (coded(-200) > 0), [-200]),
 }
 
@@ -222,6 +223,12 @@ ORDINARY = {
     "rare events": lambda rng, shape: np.r_[np.zeros((4000, shape[1])), rng.normal(50, 1, shape)],
     "constant": lambda rng, shape: np.c_[rng.standard_normal(shape), np.full(shape[0], 1e3)],
 }
+
+
+@pytest.mark.parametrize("name", ["randhie", "anes96", "fair"])
+def test_surveys_have_no_codes(name):
+    data = getattr(pytest.importorskip("statsmodels.api").datasets, name).load_pandas().data
+    assert missing_codes(data.to_numpy(float)) == []
 
 
 @pytest.mark.parametrize("draw", ORDINARY.values(), ids=ORDINARY)

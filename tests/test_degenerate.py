@@ -36,8 +36,9 @@ def test_zero_differences_are_left_out_of_tylers_loss():
     assert (
         distance(gcvx.fit(x, center="pairs").scatter, gcvx.fit(nonzero, center=0.0).scatter) < 1e-7
     )
-    cv = gcvx.cross_validate(x, alphas=[0.01], center="pairs")
-    scatter = np.asarray(gcvx.fit(np.delete(x, 62, axis=0), alpha=0.01, center="pairs").scatter)
+    options = {"penalty": gcvx.penalties.Sphericity(), "center": "pairs"}
+    cv = gcvx.cross_validate(x, alphas=[0.01], **options)
+    scatter = np.asarray(gcvx.fit(np.delete(x, 62, axis=0), alpha=0.01, **options).scatter)
     others = np.delete(x, [62, 63], axis=0) - x[62]
     s = np.sum(others * np.linalg.solve(scatter, others.T).T, axis=1)
     np.testing.assert_allclose(cv.row_scores[0, 62], np.mean(8 * np.log(s)), atol=1e-5)

@@ -184,11 +184,9 @@ def test_repeated_eigenvalues(x, penalty, alpha):
 @slow
 def test_a_spatial_median_on_a_row_moves_with_it():
     x = np.array([[0.0, 0.05], [1, 0], [-1, 0.1], [0.2, 1], [0, -1.5]])
-    assert np.array_equal(gcvx.fit(x, alpha=1.0).location, x[0])
-    check(
-        lambda x: members(gcvx.fit(x, losses.StudentT(3), alpha=1.0, tol=1e-12), x[1:] + 1),
-        dict(x=x),
-    )
+    terms = losses.StudentT(3), penalties.Sphericity(), 1.0
+    assert np.array_equal(gcvx.fit(x, *terms).location, x[0])
+    check(lambda x: members(gcvx.fit(x, *terms, tol=1e-12), x[1:] + 1), dict(x=x))
 
 
 @slow

@@ -100,6 +100,18 @@ def test_highly_correlated_rows_keep_their_variance(r):
     assert shape_distance(found.covariance, chain(8, r)) < 0.8
 
 
+@pytest.mark.parametrize("rank", [1, 2, 4])
+def test_dependent_columns_keep_their_variance(rank):
+    x = rows(1, q=rank) @ np.random.default_rng(rank).standard_normal((rank, 8))
+    assert_variances(gcvx.estimate(x), x, 1.15)
+
+
+def test_rows_at_the_centre_do_not_blunt_the_pvalues():
+    x, new = _tied_tables()["weekends"], 1.5 * rows(9)
+    found, expected = (gcvx.estimate(x, weights=w).pvalues(new) for w in (None, x[:, 0] != 0))
+    assert abs(np.mean(found < 0.025) - np.mean(expected < 0.025)) < 0.08
+
+
 def test_rows_that_are_wild_in_thin_directions_are_given_little_weight():
     x = rows(1, r=0.9999)
     x[::38] += 0.2 * np.random.default_rng(0).standard_normal((5, 8))
@@ -159,6 +171,12 @@ def test_sorted_rows_do_as_well_as_shuffled_ones():
         ordered = x[np.argsort(x[:, -1] - 0.6 * x[:, -2])]
         errors.append([shape_distance(gcvx.estimate(y).covariance, chain(8)) for y in (ordered, x)])
     assert np.divide(*np.mean(errors, axis=0)) < 1.1
+
+
+@pytest.mark.slow
+def test_directions_too_thin_for_single_precision_cost_no_variance():
+    x = rows(1, r=1 - 1e-7)
+    assert_variances(gcvx.estimate(x.astype(np.float32)), x, 1.15)
 
 
 @pytest.mark.slow

@@ -156,6 +156,13 @@ def test_a_halt_is_a_gap_and_holidays_are_neither():
     assert not halts(closed, np.ones(32)).any() and not stale_assets(closed, np.ones(32)).any()
 
 
+def test_zeros_before_a_listing_are_gaps_however_many():
+    x, gappy = market(96), market(96)
+    x[:70, 0], gappy[:70, 0] = 0, np.nan
+    expected = RobustCovariance(missing="use").fit(gappy).covariance_
+    np.testing.assert_array_equal(RobustCovariance().fit(x).covariance_, expected)
+
+
 DAYS = pd.date_range("2021-01-25", periods=12)
 INDEXES = {
     "dates": DAYS,

@@ -7,14 +7,14 @@ from .._base import lapack, linalg
 from .._base.quantiles import median
 from .._base.status import Status, has_value
 from .._estimation.law import Law, Roots
-from .._estimation.record import Record
+from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
 from .._terms.frame import Root
 from .._terms.targets import constant_log_variance
 from .columns import Table
 from .spectrum import Spectrum, axes
-from .weights import Weights
+from .weights import Weights, freedom
 
 
 def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
@@ -41,7 +41,12 @@ def _log_scale(table: Table, pilot: Weights, spectrum: Spectrum) -> Array:
     # A tied column is far from Gaussian, so beside one only the pilot's distances will do.
     distances = jnp.where(jnp.all(table.free == table.varies), spectrum.distances, pilot.distances)
     logs = jnp.log(distances + jnp.finfo(distances.dtype).tiny)
-    roots = Roots.of(logs, table.dimensions, jnp.iscomplexobj(table.u))
+    dimensions = jnp.maximum(table.dimensions * freedom(table, pilot.robust, distances), 1)
+    roots = Roots.of(
+        logs + jnp.log(dimensions / jnp.maximum(table.dimensions, 1)),
+        dimensions,
+        jnp.iscomplexobj(table.u),
+    )
     typical = Law.of(roots, table.shares * (table.dimensions > 0)).centre ** 3
     shares = table.shares * jnp.any(table.seen & table.free, axis=1)
     relative = distances / jnp.maximum(jnp.sum(table.seen & table.free, axis=1), 1)
@@ -84,7 +89,8 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     sound = jnp.isfinite(scatter.logdet) & jnp.all(~varies | (jnp.abs(variances) < -jnp.log(tiny)))
     status = jnp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
     logs = jnp.log(jnp.where(used, spectrum.distances + table.beyond, 1) + tiny) - log_scale
-    zero = jnp.zeros_like(log_scale)
+    at_centre = ~table.copies.is_coarse & jnp.all((table.u == 0) | ~table.seen, axis=1)
+    logs, zero = jnp.where(at_centre, log_at_centre(logs), logs), jnp.zeros_like(log_scale)
     dimensions = jnp.sum(table.seen & varies, axis=1, dtype=zero.dtype)
     record = Record(
         logs=jnp.where(used, logs, -jnp.inf),

@@ -19,6 +19,7 @@ class Ridged(NamedTuple):
     distances: Array  # of each row from the fit to the others
     whitened: Array  # the rows, centred and whitened by the fit to all
     logdet: Array
+    inflation: Array  # of the trace, by the ridge
 
 
 class FreeRows(NamedTuple):
@@ -83,4 +84,4 @@ class FreeRows(NamedTuple):
         whitened = y @ lapack.invert_lower(lower).T
         held = self._left_out(jnp.sum(linalg.abs2(whitened), axis=1), p)[0]
         logdet = linalg.triangular_logdet(lower) + (self.q - len(lower)) * jnp.log(ridge)
-        return Ridged(held, whitened, logdet)
+        return Ridged(held, whitened, logdet, 1 + self.q * ridge / trace)

@@ -89,7 +89,9 @@ def _settled(
         following = select(found.point, state[0]) & (rows.shares > 0)
         return (following, state[0]), jnp.any(following != state[0]) & (found.steps < most)
 
-    (_, fitted), found = alternate(solve, update, (kept, kept), Ridged(rows.shares, rows.z, size))
+    (_, fitted), found = alternate(
+        solve, update, (kept, kept), Ridged(rows.shares, rows.z, size, size)
+    )
     return fitted, found.point
 
 

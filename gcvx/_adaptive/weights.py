@@ -18,16 +18,26 @@ class Weights(NamedTuple):
     distances: Array  # in the free columns, from the fit to the other rows
 
 
-def _t_weights(table: Table, distances: Array) -> Array:
+def freedom(table: Table, robust: Array, distances: Array) -> Array:
+    """The distances' degrees of freedom over their dimension: below 1 where columns are dependent.
+
+    It is their weighted mean, unless that is near enough to 1 to be sampling error.
+    """
+    weights = table.shares * robust * (table.dimensions > 0)
+    mean = linalg.ratio(weights @ (distances / jnp.maximum(table.dimensions, 1)), jnp.sum(weights))
+    return mean + (1 - mean) * jnp.clip((mean - 0.7) / 0.15, 0, 1)
+
+
+def _t_weights(table: Table, distances: Array, dimensions: Array) -> Array:
     """(nu + d) / (nu + s), with s scaled to its dimension d.
 
     For a t law, log s has the variance trigamma(d / 2) + trigamma(nu / 2), which gives nu.
     """
-    d, field = jnp.maximum(table.dimensions, 1), 1 + jnp.iscomplexobj(table.u)
+    d, field = jnp.maximum(dimensions, 1), 1 + jnp.iscomplexobj(table.u)
     shares = table.shares * (table.dimensions > 0)
     shares, half = linalg.ratio(shares, jnp.sum(shares)), field * d / 2
     # The offset keeps the rows near the centre from passing for heavy tails.
-    relative = jnp.where(shares > 0, distances / d, 1)
+    relative = jnp.where(shares > 0, distances / jnp.maximum(table.dimensions, 1), 1)
     logs = jnp.log(relative * jnp.exp(-(shares @ jnp.log(relative + 1e-30))) + 0.5 / half)
     level = shares @ logs
     excess = shares @ ((logs - level) ** 2 - 1 / (half + 1.5))
@@ -40,7 +50,9 @@ def pilot_weights(table: Table, centred: bool) -> Weights:
     rows = FreeRows.of(table, table.u, centred)
 
     def step(found: Weights, _: None) -> tuple[Weights, None]:
-        distances = rows.ridged(table.shares * found.robust).distances
-        return Weights(_t_weights(table, distances), distances), None
+        fit = rows.ridged(table.shares * found.robust)
+        distances = fit.distances * fit.inflation
+        dimensions = table.dimensions * freedom(table, found.robust, distances)
+        return Weights(_t_weights(table, distances, dimensions), distances), None
 
     return jax.lax.scan(step, Weights(table.robust, table.robust), length=_STEPS)[0]

@@ -14,6 +14,11 @@ from .._base.trees import frozen, replaced
 from .law import Law, Roots
 
 
+def log_at_centre(like: Array) -> float:
+    """It stands for the log distance of a row at the centre, which has no length."""
+    return 2 * math.log(linalg.eps(like))
+
+
 class Record(eqx.Module):
     # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
     logs: Any  # None for pairs
@@ -47,7 +52,9 @@ class Record(eqx.Module):
     def pvalues(self, logs: Array, dimensions: Array, is_complex: bool) -> Array:
         """For one problem."""
         own = self.dimension() if self.dimensions is None else self.dimensions
-        weights = jnp.where(own > 0, self.weights, 0)
+        # Rows at the centre, such as holidays, say nothing of how far the others lie.
+        away = self.logs > log_at_centre(self.logs) + 1
+        weights = jnp.where((own > 0) & away, self.weights, 0)
         law = Law.of(Roots.of(jnp.where(weights > 0, self.logs, 0), own, is_complex), weights)
         return law.pvalues(Roots.of(logs, dimensions, is_complex))
 
@@ -69,8 +76,7 @@ def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -
     """For a minimiser. `held_out` has the log distances under its covariance."""
     model, logs = estimate.model, None
     if model.centring.subtracted:
-        # A row at the centre has no length, and the one that stands in for it depends on the unit.
-        logs = jnp.where(model.rows.at_centre, 2 * math.log(linalg.eps(held_out)), held_out)
+        logs = jnp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
         logs = jnp.where(model.weights > 0, logs, -jnp.inf)
     variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
     return Record(logs, None, model.weights, variances, log_bulk, is_aside=True)
