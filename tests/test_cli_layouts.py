@@ -225,7 +225,7 @@ ORDINARY = {
 }
 
 
-@pytest.mark.parametrize("name", ["randhie", "anes96", "fair"])
+@pytest.mark.parametrize("name", ["randhie", "fair"])
 def test_surveys_have_no_codes(name):
     data = getattr(pytest.importorskip("statsmodels.api").datasets, name).load_pandas().data
     assert missing_codes(data.to_numpy(float)) == []

@@ -92,13 +92,13 @@ def test_a_broken_fast_route_shows(name, owner, attribute, broken, stage, rare, 
 @pytest.mark.slow
 def test_a_batch_takes_a_rare_branch_for_the_item_that_needs_it(rare):
     x = np.stack([sample(seed, 25, 4) for seed in range(3)])
-    gcvx.fit(x, alpha=0.5)
+    gcvx.fit(x, **(options := {"penalty": gcvx.penalties.Sphericity(), "alpha": 0.5}))
     assert rare() == set()
     x[1] *= [1e4, 1, 1, 1]  # nearly a line, where Weiszfeld's steps stall
     x[1, 0] = 0
-    fits = gcvx.fit(x[:, 1:], alpha=0.5)
+    fits = gcvx.fit(x[:, 1:], **options)
     assert rare() == {"_mapped"}
-    assert distance(fits.covariance[1], gcvx.fit(x[1, 1:], alpha=0.5).covariance) < 1e-7
+    assert distance(fits.covariance[1], gcvx.fit(x[1, 1:], **options).covariance) < 1e-7
 
 
 @pytest.mark.slow

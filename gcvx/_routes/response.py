@@ -87,8 +87,8 @@ def _exact_growth(slopes: Moments, frame: Frame, directions: Array, mass: Array)
     # In whitened coordinates U is `whole`, and the identity is P times `unit`.
     whole, unit = level * linalg.identity(q) + steep * q, len(q) / jnp.real(jnp.sum(p * q.T))
     least = level**2 / (4 * steep)
-    low = jnp.log(frozen(jnp.maximum(least, steep / unit**2)) / 100)
-    step = (jnp.log(frozen(100 * (least + steep + jnp.abs(level)))) - low) / (_NODES - 1)
+    low = jnp.log(jnp.maximum(least, steep / unit**2) / 100)
+    step = (jnp.log(100 * (least + steep + jnp.abs(level))) - low) / (_NODES - 1)
     above = jnp.exp(low + step * np.arange(_NODES, dtype=low.dtype))
     nodes = jnp.append(0, least + above)
     masses = jnp.append(
