@@ -129,9 +129,10 @@ def test_a_float32_score_is_accurate_or_has_a_failing_status(data):
 
 @pytest.mark.slow
 def test_a_search_that_stops_at_the_dtypes_limit_says_so():
+    x = (Z * np.logspace(-6, 6, 8)).astype(np.float32)
     with pytest.warns(FitWarning) as caught:
-        gcvx.cross_validate((Z * np.logspace(-6, 6, 8)).astype(np.float32))
-    assert any('target="diagonal"' in str(warning.message) for warning in caught)
+        gcvx.cross_validate(x, penalty=gcvx.penalties.Sphericity())
+    assert any("ran out of digits" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("live", [np.arange(60) < 24, np.arange(60) % 5 > 2])

@@ -76,7 +76,7 @@ def test_the_diagonal_target_ranks_above_the_identity_on_wine():
 @pytest.mark.slow
 @pytest.mark.parametrize("start", [0.7, 30.0])
 def test_tune_recovers_three_degrees_of_freedom(start):
-    tuned = gcvx.tune(HEAVY, StudentT(start), learn=("alpha", "df"), **CHEAP)
+    tuned = gcvx.tune(HEAVY, StudentT(start), Sphericity(), learn=("alpha", "df"), **CHEAP)
     assert tuned.converged and 2.5 < tuned.loss.df < 3.6
     assert np.all(np.diff(tuned.history) < 0)
     expected = 0.0
@@ -146,7 +146,9 @@ def test_tune_finds_the_narrow_minimum_of_tylers_score_with_few_rows(factor):
 @slow
 def test_tune_holds_copies_out_together():
     x = sample(0, 10, 15)
-    once, twice = (gcvx.tune(rows, center=0.0) for rows in (x, np.vstack([x, x])))
+    once, twice = (
+        gcvx.tune(rows, Tyler(), Sphericity(), center=0.0) for rows in (x, np.vstack([x, x]))
+    )
     assert_allclose(twice.alpha, once.alpha, rtol=1e-2)
 
 
