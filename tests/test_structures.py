@@ -234,7 +234,7 @@ def test_every_solver_keeps_the_structure_or_refuses(name, solver):
 @pytest.mark.parametrize("name", ["kronecker", "circulant"])
 def test_cross_validation_scores_the_refitted_folds(name, center):
     x, alphas = sample(1, 5, 6), [0.3, 3.0]
-    options = {"center": center, "structure": STRUCTURES[name]}
+    options = {"penalty": penalties.Sphericity(), "center": center, "structure": STRUCTURES[name]}
     cv = gcvx.cross_validate(x, T, alphas=alphas, **options)
     for i in range(5):
         fold = gcvx.path(x, T, alphas=alphas, weights=np.arange(5) != i, **options)
