@@ -113,8 +113,10 @@ def _unit(weights: Any) -> Any:
 
 def _rule(x: Any, weights: Any) -> float:
     """For `Sphericity`; see docs/adapters.md."""
-    w = weights / _unit(weights)
-    return 1.5 * x.shape[1] ** 2 / (max(w.sum(), w.sum() ** 2 / (w @ w)) - 1)
+    merged = np.bincount(np.unique(x, axis=0, return_inverse=True)[1].ravel(), weights)
+    few = np.count_nonzero(merged) <= x.shape[1]
+    w = merged / merged.max() if few else weights / _unit(weights)
+    return 1.5 * x.shape[1] ** 2 / max(max(w.sum(), w.sum() ** 2 / (w @ w)) - 1, 1)
 
 
 def stationary(group: Group, x: Any, weights: Any, fit: gcvx.Fit) -> bool:

@@ -82,6 +82,15 @@ def test_a_constant_column_gets_a_tiny_variance_and_leaves_the_others_alone():
         assert 0 < s[7, 7] < 1e-8 * s[0, 0]
 
 
+@pytest.mark.filterwarnings("ignore:.*is repeated")
+def test_the_rule_counts_few_repeated_rows_once():
+    x, counts = rows(0, 6, 8), np.array([4, 3, 1, 2, 3, 3])
+    expected = 1.5 * 64 / (counts.sum() ** 2 / np.sum(counts**2) - 1)
+    for y, weights in (x, counts), (np.repeat(x, counts, axis=0), None):
+        assert float(gcvx.fit(y, alpha="auto", weights=weights).alpha) == pytest.approx(expected)
+        assert RobustCovariance().fit(y, sample_weight=weights).alpha_ == pytest.approx(expected)
+
+
 def test_targets_of_two_kinds_add():
     x, loss = rows(0) * np.logspace(0, 3, 8), losses.StudentT(4)
     penalty = penalties.Sphericity("auto") + penalties.Sphericity("diagonal")

@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from .._base.mapping import Resources
-from .._base.padding import bucket, may_pad, resized
+from .._base.padding import bucket, may_pad
 from .._base.stages import compiled
 from .._base.trees import cast, is_concrete
 from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
-from .._estimation.rule import rule_alpha
+from .._estimation.rule import informative, rule_alpha
 from .trim import check_trim, kept_weights, with_trimmed_rows
 
 
@@ -53,18 +53,17 @@ class RowOptions(NamedTuple):
 
 
 @compiled
-def _by_rule(penalty: Any, weights: Array, q: int, dtype: Any, share: float) -> Array:
-    def one(own: Array) -> Array:
-        return share * rule_alpha(cast(penalty, dtype), own, q, dtype)
+def _by_rule(penalty: Any, x: Array, weights: Array, share: float) -> Array:
+    def one(x: Array, own: Array) -> Array:
+        return share * rule_alpha(cast(penalty, x.dtype), informative(x, own), x.shape[1], x.dtype)
 
-    return jnp.vectorize(one, signature="(n)->()")(weights)
+    return jnp.vectorize(one, signature="(n,q),(n)->()")(x, weights)
 
 
 def automatic_alpha(request: Request, sample: Sample) -> Array:
     """The rule's alpha for each problem's own live rows."""
     assert request.penalty is not None
-    (n, q), dtype = sample.x.shape[-2:], sample.x.dtype
-    weights = np.ones(n, jnp.finfo(dtype).dtype) if sample.weights is None else sample.weights
-    weights = resized(weights, bucket(n) if may_pad(weights, request) else n)
-    share = request.route.structure._share(q, dtype.kind == "c")
-    return _by_rule(request.penalty._retargeted(None), weights, q, dtype, share)
+    n, q = sample.x.shape[-2:]
+    sample = sample.padded(bucket(n) if may_pad(sample, request) else n)
+    share = request.route.structure._share(q, sample.x.dtype.kind == "c")
+    return _by_rule(request.penalty._retargeted(None), sample.x, sample.weights, share)

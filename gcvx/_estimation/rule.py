@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._base import linalg
+from .._base.ties import copies
 from .._terms.frame import Frame
 from .._terms.moments import Moments
 from .._terms.term import Term
@@ -31,6 +32,13 @@ def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
         return spectral_curvature(penalty, q, jnp.zeros((), jnp.finfo(dtype).dtype))
     a = jnp.diag(np.pad([0.5**0.5, -(0.5**0.5)], (0, q))[:q].astype(dtype))
     return linalg.dot(a, penalty._expand(Frame.from_lower(jnp.eye(q, dtype=dtype))).hvp(a))
+
+
+def informative(x: Array, weights: Array) -> Array:
+    """The weights that the rule should count. Where the distinct rows do not span the columns,
+    repeats add no direction but only leverage, so each distinct row gets its relative weight."""
+    merged = jax.ops.segment_sum(weights, copies(jnp.nan_to_num(x)), len(x))
+    return jnp.where(jnp.sum(merged > 0) <= x.shape[1], merged / jnp.sum(merged), weights)
 
 
 def rule_alpha(penalty: Term, weights: Array, q: int, dtype: np.dtype) -> Array:

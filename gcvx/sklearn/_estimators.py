@@ -51,11 +51,10 @@ def _share(penalty: Term, target: Any, scatter: jax.Array, alpha: jax.Array) -> 
 
 
 def given_alpha(estimator: Any, penalty: Term, weights: np.ndarray, q: int) -> float | str:
-    """A number, unless the rule's value depends on what `fit` does with the rows."""
+    """A number, or "auto" once it is known that the penalty has a rule."""
     asked = getattr(estimator, "alpha", "auto")
     alpha = check_alpha(asked, penalty, weights, q)
-    plain = not estimator.trim and estimator.missing == "raise" and estimator.structure is None
-    return alpha if plain or not isinstance(asked, str) else "auto"
+    return "auto" if isinstance(asked, str) else alpha
 
 
 class _Robust(Covariance):
