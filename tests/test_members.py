@@ -179,6 +179,15 @@ def test_a_bad_tick_stays_in_its_column(make, n, q):
     np.testing.assert_array_equal(risk.rescaled("variance").covariance, s)
 
 
+def test_wild_rows_leave_the_shape_alone():
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        x = rng.standard_normal((60, 30)) / rng.standard_normal((60, 1))
+        fit = gcvx.fit(x, alpha="auto")
+        logs = np.log(np.diag(fit.rescaled("variance").covariance) / np.diag(fit.covariance))
+        assert np.std(logs) < 0.1 * np.std(np.log(x.var(axis=0)))
+
+
 def test_bad_ticks_in_most_columns_leave_the_rest_near_their_variances():
     x = returns(60, 30)
     x[np.arange(20), np.arange(20)] = 9

@@ -29,13 +29,24 @@ def _log_ratios(fit: Any, log_calibration: Array) -> Array:
     return jnp.where(own > -jnp.inf, own - fitted, 0)
 
 
+def _middle_and_width(fit: Any, logs: Array) -> tuple[Array, Array]:
+    """The median of `_log_ratios`, and the power to raise the factors in `_ramp` to.
+
+    Wild rows scatter the sample variances of all columns, and then none stands out.
+    """
+    varies = fit._record.log_variances > -jnp.inf
+    middle = lower_median(logs, varies)[..., None]
+    deviation = lower_median(jnp.abs(logs - middle), varies)[..., None]
+    return middle, jnp.clip((deviation / 0.15) ** 2, 1, 40)
+
+
 def _covariance(fit: Any) -> Scatter:
     common = fit._scatter.scaled(fit._log_calibration)
     if not fit._by_column:
         return common
     # A column that the common factor does not suit takes its own variance.
     logs = _log_ratios(fit, fit._log_calibration)
-    return common.by_column(_ramp(logs, 1.25, 2.5) * logs)
+    return common.by_column(_ramp(logs / _middle_and_width(fit, logs)[1], 1.25, 2.5) * logs)
 
 
 def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> Any:
@@ -85,11 +96,11 @@ def log_variance_scale(fit: Any) -> Array:
     """
     record = fit._record
     varies, logs = record.log_variances > -jnp.inf, _log_ratios(fit, record.log_bulk)
-    middle = lower_median(logs, varies)
-    gaps = jnp.clip(logs - middle[..., None], -1, 1)
-    counts = jnp.where(varies, 1 - _ramp(gaps, 1, 1.5), 0)
+    middle, width = _middle_and_width(fit, logs)
+    gaps = jnp.clip(logs - middle, -width, width)
+    counts = jnp.where(varies, 1 - _ramp(gaps / width, 1, 1.5), 0)
     mean = linalg.ratio(jnp.sum(counts * jnp.expm1(gaps), axis=-1), jnp.sum(counts, axis=-1))
-    return record.log_bulk + middle + jnp.log1p(mean)
+    return record.log_bulk + middle[..., 0] + jnp.log1p(mean)
 
 
 def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
