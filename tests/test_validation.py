@@ -362,12 +362,12 @@ def test_a_minimum_at_the_edge_warns():
 def test_a_grid_that_straddles_the_bound_chooses_among_the_rest():
     # The sample needs alpha > 50 / 30 - 1, and a fold alpha > 50 / 29 - 1.
     options = dict(penalty=penalties.KL(), center=0.0)
-    cv = gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=[0.5, 0.7, 1.0, 2.0, 8.0], **options)
+    cv = gcvx.cross_validate(PAPER, alphas=[0.5, 0.7, 1.0, 2.0, 8.0], **options)
     assert list(cv.status) == 2 * [Status.NO_SOLUTION] + 3 * [Status.CONVERGED]
     assert np.isposinf(cv.scores[:2]).all()
     assert cv.alpha == cv.alphas[np.argmin(cv.scores)] > 0.9
     with pytest.raises(FitError, match="Every alpha failed.*alpha > 0.724"):
-        gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=[0.1, 0.2, 0.3, 0.5, 0.7], **options)
+        gcvx.cross_validate(PAPER, alphas=[0.1, 0.2, 0.3, 0.5, 0.7], **options)
 
 
 def test_a_batch_equals_its_items_whatever_the_chunks():
