@@ -374,6 +374,7 @@ def test_the_demo_in_a_fresh_process_fills_the_cache():
 @pytest.mark.slow
 def test_the_manual_s_commands_run(run):
     pd.DataFrame(X, pd.date_range("2020-01-01", periods=12), list("abc")).to_csv("returns.csv")
+    save(X[:2] + 1, "today.csv")
     page = (ROOT / "docs" / "command-line.md").read_text(encoding="utf-8")
     lines = "".join(re.findall("```sh\n(.*?)```", page, re.S)).splitlines()
     assert len(lines) >= 5

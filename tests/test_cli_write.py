@@ -79,7 +79,7 @@ def test_input_is_never_replaced(tmp_path, action, name):
     (tmp_path / "here").symlink_to(tmp_path)
     for output, given in (tmp_path / name, source), (source, tmp_path / name):
         with pytest.raises(FileError, match="is the input"):
-            action(output, source=given)
+            action(output, sources=[tmp_path / "other.csv", given])
     assert source.read_text() == "data"
 
 

@@ -2,7 +2,7 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def check_computed(table: Layout, used: Sequence[int]) -> None:
         if isinstance(cells[table.stored[j]], Uncomputed)
     }
     if lines:
-        j, specs = min(lines), ",".join(_spec(table.names, j) for j in sorted(lines))
+        j, specs = min(lines), spell(table.names, sorted(lines))
         exclude = f", or leave such columns out with --exclude {specs}" * (len(lines) < len(used))
         raise FileError(
             f"{quote(label(table.names, j))} has on line {lines[j]} a formula with no saved "
@@ -139,13 +139,18 @@ def drop_index(names: Sequence[str], used: Sequence[int], values: np.ndarray) ->
         # Positions are given as ranges, which no numeric column name can shadow.
         keep = [s if "-" in s else _spec(names, int(s) - 1) for s in spans(i + 1 for i in kept)]
         them = "it and others like it" if len(suspects) > 1 else "it"
-        specs = ",".join(_spec(names, j) for j in suspects)
+        specs = spell(names, suspects)
         raise FileError(
             f"{quote(label(names, j))} looks like {why}; leave {them} out with --exclude "
             f"{specs}, or keep {them} with --columns {','.join(keep)}"
         )
     _check_one_table(names, kept)
     return kept
+
+
+def spell(names: Sequence[str], columns: Iterable[int]) -> str:
+    """Spell several columns for a flag."""
+    return ",".join(_spec(names, j) for j in columns)
 
 
 def _spec(names: Sequence[str], j: int) -> str:

@@ -1,6 +1,7 @@
 """The one error that files cause, and the phrases that messages share."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from importlib import import_module
 from types import ModuleType
 
@@ -10,6 +11,15 @@ class FileError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(one_line(message))
+
+
+@contextlib.contextmanager
+def rephrased(wording: Callable[[str], str]) -> Iterator[None]:
+    """Pass the message of a `FileError` through `wording`."""
+    try:
+        yield
+    except FileError as error:
+        raise FileError(wording(str(error))) from None
 
 
 def one_line(text: str) -> str:

@@ -3,7 +3,7 @@
 import argparse
 import contextlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from gcvx._validation.scheme import Reason, Scheme, validate_affordably
 from gcvx.cli import _report
 from gcvx.cli._cache import repairing
 from gcvx.cli._errors import count, numbered
-from gcvx.cli._messages import labelled, say, translate
+from gcvx.cli._messages import labelled, say, say_notes, translate
 from gcvx.cli._picture import check_picture, write_picture
 from gcvx.cli._read import Table, read_table
 from gcvx.cli._read_flags import read_options
@@ -30,10 +30,11 @@ def run(args: argparse.Namespace) -> None:
     args.method = args.method or ("penalised" if _penalised_flags(args) else "adaptive")
     model = _model(args)
     if args.output is not None:
-        check_output(args.output, source=args.file)
+        check_output(args.output, sources=[args.file])
     if args.plot is not None:
-        check_picture(args.plot, source=args.file)
-    table = read(args)
+        check_picture(args.plot, sources=[args.file])
+    table = read_table(args.file, keep_missing=args.missing == "use", **read_options(args))
+    say_notes(table)
     q = len(table.columns)
     if isinstance(args.center, list) and len(args.center) not in (1, q):
         raise ValueError(
@@ -57,10 +58,10 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("the covariance is beyond the range of float64; change the data's units")
 
     if args.output is not None:
-        write_covariance(args.output, covariance, table.columns, source=args.file)
+        write_covariance(args.output, covariance, table.columns, sources=[args.file])
         say("note", f"Wrote the covariance to {args.output}.")
     if args.plot is not None:
-        write_picture(args.plot, table, fit, cv, source=args.file)
+        write_picture(args.plot, table, fit, cv, sources=[args.file])
         say("note", f"Wrote the picture to {args.plot}.")
     if args.json:
         print(_report.as_json(table, fit, covariance, cv))
@@ -68,21 +69,11 @@ def run(args: argparse.Namespace) -> None:
         print(_report.as_text(table, fit, covariance, cv, scheme))
 
 
-def read(args: argparse.Namespace, label: str | None = None) -> Table:
-    """Read the file as the flags say, and print the notes on it."""
-    keep = args.missing == "use"
-    table = read_table(args.file, keep_missing=keep, label=label, **read_options(args))
-    for note in table.notes:
-        say("note", note)
-    return table
-
-
-def note_trimmed(table: Table, fit: gcvx.Fit) -> None:
+def note_trimmed(table: Table, fit: gcvx.Fit, about: Callable[[str], str] = str) -> None:
     left_out = np.asarray(fit._findings("kept").weights) == 0
     if rows := np.array(table.rows)[left_out].tolist():
-        say(
-            "note", f"Trimmed {count(len(rows), 'row')} from the fit: {numbered(table.unit, rows)}."
-        )
+        places = numbered(table.unit, rows)
+        say("note", about(f"Trimmed {count(len(rows), 'row')} from the fit: {places}."))
 
 
 def _penalised_flags(args: argparse.Namespace) -> list[str]:
@@ -149,12 +140,12 @@ def _cross_validate(
 
 
 @contextlib.contextmanager
-def reworded(table: Table) -> Iterator[None]:
-    """Put the library's warnings and errors in the command line's terms."""
+def reworded(table: Table, about: Callable[[str], str] = str) -> Iterator[None]:
+    """Put the library's warnings and errors in the command line's terms, and through `about`."""
 
     def wording(message: object) -> str:
         text = translate(message, table)
-        return text.replace("--lines", "--fields") if table.unit == "field" else text
+        return about(text.replace("--lines", "--fields") if table.unit == "field" else text)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", gcvx.FitWarning)

@@ -61,13 +61,13 @@ def share(below: float, wanted: str, zero: bool = True) -> Callable[[str], float
     return parse
 
 
-def add_row_arguments(group: Any, trim: float) -> None:
-    """Add `--trim`, with this default, and `--missing`."""
+def add_row_arguments(group: Any, trim: float | None, described: str) -> None:
+    """Add `--trim`, with this default and these words for it, and `--missing`."""
     group.add_argument(
         "--trim",
         type=share(0.5, "from 0 to below 0.5, such as 0.25"),
         default=trim,
-        help=f"the largest share of the rows that may be outliers (default: {trim:g})",
+        help=f"the largest share of the rows that may be outliers (default: {described})",
     )
     group.add_argument(
         "--missing",
@@ -89,7 +89,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="adaptive has no loss, penalty or alpha to choose (default: adaptive, unless a flag "
         "of the penalised method is given)",
     )
-    add_row_arguments(group, trim=0.0)
+    add_row_arguments(group, trim=0.0, described="0")
     add("--loss", help=f"{LOSS_CHOICES} (default: tyler)")
     add(
         "--penalty",

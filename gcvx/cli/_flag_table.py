@@ -17,7 +17,7 @@ _SHEET_ROWS = 2**20
 
 class Flags(NamedTuple):
     table: Table
-    distances: np.ndarray  # held out, and not squared
+    distances: np.ndarray  # from a fit without the row, and not squared
     pvalues: np.ndarray
     level: float
 
@@ -55,16 +55,16 @@ class Flags(NamedTuple):
         return "\n".join(aligned([row[not self.table.labels :] for row in [header, *shown]]))
 
 
-def check_output(path: str, *, source: str) -> None:
+def check_output(path: str, *, sources: list[str]) -> None:
     """Refuse, before the fit, a path that `write` would refuse after it."""
     if (suffix := Path(path).suffix.lower()) not in _FORMATS:
         raise FileError(f"cannot write {path}: the name must end in one of {', '.join(_FORMATS)}")
     if suffix == ".xlsx":
         import_openpyxl()
-    check_writable(path, source=source)
+    check_writable(path, sources=sources)
 
 
-def write(path: str, flags: Flags, *, source: str) -> None:
+def write(path: str, flags: Flags, *, sources: list[str]) -> None:
     """Replace `path` whole or not at all, in the format that its ending names."""
     suffix = Path(path).suffix.lower()
     if suffix == ".json":
@@ -75,4 +75,4 @@ def write(path: str, flags: Flags, *, source: str) -> None:
         data = workbook({"outliers": flags.cells()})
     else:
         raise FileError(f"cannot write {path}: a sheet holds {_SHEET_ROWS} rows; write .csv")
-    write_bytes(path, data, source=source)
+    write_bytes(path, data, sources=sources)

@@ -80,6 +80,18 @@ def find_header(
     return best[0] if best else None
 
 
+def find_known(rows: Sequence[Row], known: Sequence[str]) -> tuple[int | None, list[int]]:
+    """Give the row with the most `known` names, if any, and the columns that it names otherwise."""
+    wanted = set(known) - {""}
+    hits = [len(wanted.intersection(map(as_text, _uncomment(row).cells))) for row in rows[:50]]
+    if not any(hits):
+        return None, []
+    top = hits.index(max(hits))
+    widest = max(rows[top : top + 50], key=lambda row: len(row.cells))
+    names = column_names(rows[top], widest, len(widest.cells))
+    return top, [j for j, name in enumerate(names) if name not in wanted]
+
+
 def far_from_the_data(rows: Sequence[Row], numeric: np.ndarray) -> bool:
     """Tell whether the first row is ordered and far from the next ones, as wavelengths are."""
     columns = np.flatnonzero(numeric)

@@ -14,6 +14,7 @@ from gcvx.cli._header import (
     could_be_names,
     far_from_the_data,
     find_header,
+    find_known,
     is_annotation,
 )
 
@@ -34,7 +35,11 @@ class Layout:
 
 
 def find_table(
-    grid: Grid, na: Collection[str], header: bool | None, lines: Sequence[range]
+    grid: Grid,
+    na: Collection[str],
+    header: bool | None,
+    lines: Sequence[range],
+    known: Sequence[str] | None = None,
 ) -> Layout:
     """Find the one table among rows that are not blank.
 
@@ -48,6 +53,9 @@ def find_table(
         Whether the table has a row of names; None finds out.
     lines
         The spans that the rows were taken from, which a message's advice must keep to.
+    known
+        The column names of a file that this one should match. They tell the header and the
+        columns that count, where a few rows cannot.
     """
     rows = grid.rows
     if not rows:
@@ -67,7 +75,14 @@ def find_table(
     numeric = numbers.any(0) & (numbers[voting].sum(0) >= texts[voting].sum(0))
     if not numeric.any():
         numeric = numbers.any(0)
+    named, foreign = find_known(rows, known) if known and header is not False else (None, [])
+    extra = numeric & np.isin(np.arange(len(numeric)), foreign)
+    if (numeric & ~extra).any():
+        numeric &= ~extra
     top, start, stop = _find_numbers(rows, kinds, numeric, header, lines)
+    # Numbers in the extra columns alone make a row with gaps, not a footnote.
+    while stop < len(rows) and numbers[stop, extra].any():
+        stop += 1
     width = _check_width(rows[start:stop])
     numeric[width:] = False
 
@@ -79,6 +94,8 @@ def find_table(
         filled = [cell for cell in rows[top].cells if cell != ""]
         if len(filled) < numeric.sum() - 1 or len(set(filled)) == 1 < len(filled):
             top = None  # A title or group names, above a header of numbers.
+    if known is not None and header is None and top is None and (doubtful or named == start):
+        header = named == start
     if header is not False and top is None:
         if doubtful:
             if header is None:

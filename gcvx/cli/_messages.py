@@ -59,6 +59,12 @@ def translate(message: object, table: Table) -> str:
     return re.sub(r"(\d+) \(#\)", lambda m: quote(table.columns[int(m[1])]), text)
 
 
+def say_notes(table: Table) -> None:
+    """Print what was read, and what was left out."""
+    for note in table.notes:
+        say("note", note)
+
+
 def say(kind: str, message: object) -> None:
     """Print one line, such as ``note: ...``."""
     print(f"{kind}: {one_line(str(message))}", file=sys.stderr, flush=True)

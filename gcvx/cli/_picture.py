@@ -16,11 +16,11 @@ _FORMATS = (".png", ".pdf", ".svg")
 _MOST_LABELS = 8
 
 
-def check_picture(path: str, *, source: str) -> None:
+def check_picture(path: str, *, sources: list[str]) -> None:
     """Refuse, before a long fit, a picture that could not be written after it."""
     if Path(path).suffix.lower() not in _FORMATS:
         raise FileError(f"cannot write {path}: the name must end in one of {', '.join(_FORMATS)}")
-    check_writable(path, source=source)
+    check_writable(path, sources=sources)
     try:
         import_module("gcvx.plot")
     except ImportError as error:
@@ -28,7 +28,7 @@ def check_picture(path: str, *, source: str) -> None:
 
 
 def write_picture(
-    path: str, table: Table, fit: Fit, cv: CrossValidation | None, *, source: str
+    path: str, table: Table, fit: Fit, cv: CrossValidation | None, *, sources: list[str]
 ) -> None:
     """Draw the scores, if there are any, and each row's distance at its place in the file."""
     # A bare Figure needs no display, whatever backend the user has set.
@@ -46,11 +46,11 @@ def write_picture(
     quantile = 0.975 if n >= 5 * q else None
     plot.distances(fit, table.values, positions=table.rows, quantile=quantile, ax=axes[-1])
     axes[-1].set_xlabel(f"{table.unit} of the file")
-    _save(path, figure, source)
+    _save(path, figure, sources)
 
 
 def write_outliers(
-    path: str, table: Table, distances: np.ndarray, flagged: np.ndarray, *, source: str
+    path: str, table: Table, distances: np.ndarray, flagged: np.ndarray, *, sources: list[str]
 ) -> None:
     """Draw each row's distance at its place in the file, and label the farthest ones."""
     from matplotlib.figure import Figure
@@ -67,12 +67,12 @@ def write_outliers(
         ax.annotate(text, (places[i], heights[i]), (3, 3), **style)
     if heights.max() > 20 * np.median(heights) > 0:
         ax.set_yscale("log")
-    ax.set(xlabel=f"{table.unit} of the file", ylabel="held-out Mahalanobis distance")
+    ax.set(xlabel=f"{table.unit} of the file", ylabel="Mahalanobis distance")
     ax.legend()
-    _save(path, figure, source)
+    _save(path, figure, sources)
 
 
-def _save(path: str, figure: Any, source: str) -> None:
+def _save(path: str, figure: Any, sources: list[str]) -> None:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=Path(path).suffix.lower()[1:], dpi=120)
-    write_bytes(path, buffer.getvalue(), source=source)
+    write_bytes(path, buffer.getvalue(), sources=sources)

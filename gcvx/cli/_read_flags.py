@@ -4,6 +4,7 @@ import argparse
 import re
 from typing import Any
 
+from gcvx.cli._errors import FileError
 from gcvx.cli._grid import SEPARATORS
 
 _FLAGS: dict[str, dict[str, Any]] = {
@@ -48,6 +49,12 @@ _FLAGS: dict[str, dict[str, Any]] = {
     },
 }
 
+# The flags on a file's layout have twins for a reference. These default to the flag itself...
+_INHERITED = ("header", "sep", "decimal", "encoding", "skip_hidden", "transpose")
+# ...and these, which name a place in one file, do not.
+_PLACES = ("lines", "fields", "sheet")
+_TWINS = {name: name.replace("_", "-") for name in _PLACES + _INHERITED}
+
 
 def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     """Add a flag for each option of `read_table`. The file's own argument is the caller's."""
@@ -58,6 +65,40 @@ def add_read_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-(\.?\d|inf$)", re.I)
 
 
+def add_reference_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the twins of the flags on layout."""
+    group = parser.add_argument_group(
+        "reading the reference",
+        "--lines, --fields and --sheet apply to FILE alone, and the other flags above to both "
+        "files. Positions in --columns and --exclude are the reference's.",
+    )
+    for name, flag in _TWINS.items():
+        default = f" (default: as --{flag})" * (name in _INHERITED)
+        settings: dict[str, Any] = _FLAGS[name] | {"help": f"--{flag} for the reference{default}"}
+        if "action" in settings:
+            settings["action"] = argparse.BooleanOptionalAction
+        else:
+            settings.setdefault("metavar", name.upper())
+        group.add_argument(f"--reference-{flag}", **settings)
+
+
 def read_options(args: argparse.Namespace) -> dict[str, Any]:
     """Give the keyword arguments of `read_table` that the parsed flags set."""
     return {name: value for name in _FLAGS if (value := getattr(args, name)) is not None}
+
+
+def reference_layout(args: argparse.Namespace) -> dict[str, Any]:
+    """Give the keyword arguments of `open_source` for the reference."""
+    own = {n: value for n in _TWINS if (value := getattr(args, f"reference_{n}")) is not None}
+    if own and args.reference is None:
+        raise FileError(f"--reference-{_TWINS[next(iter(own))]} goes with --reference; add that")
+    return {name: value for name, value in read_options(args).items() if name in _INHERITED} | own
+
+
+def for_reference(message: object) -> str:
+    """Put the twins in place of the flags in a message, but for those in quoted cells."""
+    return re.sub(
+        rf"(?<!\w)'.*?'(?!\w)|(?<!\S)--(no-)?({'|'.join(_TWINS.values())})\b",
+        lambda m: f"--{m[1] or ''}reference-{m[2]}" if m[2] else m[0],
+        str(message),
+    )

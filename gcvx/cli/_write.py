@@ -21,39 +21,39 @@ _StrPath = str | os.PathLike[str]
 _SHEET_COLUMNS = 16384
 
 
-def check_output(path: _StrPath, *, source: _StrPath | None = None) -> None:
+def check_output(path: _StrPath, *, sources: Sequence[_StrPath] = ()) -> None:
     """Refuse, before a long fit, a path that `write_covariance` would refuse after it.
 
     Parameters
     ----------
     path
         The file to write, which is left as it is.
-    source
-        The input file, which must not be replaced under any name.
+    sources
+        The input files, which must not be replaced under any name.
     """
     with _explained(path):
         if _format(path) is _xlsx:
             import_openpyxl()
-    check_writable(path, source=source)
+    check_writable(path, sources=sources)
 
 
-def check_writable(path: _StrPath, *, source: _StrPath | None = None) -> None:
+def check_writable(path: _StrPath, *, sources: Sequence[_StrPath] = ()) -> None:
     """Refuse a path that `write_bytes` would refuse, and leave it as it is."""
     with _explained(path):
         # Only trying tells whether a folder takes new files.
-        probe = _temporary(_target(path, source))
+        probe = _temporary(_target(path, sources))
         probe.touch(exist_ok=False)
         probe.unlink()
 
 
-def write_bytes(path: _StrPath, data: bytes, *, source: _StrPath | None = None) -> None:
-    """Replace `path` whole or not at all, unless it is the input file `source`."""
+def write_bytes(path: _StrPath, data: bytes, *, sources: Sequence[_StrPath] = ()) -> None:
+    """Replace `path` whole or not at all, unless it is one of the input files `sources`."""
     with _explained(path):
-        _replace(_target(path, source), data)
+        _replace(_target(path, sources), data)
 
 
 def write_covariance(
-    path: _StrPath, matrix: ArrayLike, columns: Sequence[str], *, source: _StrPath | None = None
+    path: _StrPath, matrix: ArrayLike, columns: Sequence[str], *, sources: Sequence[_StrPath] = ()
 ) -> None:
     """Write a matrix at full precision, replacing `path` whole or not at all.
 
@@ -68,8 +68,8 @@ def write_covariance(
     columns
         The q names. In CSV and TSV, one that a spreadsheet would run as a formula gets a leading
         apostrophe.
-    source
-        The input file, which must not be replaced under any name.
+    sources
+        The input files, which must not be replaced under any name.
 
     Raises
     ------
@@ -83,7 +83,7 @@ def write_covariance(
             raise FileError(f"a matrix of shape {values.shape} does not fit {len(columns)} names")
         if not np.isfinite(values).all():
             raise FileError("the matrix has NaN or infinite entries")
-        encode, target = _format(path), _target(path, source)
+        encode, target = _format(path), _target(path, sources)
         _replace(target, encode(values, list(columns)))
 
 
@@ -103,7 +103,7 @@ def _format(path: _StrPath) -> Callable[[np.ndarray, list[str]], bytes]:
     return _FORMATS[suffix]
 
 
-def _target(path: _StrPath, source: _StrPath | None) -> Path:
+def _target(path: _StrPath, sources: Sequence[_StrPath]) -> Path:
     # Through links, since a rename would replace the link and leave its file stale.
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
@@ -111,7 +111,7 @@ def _target(path: _StrPath, source: _StrPath | None) -> Path:
     # Unlike exists(), lstat() reports a name that the system cannot take.
     with contextlib.suppress(FileNotFoundError):
         target.lstat()
-        if source is not None and os.path.exists(source) and target.samefile(source):
+        if any(os.path.exists(source) and target.samefile(source) for source in sources):
             raise FileError("it is the input file; choose another name")
         if not target.is_file():
             raise FileError("it is not a regular file; choose another name")
