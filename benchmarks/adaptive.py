@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 import gcvx
 from gcvx.losses import StudentT
 from gcvx.penalties import KL
-from gcvx.sklearn import AdaptiveCovariance
+from gcvx.sklearn import AdaptiveCovariance, OutlierDetector
 
 from .case import geodesic_distance, timed
 from .first_call import yardstick
@@ -87,15 +87,24 @@ def warm() -> None:
     _beside("500 of 64 x 16", own, "prototype (20 of them, scaled)", peer, 25)
 
 
-def trimmed() -> None:
-    def seconds(x: np.ndarray) -> float:
-        x[: len(x) // 10] += 10
-        return _warm(lambda: gcvx.estimate(x, trim=0.4).row_pvalues)
+def _dirty(n: int, q: int) -> np.ndarray:
+    return _rows(n, q) + 10 * (np.arange(n) < n // 10)[:, None]
 
-    own = seconds(x := _rows(1000, 20))
-    _beside("Trimmed, 1,000 x 20", own, "MinCovDet", lambda: MinCovDet(random_state=0).fit(x).dist_)
-    middle, large = seconds(_rows(10_000, 20)), seconds(_rows(100_000, 20))
-    print(f"10,000 x 20: {middle:.2g} s; 100,000 x 20: {large / middle:.1f} times that, {_peak()}")
+
+def _detector(x: np.ndarray) -> float:
+    return _warm(lambda: OutlierDetector().fit(x).pvalues_)
+
+
+def trimmed() -> None:
+    own = _detector(x := _dirty(1000, 20))
+    _beside(
+        "Detector, 1,000 x 20", own, "MinCovDet", lambda: MinCovDet(random_state=0).fit(x).dist_
+    )
+
+
+def tall() -> None:
+    middle, large = (_detector(_dirty(n, 10)) for n in (100_000, 1_000_000))
+    print(f"100,000 x 10: {middle:.2g} s; 1,000,000: {large / middle:.1f} times that, {_peak()}")
 
 
 def _t_fit(x: np.ndarray, **options: Any) -> Any:
@@ -126,7 +135,7 @@ def patterns() -> None:
         print(f"1,000 x 400, 50 patterns, first {name}: {_once(lambda: call(x)):.1f} s, {_peak()}")  # noqa: B023
 
 
-CASES = {case.__name__: case for case in (first, universes, warm, trimmed, gaps, patterns)}
+CASES = {case.__name__: case for case in (first, universes, warm, trimmed, tall, gaps, patterns)}
 
 if __name__ == "__main__":
     if len(sys.argv) == 2:

@@ -1,4 +1,7 @@
-"""Trimming and p-values: `python -m benchmarks.outliers [errors] [flags] [labelled]`."""
+"""Trimming and p-values: `python -m benchmarks.outliers [PART ...]`.
+
+The parts are errors, flags, levels, real and labelled.
+"""
 
 import argparse
 import itertools
@@ -6,10 +9,12 @@ import warnings
 
 import jax
 import numpy as np
-from sklearn.covariance import MinCovDet
+import scipy.stats
+from sklearn.covariance import EllipticEnvelope, MinCovDet
 from sklearn.metrics import roc_auc_score
 
 import gcvx
+from gcvx.sklearn import OutlierDetector
 
 from .quality import paired, table
 from .quality_cases import DATA, Simulated
@@ -65,9 +70,63 @@ def flags(repeats: int = 100) -> None:
             rates.append(
                 [np.mean(np.less(p, 0.025)) for p in (fit.row_pvalues, fit.pvalues(x[n:]))]
             )
-        means, spread = 100 * np.mean(rates, 0), 100 * np.std(rates, 0) / np.sqrt(repeats)
-        rows.append([law, f"{n} x {q}", *map("{:.1f} ± {:.1f}".format, means, spread)])
+        rows.append([law, f"{n} x {q}", *_percent(rates)])
     table("Clean rows flagged at 2.5%, in percent", ["Law", "n x q", "Fitted", "New"], rows)
+
+
+def _percent(rates: list) -> list[str]:
+    means, spread = 100 * np.mean(rates, 0), 100 * np.std(rates, 0) / np.sqrt(len(rates))
+    return list(map("{:.2f} ± {:.2f}".format, means, spread))
+
+
+def _tables() -> dict[str, np.ndarray]:
+    return {name: x.astype(float) for name, x in np.load(DATA / "ordinary.npz").items()}
+
+
+def levels(repeats: int = 20) -> None:
+    """Against a clean reference of 10 / level rows."""
+    rng, rows = np.random.default_rng(0), []
+    laws = {
+        "Gaussian": lambda n: rng.standard_normal((n, 8)),
+        "t3": lambda n: rng.standard_normal((n, 8)) / np.sqrt(rng.chisquare(3, (n, 1)) / 3),
+        "exponential": lambda n: rng.exponential(size=(n, 8)),
+    }
+
+    def rate(x: np.ndarray, level: float) -> list[float]:
+        n = round(10 / level)
+        return [np.mean(OutlierDetector(level, trim=0.0).fit(x[:n]).predict(x[n:]) < 0)]
+
+    for level, (name, draw) in itertools.product((0.01, 0.001), laws.items()):
+        rates = [rate(draw(round(60 / level)), level) for _ in range(repeats)]
+        rows.append([name, f"{level:.1%}", *_percent(rates)])
+    for name, x in _tables().items():
+        if len(x) > 1000:
+            rates = [rate(rng.permutation(x), 0.01) for _ in range(repeats)]
+            rows.append([name, "1.0%", *_percent(rates)])
+    table("New rows flagged with trim=0, in percent", ["Rows", "Level", "Flagged"], rows)
+
+
+def _hotelling(x: np.ndarray, new: np.ndarray, level: float) -> np.ndarray:
+    n, q = len(x), np.linalg.matrix_rank(x - x.mean(0), 1e-5)
+    offsets = new - x.mean(0)
+    distances = np.sum(offsets @ np.linalg.pinv(np.cov(x.T), 1e-10) * offsets, axis=1)
+    return scipy.stats.f.sf(distances * n * (n - q) / (q * (n * n - 1)), q, n - q) < level
+
+
+def real(repeats: int = 30, n: int = 190, level: float = 0.025) -> None:
+    rng, rows = np.random.default_rng(0), []
+    envelope = EllipticEnvelope(contamination=level, random_state=0)
+    detectors = {
+        "trim=0.4": lambda x, new: OutlierDetector(level).fit(x).predict(new) < 0,
+        "trim=0": lambda x, new: OutlierDetector(level, trim=0.0).fit(x).predict(new) < 0,
+        "Hotelling": lambda x, new: _hotelling(x, new, level),
+        "EllipticEnvelope": lambda x, new: envelope.fit(x).predict(new) < 0,
+    }
+    for name, whole in _tables().items():
+        shuffled = (rng.permutation(whole) for _ in range(repeats))
+        rates = [[np.mean(flag(x[:n], x[n:])) for flag in detectors.values()] for x in shuffled]
+        rows.append([name, str(whole.shape[1]), *_percent(rates)])
+    table("New ordinary rows flagged at 2.5%, in percent", ["Table", "q", *detectors], rows)
 
 
 def labelled() -> None:
@@ -85,7 +144,7 @@ def labelled() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, flags, labelled)}
+    parts = {part.__name__: part for part in (errors, flags, levels, real, labelled)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     jax.config.update("jax_enable_x64", True)

@@ -265,8 +265,9 @@ def test_every_default_gives_variances_that_the_columns_have(name, tmp_path):
     else:
         x = np.load(shared_file("ordinary.npz"))[name].astype(float)
     gaps = {"missing": "use"} if np.isnan(x).any() else {}
+    flags = ["--missing", "use"] * bool(gaps)
     pd.DataFrame(x).add_prefix("c").to_csv(tmp_path / "x.csv", index=False)
-    assert not main(["fit", str(tmp_path / "x.csv"), "--output", str(tmp_path / "s.npy")])
+    assert not main(["fit", str(tmp_path / "x.csv"), "--output", str(tmp_path / "s.npy"), *flags])
     found = [gcvx.estimate(x, **gaps).covariance, np.load(tmp_path / "s.npy")]
     found += [make(**gaps).fit(x).covariance_ for make in (RobustCovariance, RobustCovarianceCV)]
     variances = np.diagonal(found, 0, 1, 2)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.stats
 from sklearn.base import clone
 
 import gcvx
@@ -26,12 +27,28 @@ def slow_but(quick, names):
     return [n if n in quick else pytest.param(n, marks=pytest.mark.slow) for n in names]
 
 
+# These are read from the stored distances, by a law that has changed.
+FROM_THE_LAW = "pvalues", "decision_function"
+
+
+def assert_same_order(found, expected):
+    np.testing.assert_array_equal(np.isnan(found), np.isnan(expected))
+    for new, old in zip(*(a.reshape(-1, a.shape[-1]) for a in (found, expected)), strict=True):
+        new, old = new[~np.isnan(old)], old[~np.isnan(old)]
+        assert len(old) == 0 or scipy.stats.spearmanr(new, old)[0] > 0.9 and new.min() >= 0
+
+
 def assert_answers(name, obj, keys=None):
     recorded, questions = ANSWERS["values"][name], stored.questions(name)
     assert recorded
     for key in keys or recorded:
         found, expected = np.asarray(questions[key](obj)), recorded[key]
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype), key
+        if key == "predict":  # the first rows are of the sample, whose p-values are stored
+            found, expected = found[:3], expected[:3]
+        if key.endswith(FROM_THE_LAW):
+            assert_same_order(np.exp(found) if key == "decision_function" else found, expected)
+            continue
         # A layer's output is a new fit, and so only as accurate as the solver.
         tol = 1e-4 if "float32" in name else 1e-6 if name in stored.LAYERS else 1e-9
         sizes = np.abs(expected[np.isfinite(expected)] * 1.0)
@@ -81,6 +98,12 @@ def test_a_stored_fit_can_be_put_on_the_scale_of_variances(name):
 @pytest.mark.parametrize("name", [n for n in stored.ADAPTERS if not n.startswith("trials")])
 def test_a_pickled_adapter_answers_as_it_did(name):
     assert_answers(name, pickle.loads(PICKLES[name]))
+
+
+@pytest.mark.parametrize("name", ["detector", "detector-gaps"])
+def test_a_pickled_detector_judges_new_rows(name):
+    model = pickle.loads(PICKLES[name])
+    assert model.predict(model.location_ + np.array([[0.1], [1e3]])).tolist() == [1, -1]
 
 
 @pytest.mark.parametrize("name", stored.ADAPTERS)

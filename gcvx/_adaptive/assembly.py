@@ -6,12 +6,12 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.quantiles import median
 from .._base.status import Status, has_value
-from .._estimation.law import Law, Roots
 from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
 from .._terms.frame import Root
 from .._terms.targets import constant_log_variance
+from .bulk import bulk_scale
 from .columns import Table
 from .spectrum import Spectrum, axes
 from .weights import Weights, freedom
@@ -42,12 +42,9 @@ def _log_scale(table: Table, pilot: Weights, spectrum: Spectrum) -> Array:
     distances = jnp.where(jnp.all(table.free == table.varies), spectrum.distances, pilot.distances)
     logs = jnp.log(distances + jnp.finfo(distances.dtype).tiny)
     dimensions = jnp.maximum(table.dimensions * freedom(table, pilot.robust, distances), 1)
-    roots = Roots.of(
-        logs + jnp.log(dimensions / jnp.maximum(table.dimensions, 1)),
-        dimensions,
-        jnp.iscomplexobj(table.u),
-    )
-    typical = Law.of(roots, table.shares * (table.dimensions > 0)).centre ** 3
+    logs += jnp.log(dimensions / jnp.maximum(table.dimensions, 1))
+    judges = table.shares * (table.dimensions > 0)
+    typical = bulk_scale(logs, dimensions, judges, jnp.iscomplexobj(table.u))
     shares = table.shares * jnp.any(table.seen & table.free, axis=1)
     relative = distances / jnp.maximum(jnp.sum(table.seen & table.free, axis=1), 1)
     plain, weighted = (
@@ -74,7 +71,10 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     # Shrinkage may move a column's variance only as far as its sampling error allows.
     fitted = jnp.log(spectrum.floor) + jnp.log1p(linalg.abs2(vectors) @ (ratios - 1))
     own, limit = 2 * full.log_deviations, 0.4 + 4 / jnp.sqrt(table.size)
-    allowed = jnp.clip(fitted, own - limit, own + limit)
+    # A series strays farther from its distant rows than from its own mean. That widens the law of
+    # the distances, and not the covariance.
+    drift = jnp.where(table.reach > 0, table.mean_of(fitted - own), 0)
+    allowed = jnp.clip(fitted - drift, own - limit, own + limit)
     # The held-out variances include the error of the folds' centres.
     log_scale = 0 if centred else -jnp.log1p(1 / jnp.maximum(table.size - 1, 1))
     log_scale += _log_scale(table, pilot, spectrum)
@@ -89,6 +89,7 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     sound = jnp.isfinite(scatter.logdet) & jnp.all(~varies | (jnp.abs(variances) < -jnp.log(tiny)))
     status = jnp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
     logs = jnp.log(jnp.where(used, spectrum.distances + table.beyond, 1) + tiny) - log_scale
+    logs += drift
     at_centre = ~table.copies.is_coarse & jnp.all((table.u == 0) | ~table.seen, axis=1)
     logs, zero = jnp.where(at_centre, log_at_centre(logs), logs), jnp.zeros_like(log_scale)
     dimensions = jnp.sum(table.seen & varies, axis=1, dtype=zero.dtype)

@@ -12,7 +12,7 @@ from .._base.status import Status, first_of
 from .._base.ties import Deviations, are_tied, gaussian_deviation
 from .._base.trees import frozen
 from .._estimation.record import log_variances
-from .blocks import Copies
+from .blocks import Copies, Folds, reach
 
 _SCALE_DF, _SCALE_STEPS = 4.0, 8
 
@@ -20,7 +20,7 @@ _SCALE_DF, _SCALE_STEPS = 4.0, 8
 class Table(NamedTuple):
     """x = origin + exp(log_scales) u, but for clipping. A column is constant, tied or free.
 
-    Only the free columns say how outlying a row is: a rare level of an indicator is no outlier.
+    Only the free columns set a row's weight: a rare level of an indicator is no outlier.
     """
 
     u: Array
@@ -30,12 +30,14 @@ class Table(NamedTuple):
     free: Array
     dimensions: Array  # each row's observed free cells; 0 if all of them are at the origin
     copies: Copies
+    reach: Array  # the neighbours on each side that a row depends on
     origin: Array
     log_scales: Array
     log_sizes: Array  # `log_scales` less their median over the free columns
     deviations: Array  # the median |u| over its value for a standard Gaussian column
     log_variances: Array  # of x, unclipped
     beyond: Array  # what clipping took from each row's |u|^2
+    jumps: Array  # for each row, the sum of squares of what was clipped, in the columns' steps
     robust: Array  # the rows' t weights if the columns were uncorrelated
     status: Array
     spread: Array | None = None  # the mean conditional covariance of cells that were filled in
@@ -49,8 +51,8 @@ class Table(NamedTuple):
         return self.copies.size(self.shares)
 
     @property
-    def folds(self) -> Array:
-        return self.copies.folds(self.shares, self.dimension)
+    def folds(self) -> Folds:
+        return Folds.of(self.copies, self.shares, self.dimension, self.reach)
 
     def mean_of(self, values: Array) -> Array:
         """Over the columns that vary."""
@@ -101,6 +103,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
 
     log_scales = jnp.log(jnp.where(varies, found.sizes, 1)) + jnp.log(variances) / 2
     inverses = jax.lax.rsqrt(variances)
+    u = found.clipped * inverses
     excess = jnp.where(tied, linalg.abs2(found.scaled) - linalg.abs2(found.clipped), 0)
     status = first_of(
         (~valid, Status.INVALID_INPUT),
@@ -108,19 +111,21 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
         (True, Status.CONVERGED),
     )
     return Table(
-        u=found.clipped * inverses,
+        u=u,
         shares=shares,
         seen=seen,
         varies=varies,
         free=free,
         dimensions=dimensions,
         copies=copies,
+        reach=reach(u, seen & varies, copies.merged(frozen(shares)) > 0),
         origin=origin,
         log_scales=log_scales,
         log_sizes=log_scales - median(log_scales, free.astype(shares.dtype)),
         deviations=inverses / gaussian_deviation(x),
         log_variances=log_variances(offsets, cells, center is None),
         beyond=excess @ (1 / variances),
+        jumps=jnp.sum(linalg.abs2(found.scaled - found.clipped), axis=1),
         robust=robust,
         status=status,
     )

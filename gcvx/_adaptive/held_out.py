@@ -13,6 +13,15 @@ from .columns import Table
 
 # The ridges to try, as shares of the trace.
 _RIDGES = np.logspace(1, -12, 27)
+_JUDGES = 256  # the most rows whose scores choose among them
+
+
+def evenly(shares: Array, most: int) -> tuple[Array, Array]:
+    """Up to `most` evenly spaced rows of positive weight, and which of those places are filled."""
+    ranks, places = jnp.cumsum(shares > 0), jnp.arange(min(most, len(shares)))
+    count = jnp.maximum(ranks[-1], most)
+    wanted = places * (count // most) + places * (count % most) // most
+    return jnp.minimum(jnp.searchsorted(ranks, wanted + 1), len(shares) - 1), places < ranks[-1]
 
 
 class Ridged(NamedTuple):
@@ -29,6 +38,7 @@ class FreeRows(NamedTuple):
     shares: Array
     dimensions: Array
     multiples: Array  # the weight that is held out with each row, over its own
+    judges: tuple[Array, Array]  # the rows that score a ridge, and their weights
     q: Array
     spread: Any  # added to every scatter matrix
     centred: bool
@@ -44,7 +54,10 @@ class FreeRows(NamedTuple):
             spread += jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
         q = jnp.maximum(jnp.sum(table.free, dtype=table.shares.dtype), 1)
         multiples = table.copies.multiples(table.shares)
-        return FreeRows(z, table.shares, table.dimensions, multiples, q, spread, centred)
+        scored = frozen(table.shares) * (table.dimensions > 0)
+        places, filled = evenly(scored, _JUDGES)
+        judges = places, scored[places] * filled
+        return FreeRows(z, table.shares, table.dimensions, multiples, judges, q, spread, centred)
 
     def _left_out(self, s: Array, p: Array) -> tuple[Array, Array]:
         """By Sherman and Morrison's formula, the distance s of a row of share p once it is left out
@@ -58,9 +71,10 @@ class FreeRows(NamedTuple):
         values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
         ridges = _RIDGES[16 * linalg.eps(y) < _RIDGES].astype(values.dtype)
         shrunk = jnp.maximum(values, 0)[:, None] + ridges
+        y, p = y[self.judges[0]], p[self.judges[0]]
         s = linalg.abs2(y @ jnp.conj(vectors)) @ (1 / shrunk)
         held, spare = self._left_out(s, p[:, None])
-        judges = self.shares * ((p > 0) & (self.dimensions > 0) & (s[:, 0] > 0))
+        judges = self.judges[1] * ((p > 0) & (s[:, 0] > 0))
         terms = jnp.where(judges[:, None] > 0, self.q * jnp.log(held) + jnp.log(spare), 0)
         logdets = jnp.sum(jnp.log(shrunk), axis=0) + (self.q - len(values)) * jnp.log(ridges)
         scores = judges @ terms + jnp.sum(judges) * logdets
@@ -68,8 +82,8 @@ class FreeRows(NamedTuple):
         lost = (judges @ (spare < 100 * linalg.eps(y)) > 0) | ~jnp.isfinite(scores)
         return jnp.asarray(ridges)[jnp.argmin(jnp.where(lost, jnp.inf, scores))]
 
-    def ridged(self, weights: Array, most: Any = jnp.inf) -> Ridged:
-        """Under the weights' scatter matrix plus the best ridge, but none above `most`.
+    def ridged(self, weights: Array, most: Any = jnp.inf, times: float = 1.0) -> Ridged:
+        """Under the weights' scatter matrix plus `times` the best ridge, but none above `most`.
 
         A fixed ridge would hide the thin directions, and the rows that are outlying along them.
         """
@@ -79,7 +93,7 @@ class FreeRows(NamedTuple):
         trace = jnp.sum(linalg.diagonal(scatter))
         trace = jnp.where(trace > 0, trace, 1)
         share = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), scatter / trace, p)))
-        ridge = jnp.maximum(jnp.minimum(share * trace, most), 16 * linalg.eps(y) * trace)
+        ridge = jnp.maximum(jnp.minimum(times * share * trace, most), 16 * linalg.eps(y) * trace)
         lower = lapack.cholesky(scatter + ridge * linalg.identity(scatter))
         whitened = y @ lapack.invert_lower(lower).T
         held = self._left_out(jnp.sum(linalg.abs2(whitened), axis=1), p)[0]

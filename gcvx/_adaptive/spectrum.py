@@ -122,12 +122,12 @@ def _least(variances: Array) -> Array:
 
 
 def cross_validated(table: Table, robust: Array, power: Array, centred: bool) -> Spectrum:
-    weights, labels = table.shares * robust, table.folds
-    weights = weights / jnp.sum(weights)
+    weights, folds = table.shares * robust, table.folds
+    weights, labels = weights / jnp.sum(weights), folds.labels
 
     def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
         held = labels == fold
-        own = axes(table, jnp.where(held, 0, weights), power, centred)
+        own = axes(table, jnp.where(folds.left_out(fold), 0, weights), power, centred)
         z = (table.u - own.centre) * jnp.exp(own.log_factors)
         along = z @ jnp.conj(own.vectors)
         outside = jnp.sum(abs2(z - along @ own.vectors.T), axis=1)

@@ -6,6 +6,7 @@ search is not convex, and has no derivative.
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,25 +14,38 @@ from jax import Array
 
 from .._base import linalg
 from .._base.quantiles import quantile
-from .._base.status import Status
 from .._base.trees import frozen
-from .._estimation.alternation import alternate
-from .._estimation.law import Law, Roots
-from ..solvers._loop import Outcome
+from .._estimation.law import Distances, fitted_law
+from .blocks import FOLDS, Folds
 from .columns import Table
-from .held_out import FreeRows, Ridged
+from .held_out import FreeRows, Ridged, evenly
 
 _DIRECTIONS, _SAMPLED = 96, 256  # rows that give directions, and the medians along them
 _CONCENTRATIONS, _RETURNS = 8, 12
 _RIDGE, _LEAST_RIDGE = 0.3, 0.01
-# In standard deviations of the law of the distances: a row is ordinary below the first, or below
-# the second unless it is aligned with the others that are not. Those would come back one by one.
-_ORDINARY, _RARE, _COSINE = 2.0, 4.0, 0.7
+# The search needs a larger ridge than prediction does. Only thin directions call for a smaller one.
+_THIN = 10.0
+# In normal scores under the law of the distances: a row is ordinary below the first. Below the
+# second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
+# Those would come back one by one.
+_ORDINARY, _RARE, _COSINE = 2.0, 3.25, 0.7
 _SLACK = 0.25
 
+Select = Callable[[Ridged], Array]
 
-def _standardised(table: Table, centred: bool) -> FreeRows:
-    """By median deviations. Tied columns take no part, as a subset could be constant in one."""
+
+class Rows(NamedTuple):
+    """A subset could be constant in a tied column. So those have no part in its scatter matrix, and
+    add their `jumps` to the distances."""
+
+    free: FreeRows
+    jumps: Array
+    folds: Folds
+    size: Array
+
+
+def _standardised(table: Table, centred: bool) -> Rows:
+    """By median deviations."""
     z = jnp.where(table.free, table.u / table.deviations, 0)
     # On a grid, a subset could also lie in a subspace, but for the cells' rounding errors.
     counted = table.seen & (table.dimensions > 0)[:, None]
@@ -40,26 +54,43 @@ def _standardised(table: Table, centred: bool) -> FreeRows:
     # A row this far away is trimmed wherever it is, and its squares must not swamp the others'.
     far = linalg.by_precision(z, 1e5, 1e2)
     z = z / jnp.maximum(jnp.max(jnp.abs(z), axis=1, keepdims=True) / far, 1)
+    # Equal rows would make a subset of no variance. So a mass point counts as one row, and those at
+    # the origin are kept, and judge no others.
+    copies, shares = table.copies.without_masses(table.shares)
+    shares *= (table.dimensions > 0) | (table.jumps > 0) | ~jnp.any(table.free)
+    shares, dimensions = linalg.ratio(shares, jnp.sum(shares)), jnp.maximum(table.dimensions, 1)
+    table = table._replace(shares=shares, copies=copies, dimensions=dimensions)
     rows = FreeRows.of(table, z, centred, table.deviations, noise)
-    # Rows at the origin would make a subset of no variance. They are kept, and judge no others.
-    shares = table.shares * (table.dimensions > 0)
-    shares = linalg.ratio(shares, jnp.sum(shares))
-    return rows._replace(shares=shares, dimensions=jnp.maximum(table.dimensions, 1))
+    # With no free column, every row is at the distance 1 but for its jumps.
+    jumps = jnp.minimum(table.jumps, far**2) + ~jnp.any(table.free)
+    return Rows(rows, jumps, table.folds, table.size)
 
 
-def _fit(rows: FreeRows, weights: Array, size: Array) -> Ridged:
+def _fit(rows: Rows, weights: Array, size: Array) -> Ridged:
     """With at most the ridge that suits `size` rows. Its distances are scaled to q dimensions."""
-    ridge = jnp.maximum(_RIDGE * rows.q / (rows.q + size), _LEAST_RIDGE)
-    found = rows.ridged(weights, ridge / (1 - ridge))
-    return found._replace(distances=found.distances * rows.q / rows.dimensions)
+    free = rows.free
+    ridge = jnp.maximum(_RIDGE * free.q / (free.q + size), _LEAST_RIDGE)
+    found = free.ridged(weights, ridge / (1 - ridge), _THIN)
+    return found._replace(
+        distances=(found.distances + rows.jumps) * free.q / free.dimensions,
+        logdet=found.logdet + linalg.ratio(weights @ rows.jumps, jnp.sum(weights)),
+    )
 
 
-def _evenly(shares: Array, most: int) -> tuple[Array, Array]:
-    """Up to `most` evenly spaced rows of positive weight, and which of those places are filled."""
-    ranks, places = jnp.cumsum(shares > 0), jnp.arange(min(most, len(shares)))
-    count = jnp.maximum(ranks[-1], most)
-    wanted = places * (count // most) + places * (count % most) // most
-    return jnp.minimum(jnp.searchsorted(ranks, wanted + 1), len(shares) - 1), places < ranks[-1]
+def _fit_apart(rows: Rows, weights: Array, size: Array) -> Ridged:
+    """`_fit`, but an autocorrelated row is measured without its neighbours too."""
+    folds, apart = rows.folds, rows.folds.margin > 0
+
+    def hold_out(fold: Array, found: Ridged) -> Ridged:
+        others = jnp.where(apart & folds.left_out(fold), 0, weights)
+        new = _fit(rows, jnp.where(jnp.sum(others > 0) > 2, others, weights), size)
+        held = ~apart | (folds.labels == fold)
+        distances = jnp.where(held, new.distances, found.distances)
+        whitened = jnp.where(held[:, None], new.whitened, found.whitened)
+        return new._replace(distances=distances, whitened=whitened)
+
+    blank = Ridged(weights, rows.free.z, size, size)
+    return jax.lax.fori_loop(0, jnp.where(apart, FOLDS, 1), hold_out, blank)
 
 
 def _outlyingness(whitened: Array, shares: Array) -> Array:
@@ -67,7 +98,7 @@ def _outlyingness(whitened: Array, shares: Array) -> Array:
 
     The rows of a tight cluster stand out along each other, however small a determinant they give.
     """
-    (sources, real), (sampled, filled) = _evenly(shares, _DIRECTIONS), _evenly(shares, _SAMPLED)
+    (sources, real), (sampled, filled) = evenly(shares, _DIRECTIONS), evenly(shares, _SAMPLED)
     rows = linalg.realified(whitened).astype(jnp.float32)
     along, weights = rows @ rows[sources].T, (shares[sampled] * filled)[:, None].astype(rows.dtype)
     along = jnp.abs(along - quantile(along[sampled], weights, 0.5))
@@ -77,22 +108,20 @@ def _outlyingness(whitened: Array, shares: Array) -> Array:
 
 
 def _settled(
-    rows: FreeRows, size: Array, kept: Array, select: Callable[[Ridged, Array], Array], most: int
+    rows: FreeRows, fit: Callable[[Array], Ridged], kept: Array, select: Select, most: int
 ) -> tuple[Array, Ridged]:
-    """Fit the kept rows and `select` anew, until they stay the same. With their fit."""
+    """`fit` the kept rows and `select` anew, until they stay the same. With their fit."""
 
-    def solve(state: tuple[Array, Array], _: Ridged) -> Outcome:
-        found = _fit(rows, rows.shares * state[0], size)
-        return Outcome(found, jnp.int32(Status.CONVERGED), jnp.int32(1), size, None)
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, _, kept, steps = state
+        found = fit(rows.shares * kept)
+        return kept, found, select(found) & (rows.shares > 0), steps + 1
 
-    def update(state: tuple[Array, Array], found: Outcome) -> tuple[tuple[Array, Array], Array]:
-        following = select(found.point, state[0]) & (rows.shares > 0)
-        return (following, state[0]), jnp.any(following != state[0]) & (found.steps < most)
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return jnp.any(state[0] != state[2]) & (state[3] < most)
 
-    (_, fitted), found = alternate(
-        solve, update, (kept, kept), Ridged(rows.shares, rows.z, size, size)
-    )
-    return fitted, found.point
+    blank = Ridged(rows.shares, rows.z, rows.q, rows.q)
+    return jax.lax.while_loop(goes_on, advance, (~kept, blank, kept, 0))[:2]
 
 
 def _disorder(fit: Ridged, weights: Array) -> Array:
@@ -115,27 +144,32 @@ def _aligned(whitened: Array, weights: Array) -> Array:
 def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
     table, trim = frozen((table, trim))
     rows = _standardised(table, centred)
-    shares, count = rows.shares, linalg.ratio(jnp.ones_like(trim), jnp.sum(rows.shares**2))
-    size = count * (1 - trim)
+    free, shares, size = rows.free, rows.free.shares, rows.size * (1 - trim)
 
-    def nearest(distances: Array) -> Array:
+    def nearest(distances: Array, shares: Array = shares) -> Array:
         distances = distances.astype(jnp.float32)
         return (distances <= quantile(distances, shares, 1 - trim)) & (shares > 0)
 
     # The starts: the rows' lengths; their distances under the scatter of their directions; and
     # their outlyingness as they are, whitened by that scatter, and whitened by the plain one.
     # A large, tight cluster has the least distances under that, so the farthest rows are one too.
-    lengths = jnp.sum(linalg.abs2(rows.z), axis=1) * rows.q / rows.dimensions
-    pilots = jax.vmap(lambda weights: _fit(rows, weights, count))(
-        jnp.stack([shares / jnp.maximum(lengths, rows.q / 4), shares])
+    lengths = (jnp.sum(linalg.abs2(free.z), axis=1) + rows.jumps) * free.q / free.dimensions
+    pilots = jax.vmap(lambda weights: _fit(rows, weights, rows.size))(
+        jnp.stack([shares / jnp.maximum(lengths, free.q / 4), shares])
     )
-    views = jnp.concatenate([rows.z[None], pilots.whitened])
+    views = jnp.concatenate([free.z[None], pilots.whitened])
     outlying = jax.lax.map(lambda view: _outlyingness(view, shares), views)
     orders = lengths, pilots.distances[0], jnp.max(outlying, axis=0), -pilots.distances[1]
     starts = jax.vmap(nearest)(jnp.stack(orders))
 
     def concentrated(start: Array) -> tuple[Array, Array, Array]:
-        kept, fit = _settled(rows, size, start, lambda f, _: nearest(f.distances), _CONCENTRATIONS)
+        kept, fit = _settled(
+            free,
+            lambda w: _fit(rows, w, size),
+            start,
+            lambda f: nearest(f.distances),
+            _CONCENTRATIONS,
+        )
         return kept, fit.logdet, _disorder(fit, shares * kept)
 
     subsets, logdets, disorders = jax.vmap(concentrated)(starts)
@@ -143,12 +177,17 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         jnp.argmin(jnp.where(disorders <= jnp.min(disorders) + _SLACK, logdets, jnp.inf))
     ]
 
-    def ordinary(fit: Ridged, kept: Array) -> Array:
-        logs = jnp.log(fit.distances * rows.dimensions / rows.q)
-        roots = Roots.of(logs, rows.dimensions, jnp.iscomplexobj(rows.z))
-        # The kept rows are the nearest, so their own spread is too small.
-        scores = Law.of(roots, shares * kept, least=1.0).scores(roots)
-        clustered = _aligned(fit.whitened, shares * (scores > _ORDINARY))
-        return core | (scores <= jnp.where(clustered, _ORDINARY, _RARE))
+    def ordinary(fit: Ridged) -> Array:
+        logs = jnp.log(fit.distances * free.dimensions / free.q)
+        distances = Distances.of(logs, free.dimensions, jnp.iscomplexobj(free.z))
+        law, covered = fitted_law(distances, shares, rows.size, 1 - trim, 1.0)
+        scores = law.scores(distances)
+        distant = scores > _ORDINARY
+        clustered = distant & _aligned(fit.whitened, shares * distant)
+        return core | ~clustered & (covered | (scores < _RARE))
 
-    return _settled(rows, size, core, ordinary, _RETURNS)[0] | (shares == 0)
+    kept, fit = _settled(free, lambda w: _fit_apart(rows, w, size), core, ordinary, _RETURNS)
+    # A mass point may hold more of the weight than can be trimmed.
+    too_many = table.shares @ (~kept & (shares > 0)) > trim + 1e-6
+    distances = jnp.where(kept | (shares == 0), 0, fit.distances)
+    return kept | (shares == 0) | too_many & nearest(distances, table.shares)

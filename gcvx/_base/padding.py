@@ -27,24 +27,26 @@ def may_pad(*args: Any) -> bool:
     return outside_traces(args) and all(len(a.sharding.device_set) == 1 for a in arrays)
 
 
-def _aligned_pad(array: np.ndarray, widths: list[tuple[int, int]]) -> Any:
+def _aligned_pad(array: np.ndarray, widths: list[tuple[int, int]], fill: float) -> Any:
     """`np.pad` at a multiple of 64 bytes, which JAX reads on a CPU without another copy."""
     shape = np.add(array.shape, [after for _, after in widths])
     room = np.zeros(shape.prod() * array.itemsize + 64, np.uint8)
     found = np.ndarray(shape, array.dtype, room, -room.ctypes.data % 64)
+    if fill:
+        found[...] = fill
     found[tuple(map(slice, array.shape))] = array
     return found
 
 
-def resized(array: Any, length: int, axis: int = -1) -> Any:
-    """`array`, cut off or extended by zeros. On a CPU, NumPy does that without compiling."""
+def resized(array: Any, length: int, axis: int = -1, fill: float = 0) -> Any:
+    """`array`, cut off or extended by `fill`. On a CPU, NumPy does that without compiling."""
     if array is None or array.shape[axis] == length:
         return array
     on_device = isinstance(array, jax.Array)
     index, widths = [slice(None)] * array.ndim, [(0, 0)] * array.ndim
     index[axis], widths[axis] = slice(length), (0, max(length - array.shape[axis], 0))
     if on_device and array.device.platform != "cpu":
-        found = jnp.pad(array[tuple(index)], widths)
+        found = jnp.pad(array[tuple(index)], widths, constant_values=array.dtype.type(fill))
     else:
-        found = _aligned_pad(np.asarray(array)[tuple(index)], widths)
+        found = _aligned_pad(np.asarray(array)[tuple(index)], widths, fill)
     return jax.device_put(found, array.device if array.committed else None) if on_device else found

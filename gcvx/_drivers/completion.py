@@ -72,7 +72,7 @@ def _with_model(problem: Incomplete, **changes: Any) -> Incomplete:
 def _descended(request: Request, table: Table, posed: Completion, wanted: Array) -> Any:
     """The best alpha, going down from above the rule's until the score worsens, and a start."""
     space, weights = posed.problem.space, posed.problem.space.model.weights
-    x, labels = jnp.where(table.seen, space.rows, jnp.nan), table.folds % _FOLDS
+    x, labels = jnp.where(table.seen, space.rows, jnp.nan), table.folds.labels % _FOLDS
     # A column that is constant in a fold would reward a variance of zero, or forbid it.
     judged = jnp.where(jnp.any(table.free), table.free, table.varies)
     least = linalg.by_precision(x, 1e-8, 1e-4)

@@ -1,81 +1,166 @@
-"""The law of held-out squared distances s, from which scales and p-values are read.
+"""The law of held-out squared distances s in d dimensions: s / d ~ c F(2a, 2b).
 
-For s ~ c^3 chi^2_d, Wilson and Hilferty's u = (s / d)^(1/3) / (1 - 2 / 9d) is nearly normal, with
-mean c and a standard deviation c v(d). An estimated shape widens that, so the width is fitted too.
+With 2a = d that is exact for t rows with 2b degrees of freedom, and chi-squared as b grows.
+Dependent, discrete and skewed columns act as fewer dimensions, so a / d is fitted with c and b.
 """
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import betainc
+from jax.scipy.special import log_ndtr, ndtr
 
-from .._base.linalg import ratio
+from .._base import lapack
+from .._base.linalg import by_precision, ratio
 from .._base.quantiles import quantile
 from .._base.trees import frozen
 
-# Rows beyond this many standard deviations are left out of the fit, which keeps that share of the
-# normal law's variance.
-_REACH, _KEPT_VARIANCE = 3.0, 0.9733
-# The width is estimated as well as a standard deviation from this share of the rows.
-_EFFICIENCY = 0.7
+_BINS, _STEPS = 96, 24
+# The share of the rows that the law always covers.
+_CORE = 0.5
+_FAR = 1e3  # a bound on log(s / d)
+
+# Newton's derivatives are those of the quadratic through these points, which compiles far faster.
+_STENCIL = np.array([p for p in itertools.product((-1, 0, 1), repeat=3) if not all(p)])
+_SQUARES = (_STENCIL[:, :, None] * _STENCIL[:, None] / 2).reshape(-1, 9)
+_DERIVATIVES = np.linalg.pinv(np.c_[_STENCIL, _SQUARES, np.ones(len(_STENCIL))], 1e-9)[:12]
 
 
-class Roots(NamedTuple):
-    """u and v(d), for each row."""
+def _deviance(t: Array, a: Array, b: Array) -> Array:
+    """r^2 / 2: how far the log density of t = log F(2a, 2b) lies below its mode, at 0."""
+    # Exchanging a and b reflects t, which keeps the exponential in range.
+    own, t = jnp.where(t < 0, a, b), -jnp.abs(t)
+    return (a + b) * jnp.log1p(own / (a + b) * jnp.expm1(t)) - own * t
 
-    values: Array
-    widths: Array
+
+def _log_density(t: Array, a: Array, b: Array) -> Array:
+    """Up to a constant, by Stirling's series, in which no large terms cancel."""
+    series = 1 / (12 * a + 1) + 1 / (12 * b + 1) - 1 / (12 * (a + b) + 1)
+    return jnp.log(a * b / (a + b)) / 2 - series - _deviance(t, a, b)
+
+
+def _normal_score(t: Array, a: Array, b: Array) -> Array:
+    """Barndorff-Nielsen's r* = r + log(u / r) / r. Its relative error is bounded in the tails."""
+    root = jnp.sqrt(a * b / (a + b))
+    # At the mode the correction is 0 / 0, and all but constant.
+    near = jnp.abs(t) * root < 0.2
+    away = jnp.where(near, jnp.where(t < 0, -0.2, 0.2) / root, t)
+    r = jnp.sqrt(2 * _deviance(away, a, b))
+    change = jnp.expm1(-jnp.abs(away))
+    u = -root * change / (1 + jnp.where(t < 0, a, b) / (a + b) * change)
+    score, at_mode = jnp.sign(away) * (r + jnp.log(u / r) / r), (b - a) / (3 * root * (a + b))
+    return jnp.where(near, at_mode + (score - at_mode) * t / away, score)
+
+
+class Distances(NamedTuple):
+    """log(s / d), and the a of Gaussian rows: d / 2, or d if they are complex."""
+
+    logs: Array
+    shapes: Array
 
     @staticmethod
-    def of(logs: Array, dimensions: Array, is_complex: bool) -> "Roots":
+    def of(logs: Array, dimensions: Array, is_complex: bool) -> "Distances":
         dimensions = jnp.maximum(dimensions, 1).astype(logs.dtype)
-        variance = 2 / (9 * (1 + is_complex) * dimensions)
-        values = jnp.exp((logs - jnp.log(dimensions)) / 3) / (1 - variance)
-        return Roots(values, jnp.sqrt(variance) / (1 - variance))
+        shapes = jnp.broadcast_to(dimensions * (1 + is_complex) / 2, logs.shape)
+        return Distances(jnp.clip(logs - jnp.log(dimensions), -_FAR, _FAR), shapes)
+
+
+def _binned(rows: Distances, shares: Array, middle: Array, width: Array) -> tuple[Any, ...]:
+    """The bins' means and total shares, and each row's bin. Bins widen outwards.
+
+    They make the cost of the search for the law independent of n.
+    """
+    # The median lies within a bin, so that rounding cannot move it to another.
+    places = (_BINS + 1) / 2 + 8 * jnp.arcsinh((frozen(rows.logs) - middle) / width)
+    labels = jnp.clip(places, 0, _BINS - 1).astype(jnp.int32)
+    parts = jnp.stack([shares, shares * (rows.logs - middle), shares / rows.shapes], axis=1)
+    totals, logs, inverses = jax.ops.segment_sum(parts, labels, _BINS).T
+    shapes = jnp.where(totals > 0, ratio(totals, inverses), 1)
+    return Distances(middle + ratio(logs, totals), shapes), totals, labels
 
 
 class Law(NamedTuple):
-    """u is `centre` plus `spread` v(d) times a standard normal variable, as `size` rows show."""
+    log_scale: Array  # log c
+    freedom: Array  # a, over that of Gaussian rows
+    b: Array
 
-    centre: Array
-    spread: Array
-    size: Array
+    def arguments(self, rows: Distances) -> tuple[Array, Array, Array]:
+        return rows.logs - self.log_scale, 0.1 + self.freedom * (rows.shapes - 0.1), self.b
 
-    @staticmethod
-    def of(roots: Roots, weights: Array, least: float = 0.5) -> "Law":
-        """The median, then means and standard deviations of the rows within reach.
+    def scores(self, rows: Distances) -> Array:
+        """The standard normal quantiles of the distances."""
+        return _normal_score(*self.arguments(rows))
 
-        The spread is at least `least` times that of the chi-squared law, even where many rows tie.
-        """
-        shares = ratio(weights, jnp.sum(weights))
-        u, v = jnp.where(weights > 0, roots.values, 0), roots.widths
-        fixed, v = frozen((u, v))
-        middle = quantile(fixed, shares, 0.5)
-        deviation = quantile(jnp.abs(fixed - middle) / v, shares, 0.5)
-        start = middle, jnp.maximum(deviation / 0.6745, middle)
 
-        def refit(law: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-            inside = jnp.abs(fixed - frozen(law[0])) <= _REACH * frozen(law[1]) * v
-            near, p = jnp.where(inside, u, 0), jnp.where(inside, shares, 0)
-            p = ratio(p, jnp.sum(p))
-            centre = jnp.sum(p * near)
-            variance = ratio(jnp.sum(p * ((near - centre) / v) ** 2), 1 - jnp.sum(p * p))
-            return (
-                centre,
-                jnp.sqrt(jnp.maximum(variance / _KEPT_VARIANCE, (least * centre) ** 2)),
-            ), None
+def _log_prior(theta: Array, size: Array) -> Array:
+    """Few rows cannot show that a tail is light, and trimming chose them for lying close."""
+    tail = (0.05 + 10 / size) * jax.nn.log_sigmoid(theta[2]) + jax.nn.log_sigmoid(-theta[2])
+    return tail - (theta[1] / jnp.where(theta[1] > 0, 0.3, 0.7)) ** 2 / 2
 
-        return Law(*jax.lax.scan(refit, start, length=2)[0], 1 / jnp.sum(frozen(shares) ** 2))
 
-    def scores(self, roots: Roots) -> Array:
-        """In standard deviations of a new row."""
-        width = self.spread * jnp.sqrt(1 + 1 / self.size)
-        return (roots.values - self.centre) / (width * roots.widths)
+def _selection(log_tail: Array, inside: Array, outside: Array) -> Array:
+    """The log likelihood's term for the rows beyond a cut, of which any number may be outliers.
 
-    def pvalues(self, roots: Roots) -> Array:
-        """By Student's law, which allows for the error in the spread."""
-        z, df = self.scores(roots), jnp.clip(_EFFICIENCY * (self.size - 1), 1, 200)
-        tail = betainc(df / 2, 0.5, df / (df + z * z)) / 2
-        return jnp.where(z > 0, tail, 1 - tail)
+    It is that of truncation, or of censoring if the law expects more rows there than there are.
+    """
+    share = jnp.maximum(ratio(outside, inside + outside), 1e-30)
+    censored = outside * jnp.maximum(log_tail - jnp.log(share), 0)
+    return censored - inside * jnp.log1p(-jnp.minimum(jnp.exp(log_tail), share))
+
+
+def _newton_step(cost: Callable[[Array], Array], theta: Array, radius: Array) -> Array:
+    h = by_precision(theta, 1e-3, 0.05)
+    costs = jax.vmap(cost)(theta + h * _STENCIL.astype(theta.dtype))
+    slopes = _DERIVATIVES.astype(theta.dtype) @ (costs - costs[0]) / h
+    values, vectors = lapack.eigh(frozen(slopes[3:]).reshape(3, 3) / h)
+    move = vectors @ (slopes[:3] @ vectors / (jnp.abs(values) + 1e-5))
+    return theta - move * radius / jnp.maximum(jnp.max(jnp.abs(move)), radius)
+
+
+def fitted_law(
+    rows: Distances, shares: Array, size: Array, start: Any, expected: float, trimmed: Any = 0.0
+) -> tuple[Law, Array]:
+    """The most probable law of `size` observations, and the rows that it covers.
+
+    It covers the nearest share `start` at first. In the end it covers each row that is no farther
+    away than `expected` rows of a clean sample are. The shares `trimmed` are only counted.
+    """
+    logs = jnp.where(shares > 0, rows.logs, 0)
+    fixed, p = frozen((logs.astype(jnp.float32), shares))
+    shape = 1 / jnp.maximum(frozen(shares @ (1 / rows.shapes)), 1e-9)
+    middle = quantile(fixed, p, 0.5)
+    deviation = quantile(jnp.abs(fixed - middle), p, 0.5).astype(logs.dtype)
+    middle, width = middle.astype(logs.dtype), jnp.maximum(deviation / 0.6745, shape**-0.5)
+    bins, totals, labels = _binned(rows._replace(logs=logs), shares, middle, width)
+    below = jnp.cumsum(totals) - totals + 1e-5
+    beyond = trimmed * (rows.logs >= jnp.max(jnp.where(p > 0, logs, -jnp.inf)))
+    nearest, outside = jnp.min(jnp.where(beyond > 0, rows.logs, _FAR)), jnp.sum(beyond)
+
+    def law(theta: Array) -> Law:
+        freedom = 2 * jax.nn.sigmoid(2 * theta[1])
+        return Law(middle + width * theta[0], freedom, 0.4 + jnp.exp(-theta[2]))
+
+    def step(state: tuple[Array, Array], radius: Array) -> tuple[tuple[Array, Array], None]:
+        theta, covered = state
+        cut = Distances(jnp.min(jnp.where(~covered & (totals > 0), bins.logs, nearest)), shape)
+
+        def cost(theta: Array) -> Array:
+            found = (totals * covered) @ _log_density(*law(theta).arguments(bins))
+            log_tail = log_ndtr(-law(theta).scores(cut))
+            found += _selection(log_tail, totals @ covered, outside + totals @ ~covered)
+            return -found - _log_prior(theta, size) / size
+
+        theta = _newton_step(cost, theta, radius)
+        # The cut moves out gradually, or a poorly known tail would leap to the outliers.
+        least = jnp.maximum(ndtr(-law(theta).scores(cut)) / 3, expected / size)
+        return (theta, (below < _CORE) | (ndtr(-law(theta).scores(bins)) > least)), None
+
+    excess = jnp.clip(width**2 - 1 / shape, width**2 / 8, 1)
+    first = jnp.array([0, 0, 1], logs.dtype) * jnp.log(excess), below < start
+    radii = jnp.asarray(0.9 ** np.arange(_STEPS), logs.dtype)
+    theta, covered = jax.lax.scan(step, first, radii)[0]
+    return law(theta), covered[labels]

@@ -13,6 +13,7 @@ from .._base.quantiles import lower_median
 from .._base.status import or_nan
 from .._base.trees import replaced
 from .gaps import Gaps, Patterns
+from .law import Distances
 from .scatter import Scatter
 
 
@@ -140,18 +141,15 @@ def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
         record, is_complex = one._record, jnp.iscomplexobj(one._location)
         bulk = replaced(one, _log_calibration=record.log_bulk, _by_column=False)
         logs = jnp.log(distances(bulk, rows, patterns))
-        return record.pvalues(logs, record.dimension(~jnp.isnan(rows)), is_complex)
+        new = Distances.of(logs, record.dimension(~jnp.isnan(rows)), is_complex)
+        return record.pvalues(is_complex, new)
 
     return _each(judge, fit, rows)
 
 
 def row_pvalues(fit: Any) -> Array:
     def judge(one: Any, _: None) -> Array:
-        record = one._record
-        dimensions = record.dimension() if record.dimensions is None else record.dimensions
-        deleted = record.logs == -jnp.inf
-        logs = jnp.where(deleted, 0, record.logs)
-        found = record.pvalues(logs, dimensions, jnp.iscomplexobj(one._location))
-        return jnp.where(deleted, jnp.nan, found)
+        found = one._record.pvalues(jnp.iscomplexobj(one._location))
+        return jnp.where(one._record.logs == -jnp.inf, jnp.nan, found)
 
     return _each(judge, fit)

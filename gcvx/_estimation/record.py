@@ -5,13 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import ndtr
 
 from .._base import linalg
 from .._base.padding import resized
 from .._base.trees import frozen, replaced
-from .law import Law, Roots
+from .law import Distances, fitted_law
+
+# A row is wild, and no part of the law, if this share of clean samples has one as far away.
+_WILD = 0.01
 
 
 def log_at_centre(like: Array) -> float:
@@ -32,8 +37,8 @@ class Record(eqx.Module):
 
     def for_rows(self, length: Callable[[int], int]) -> "Record":
         n = length(self.weights.shape[-1])
-        names = "logs", "dimensions", "weights"
-        return replaced(self, **{name: resized(getattr(self, name), n) for name in names})
+        fills = {"logs": -math.inf, "dimensions": 0, "weights": 0}
+        return replaced(self, **{k: resized(getattr(self, k), n, fill=v) for k, v in fills.items()})
 
     def of_columns(self) -> "Record":
         return replaced(self, logs=None, dimensions=None, weights=None)
@@ -49,14 +54,34 @@ class Record(eqx.Module):
         dimensions = jnp.asarray(xp.broadcast_to(counts, self.weights.shape))
         return replaced(self, dimensions=dimensions, is_aside=False)
 
-    def pvalues(self, logs: Array, dimensions: Array, is_complex: bool) -> Array:
-        """For one problem."""
-        own = self.dimension() if self.dimensions is None else self.dimensions
+    def pvalues(self, is_complex: bool, new: Distances | None = None) -> Array:
+        """For one problem: of `new` rows, or else of the sample's own.
+
+        It is the larger of the law's tail and the share of kept rows that lie farther out. A row of
+        the sample is compared with the others that are not wild, so that outliers mask no others.
+        """
+        dimensions = self.dimension() if self.dimensions is None else self.dimensions
+        own = Distances.of(self.logs, dimensions, is_complex)
         # Rows at the centre, such as holidays, say nothing of how far the others lie.
-        away = self.logs > log_at_centre(self.logs) + 1
-        weights = jnp.where((own > 0) & away, self.weights, 0)
-        law = Law.of(Roots.of(jnp.where(weights > 0, self.logs, 0), own, is_complex), weights)
-        return law.pvalues(Roots.of(logs, dimensions, is_complex))
+        away = (self.logs > log_at_centre(self.logs) + 1) & (dimensions > 0)
+        shares = linalg.ratio(self.weights * away, self.weights @ away)
+        inverse_size = jnp.maximum(jnp.sum(shares**2), linalg.eps(shares) ** 2)
+        trimmed = (away & (self.weights == 0)) * inverse_size
+        law, inside = fitted_law(own, shares, 1 / inverse_size, 2.0, _WILD, trimmed)
+        reference = law.scores(own)
+        if new is None:
+            scores, shares = reference, shares * inside
+            return jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
+        scores = law.scores(new)
+        return jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
+
+
+def _share_beyond(values: Array, reference: Array, shares: Array) -> Array:
+    """Of the `reference` at or beyond each value, with straight lines between its steps."""
+    reference = jnp.where(shares > 0, reference, -1e9)
+    reference, shares = jax.lax.sort((reference, shares), num_keys=1)
+    beyond = jnp.cumsum(shares[::-1])[::-1][jnp.searchsorted(reference, reference)]
+    return jnp.minimum(jnp.interp(values, reference, beyond, right=0), 1)
 
 
 def log_variances(offsets: Array, cells: Array, estimated: bool) -> Array:

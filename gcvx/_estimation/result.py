@@ -168,7 +168,8 @@ class Fit(eqx.Module):
     def pvalues(self, y: Inexact[ArrayLike, "... m q"]) -> Float[Array, "... m"]:
         """The chance that a new row of the bulk lies farther away than each of the rows `y`.
 
-        The bulk is taken to be Gaussian, so under heavy tails more rows have small p-values.
+        It is read from a law that fits the tail of the kept rows' held-out distances, and is never
+        below the share of those that lie farther out.
         """
         record = self._findings("pvalues", True)
         return _of_rows(members.pvalues, -1, self, record, self._rows(y), self._takes_gaps)

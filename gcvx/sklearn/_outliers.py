@@ -11,6 +11,7 @@ from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.inputs import unmasked
 from .._drivers.estimate import estimate
 from ._covariance import Covariance, NamedRows
 
@@ -19,6 +20,13 @@ def _digests(x: np.ndarray) -> np.ndarray:
     """A number for each row, the same for equal rows."""
     rows = np.ascontiguousarray(np.where(np.isnan(x), np.nan, x + 0.0))
     return np.frombuffer(b"".join(hashlib.blake2b(r, digest_size=8).digest() for r in rows), "<u8")
+
+
+def _in_float32(x: np.ndarray) -> np.ndarray:
+    """The rows after a passage through float32. A cell beyond its range stays as it is."""
+    with np.errstate(over="ignore"):
+        rounded = x.astype(np.float32).astype(float)
+    return np.where(np.abs(rounded - x) <= 1e-7 * np.abs(x), rounded, x)
 
 
 class _ScoresX:
@@ -36,9 +44,10 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
     Parameters
     ----------
     level : float
-        The share of clean Gaussian rows that is flagged. Under heavy tails it is more.
+        The share of clean rows that is flagged.
     trim : float
-        The largest share of the training rows, below 0.5, that may be outliers of any kind.
+        The largest share of the training rows, below 0.5, that may be outliers of any kind. With 0
+        they are a clean reference, and `level` holds for new rows under any law.
     missing : "raise" or "use"
         With "use", a row with NaN or masked cells is judged on the others.
 
@@ -47,22 +56,32 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
     covariance_, precision_, location_, robust_weights_, support_
         As for `AdaptiveCovariance`.
     pvalues_ : ndarray of shape (n_samples,)
-        Of the training rows.
+        Of the training rows. One of weight 0 is judged as a new row, or has NaN if it cannot be.
     offset_ : float
         The log of `level`: `decision_function` is `score_samples` less this.
     n_features_in_, feature_names_in_
     """
+
+    _is_float32 = False  # whether the training rows had no more precision than that
 
     def __init__(self, level: float = 0.025, trim: float = 0.4, missing: str = "raise") -> None:
         self.level = level
         self.trim = trim
         self.missing = missing
 
-    def fit(self, X: ArrayLike, y: Any = None) -> Self:  # type: ignore[override]
-        """Estimate the bulk's location, its covariance and the law of its distances."""
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Estimate the bulk's location, its covariance and the law of its distances.
+
+        `sample_weight` is relative, and by position. 0 deletes the row, even one of NaN.
+        """
         if not (isinstance(self.level, numbers.Real) and 0 < self.level < 1):
             raise ValueError(f"`level` must be between 0 and 1, such as 0.025, not {self.level!r}.")
-        return super().fit(X)
+        super().fit(X, sample_weight=sample_weight)
+        if (deleted := np.isnan(self.pvalues_)).any():
+            x = np.asarray(unmasked(X), float)[deleted]
+            judged = ~np.any(np.isinf(x) if self.missing == "use" else ~np.isfinite(x), axis=1)
+            self.pvalues_[np.flatnonzero(deleted)[judged]] = self._pvalues(x[judged])
+        return self
 
     def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
         raise ValueError(
@@ -71,26 +90,33 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
         )
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
-        found = estimate(x, trim=self.trim, missing=self.missing)
+        found = estimate(x, weights=weights, trim=self.trim, missing=self.missing)
         self._keep(found)
         self._fit, self.offset_ = jax.tree.map(np.array, found), float(np.log(self.level))
-        self._digests, equal = np.unique(_digests(x), return_inverse=True)
+        self.pvalues_ = np.array(found.row_pvalues)
+        used = ~np.isnan(self.pvalues_)
+        rows = np.asarray(x)[used]
+        rounded = _in_float32(rows)
+        self._is_float32 = np.array_equal(rounded, rows, equal_nan=True)
+        forms = [rows] if self._is_float32 else [rows, rounded]
+        self._digests, equal = np.unique(np.hstack([*map(_digests, forms)]), return_inverse=True)
         # Equal rows in different folds have nearly equal p-values, and must have one flag.
         self._known = np.zeros(len(self._digests))
-        with np.errstate(invalid="ignore"):
-            np.maximum.at(self._known, equal, np.asarray(found.row_pvalues))
-        self.pvalues_ = self._known[equal]
+        np.maximum.at(self._known, equal, np.tile(self.pvalues_[used], len(forms)))
+        self.pvalues_[used] = self._known[equal[: len(rows)]]
 
-    def pvalues(self, X: ArrayLike) -> np.ndarray:
-        """The chance that a new row of the bulk lies farther away. NaN for a row with no values."""
-        check_is_fitted(self, "pvalues_")
-        x = self._rows(X, None, reset=False)[0]
-        digests = _digests(x)
+    def _pvalues(self, x: np.ndarray) -> np.ndarray:
+        digests = _digests(_in_float32(x) if self._is_float32 else x)
         places = np.minimum(np.searchsorted(self._digests, digests), len(self._digests) - 1)
         if (known := self._digests[places] == digests).all():
             return self._known[places]
         with jax.enable_x64(True):
             return np.where(known, self._known[places], np.asarray(self._fit.pvalues(x)))
+
+    def pvalues(self, X: ArrayLike) -> np.ndarray:
+        """The chance that a new row of the bulk lies farther away. NaN for a row with no values."""
+        check_is_fitted(self, "pvalues_")
+        return self._pvalues(self._rows(X, None, reset=False)[0])
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The log of `pvalues`: the lower, the more unusual."""
