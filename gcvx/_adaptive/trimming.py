@@ -28,7 +28,7 @@ _THIN = 10.0
 # In normal scores under the law of the distances: a row is ordinary below the first. Below the
 # second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
 # Those would come back one by one.
-_ORDINARY, _RARE, _COSINE = 2.0, 3.25, 0.7
+_ORDINARY, _RARE, _COSINE = 2.0, 3.6, 0.7
 _SLACK = 0.25
 
 Select = Callable[[Ridged], Array]
