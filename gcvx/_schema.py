@@ -50,7 +50,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
     "root": (Root, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
     "record": (
         Record,
-        _same("logs", "dimensions", "weights", "log_variances", "log_bulk", aside="is_aside"),
+        _same("logs", "dimensions", "weights", "log_variances", "log_bulk"),
     ),
     "history": (History, _same("value", "gradient_norm", "step_size")),
     "cross_validation": (
@@ -63,7 +63,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
 }
 
 # What a fit stores only if it is set.
-_LATER = {"by_column": "_by_column", "columns": "_columns"}
+_LATER = {"record": "_record", "by_column": "_by_column", "columns": "_columns"}
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
 _TERMS: dict[str, tuple[Any, dict[str, str]]] = {
@@ -124,8 +124,6 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         )
     kind = _KIND_OF[type(value)]
     parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}
-    if kind == "fit" and value._any_record is not None:
-        parts["record"] = value._any_record
     if kind == "fit":
         parts |= {stored: v for stored, name in _LATER.items() if (v := getattr(value, name))}
     if kind in _LAYERS:
@@ -157,8 +155,7 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
         return cls.from_constants(**parts) if quantile is None else cls(quantile)
     if kind == "fit":
         parts |= {to: decode(node[stored], read) for stored, to in _LATER.items() if stored in node}
-        # A fit may lack a record, as all those of the first release do.
-        return _checked(cls(**parts)._with(decode(node.get("record"), read)))
+        return _checked(cls(**parts))
     return cls(**parts)
 
 
@@ -194,7 +191,7 @@ def _checked(fit: Fit) -> Fit:
         raise ValueError("the shapes of its arrays do not match")
     if fit._columns is not None and len(fit._columns) != q:
         raise ValueError("its labels do not match its columns")
-    if (record := fit._any_record) is not None:
+    if (record := fit._record) is not None:
         by_row = {
             a.shape for a in (record.logs, record.dimensions, record.weights) if a is not None
         }

@@ -18,6 +18,7 @@ import numpy as np
 from ._base.status import FitWarning
 from ._base.trees import is_concrete
 from ._estimation.result import Fit
+from ._migrations import from_leaves
 from ._schema import Reader, decode, encode
 from ._validation.result import CrossValidation
 from .nn import ScatterPool, Whiten
@@ -136,7 +137,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
     path : path
     like : pytree, optional
         For a model, one of the same structure. Its numbers are replaced by the file's, and so are
-        its layers of `gcvx.nn`, starting values included.
+        its layers of `gcvx.nn`, starting values included. With it the file may also be one that
+        `eqx.tree_serialise_leaves` wrote, with any release of gcvx.
 
     Raises
     ------
@@ -169,6 +171,11 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Any:
         return result
 
     with open(path, "rb") as file:
+        if like is not None and file.peek(6).startswith(np.lib.format.MAGIC_PREFIX):
+            try:
+                return from_leaves(file, like)
+            except RuntimeError as error:
+                raise ValueError(f"{path} holds leaves that do not match `like`: {error}") from None
         try:
             with zipfile.ZipFile(file) as archive:
                 size = sum(member.file_size for member in archive.infolist())

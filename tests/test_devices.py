@@ -16,6 +16,7 @@ import gcvx
 from benchmarks import h100, reference
 from gcvx._base import lapack, mapping
 
+from . import meshes_worker
 from .devices_worker import answers
 from .helpers import distance, sample
 
@@ -107,3 +108,11 @@ def test_two_processes_equal_one(tmp_path):
         pytest.skip("needs a private network namespace")
     outputs = [tmp_path / f"{rank}.json" for rank in range(2)]
     check_worker([*isolate, sys.executable, "-m", "tests.devices_worker", *outputs], outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", meshes_worker.USES)
+def test_values_and_gradients_when_sharded_under_a_mesh_and_in_shard_map(use):
+    command = [sys.executable, "-m", "tests.meshes_worker", use]
+    errors = json.loads(subprocess.check_output(command, cwd=ROOT))
+    assert len(errors) == 4 and max(errors.values()) < 1e-6

@@ -122,15 +122,6 @@ def test_the_rule_for_alpha_follows_each_items_live_rows():
         gcvx.fit(X, alpha="best")
 
 
-def test_a_plain_fit_has_the_leaves_that_it_had_and_says_when_its_record_is_lost():
-    found = gcvx.fit(sample(0, 40, 7), alpha=1.0)
-    assert len(jax.tree.leaves(found)) == 10
-    assert jax.tree.structure(found) == jax.tree.structure(jax.tree.map(lambda a: a, found))
-    assert np.all(pickle.loads(pickle.dumps(found)).kept)
-    with pytest.raises(ValueError, match="record of the sample"):
-        jax.tree.map(lambda a: a, found).rescaled("variance")
-
-
 @pytest.mark.parametrize(
     "change, status, words",
     [

@@ -2,12 +2,10 @@
 
 import numpy as np
 import pytest
-import threadpoolctl
 
 import gcvx
 from gcvx import FitWarning
 from gcvx._base import parts
-from gcvx._base._compat import openblas
 from gcvx._drivers import batches
 from gcvx._folds import route
 
@@ -49,16 +47,3 @@ def test_an_interrupt_abandons_the_parts_that_have_not_started(threads):
     with pytest.raises(KeyboardInterrupt):
         parts.in_parts(part, 1000, 1000, threads)
     assert len(started) < 500
-
-
-@pytest.mark.skipif(not openblas.SPINS_THREADS, reason="SciPy has another BLAS")
-def test_the_limit_on_blas_threads_ends_with_the_last_call():
-    def counts():
-        return {info["num_threads"] for info in openblas._libraries().info()}
-
-    with threadpoolctl.threadpool_limits(2):
-        with openblas.one_thread(100):
-            with openblas.one_thread(100):
-                assert counts() == {1}
-            assert counts() == {1}
-        assert counts() == {2}

@@ -83,10 +83,22 @@ def test_leaves_fill_what_the_same_call_builds_today(name):
     call = {"variance": "dense", "estimate-variance": "estimate"}.get(name, name)
     like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[call](**options)
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
-    with open(DATA / f"{name}.eqx", "rb") as file:
-        obj = eqx.tree_deserialise_leaves(file, like)
-        assert not file.read()
-    assert_answers(name, obj, ANSWERS["leaves"][name])
+    path = DATA / f"{name}.eqx"
+    assert_answers(name, gcvx.load(path, like=like), ANSWERS["leaves"][name])
+    if name in stored.LAYERS or name.startswith("estimate"):
+        assert_answers(name, eqx.tree_deserialise_leaves(path, like), ANSWERS["leaves"][name])
+
+
+def test_leaves_of_today_load_whole_and_those_of_another_call_are_refused(tmp_path):
+    fit = stored.RESULTS["dense"]()
+    eqx.tree_serialise_leaves(tmp_path / "leaves", (fit, fit))
+    like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, fit)
+    assert eqx.tree_equal(gcvx.load(tmp_path / "leaves", like=(like, like)), (fit, fit))
+    for other in like, (like, like, like):
+        with pytest.raises(ValueError, match="do not match `like`"):
+            gcvx.load(tmp_path / "leaves", like=other)
+    with pytest.raises(ValueError, match="record of the sample.*Fit again"):
+        gcvx.load(DATA / "dense.eqx", like=like).pvalues(fit.location)
 
 
 @pytest.mark.parametrize("name", ["dense", "low-rank", "gaps", "estimate", "estimate-constant"])

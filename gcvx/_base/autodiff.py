@@ -24,11 +24,18 @@ Push = Callable[[Callable[[Any], Any]], Any]
 
 
 def precise(function: Callable[P, T]) -> Callable[P, T]:
-    """Run with full-precision products: GPUs otherwise round float32 ones to TF32."""
+    """Run with the arithmetic that the code is written for, whatever the caller's settings.
+
+    That is NumPy's broadcasting, and full-precision products: GPUs round float32 ones to TF32.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .meshes import explicit_mesh
 from .stages import outside_traces
 
 
@@ -22,9 +23,10 @@ def bucket(count: int, fine: bool = False) -> int:
 
 
 def may_pad(*args: Any) -> bool:
-    """Whether the arrays are concrete, and each lies whole on one device."""
+    """Whether the arrays are concrete, and each lies whole on one device, under no mesh."""
     arrays = [a for a in jax.tree.leaves(args) if isinstance(a, jax.Array)]
-    return outside_traces(args) and all(len(a.sharding.device_set) == 1 for a in arrays)
+    is_plain = outside_traces(args) and explicit_mesh(args) is None
+    return is_plain and all(len(a.sharding.device_set) == 1 for a in arrays)
 
 
 def _aligned_pad(array: np.ndarray, widths: list[tuple[int, int]], fill: float) -> Any:

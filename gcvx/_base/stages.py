@@ -18,12 +18,14 @@ import jax
 import numpy as np
 
 from . import _compat, modes
-from ._compat.forks import refuse_if_forked
+from ._compat.forks import note_start
 from .autodiff import precise
+from .meshes import explicit_mesh, on_any_mesh
 from .modes import Mode
 from .trees import is_concrete
 
 T = TypeVar("T")
+Spec = Callable[..., tuple[Any, ...]]
 log = logging.getLogger("gcvx")
 
 # A program holds up to some hundred memory mappings, and Linux allows a process 65,530.
@@ -39,7 +41,7 @@ _lock = threading.RLock()
 
 def outside_traces(*args: Any) -> bool:
     """Whether no transformation is under way. Under `jit` even a constant is a tracer."""
-    refuse_if_forked()
+    note_start()
     return is_concrete((args, jax.device_put(0)))
 
 
@@ -107,7 +109,17 @@ def _options(small: bool, platform: str) -> dict[str, Any]:
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
     options |= {"xla_cpu_use_fusion_emitters": False} if _compat.HAS_CLASSIC_EMITTERS else {}
     given, on_cpu = os.environ.get("XLA_FLAGS", ""), platform == "cpu"
-    return {name: value for name, value in options.items() if on_cpu and name not in given}
+    options = {name: value for name, value in options.items() if on_cpu and name not in given}
+    return options if _are_known(*options.items()) else {}
+
+
+@functools.cache
+def _are_known(*options: tuple[str, Any]) -> bool:
+    """XLA's options come and go, and they only save time."""
+    try:
+        return not options or bool(jax.jit(tuple).lower(()).compile(dict(options)))
+    except jax.errors.JaxRuntimeError:
+        return False
 
 
 def in_thread(function: Callable[[], T]) -> Future[T]:
@@ -147,8 +159,12 @@ class _Program:
     def __call__(self, arrays: list[Any]) -> Any:
         if modes.current() is Mode.SHAPES:
             return _join(self._shapes, self._traced["skeleton"])[0], None
-        run = self._jitted if self._compiled is None else self._compiled.result()
-        return _join(run(*arrays), self._traced["skeleton"])
+        if (compiled := self._compiled) is not None and compiled.exception():
+            self._compiled = None  # so that the next call tries again
+        # Statuses report what failed, and a sound result has NaN too, as the alpha of `estimate`.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            found = (self._jitted if compiled is None else compiled.result())(*arrays)
+        return _join(found, self._traced["skeleton"])
 
 
 def stage(
@@ -184,9 +200,24 @@ def stage(
     return call
 
 
-def entry_point(driver: Callable[..., T], ahead: bool = True) -> Callable[..., T]:
-    """A function made of stages. Under a transformation it is one computation."""
-    whole = eqx.filter_jit(modes.using(Mode.TRANSFORMED)(precise(driver)))
+def _whole(*_: Any) -> tuple[Any, ...]:
+    return ()
+
+
+def entry_point(
+    driver: Callable[..., T], ahead: bool = True, spec: Spec = _whole
+) -> Callable[..., T]:
+    """A function made of stages. Under a transformation or on a mesh it is one computation.
+
+    `spec(*args)` says how the leading axes of its results are sharded.
+    """
+
+    @eqx.filter_jit
+    @modes.using(Mode.TRANSFORMED)
+    @precise
+    @functools.wraps(driver)
+    def whole(*args: Any) -> T:
+        return on_any_mesh(driver, args, spec(*args))
 
     def compile_ahead(args: Any) -> bool:
         with modes.using(Mode.SHAPES):
@@ -195,8 +226,9 @@ def entry_point(driver: Callable[..., T], ahead: bool = True) -> Callable[..., T
 
     @functools.wraps(driver)
     def call(*args: Any) -> T:
-        if not outside_traces(args):
-            return whole(*args)
+        if not outside_traces(args) or explicit_mesh(args) is not None:
+            with jax.debug_nans(False), jax.debug_infs(False):
+                return whole(*args)
         arrays, skeleton = _split(args if ahead else ())
         if ahead and (signature := _signature(arrays))[0]:
             _cached((driver, skeleton, signature), lambda: compile_ahead(args))
@@ -206,6 +238,6 @@ def entry_point(driver: Callable[..., T], ahead: bool = True) -> Callable[..., T
     return call
 
 
-def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+def compiled(function: Callable[..., T], spec: Spec = _whole, **options: Any) -> Callable[..., T]:
     """An entry point of one stage."""
-    return entry_point(stage(function, **options), ahead=False)
+    return entry_point(stage(function, **options), ahead=False, spec=spec)

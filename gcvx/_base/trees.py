@@ -1,6 +1,7 @@
 """Small operations on pytrees whose leaves are not all arrays."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -58,6 +59,16 @@ def replaced(module: Any, **changes: Any) -> Any:
     for field in dataclasses.fields(module):
         object.__setattr__(copy, field.name, changes.get(field.name, getattr(module, field.name)))
     return copy
+
+
+def indexed(tree: T, batch: tuple[int, ...], index: Any) -> T:
+    """`index` applied to the leading axes `batch` of every leaf."""
+    if not batch:
+        raise TypeError("This is the result of one problem, and only a batch can be indexed.")
+    places = np.arange(count := math.prod(batch)).reshape(batch)
+    # NumPy refuses an index that is out of range, where JAX would clip it.
+    places = (places if is_concrete(index) else jnp.asarray(places))[index]
+    return jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(batch) :]))[places], tree)
 
 
 def batched_together(tree: T) -> T:

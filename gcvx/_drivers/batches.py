@@ -5,16 +5,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from .._base import mapping, parts, progress
-from .._base._compat.openblas import one_thread
+from .._base.meshes import leading_spec
 from .._base.padding import may_pad
 from .._base.stages import compiled, entry_point
-from .._base.trees import is_concrete, replaced
+from .._base.trees import replaced
 from .._estimation import hazards
 from .._estimation.request import Request, Sample, batch_shape, core_ranks
 from .plan import ALPHAS, operations
@@ -32,7 +30,12 @@ def _entries(one: Any, request: Request, sample: Sample, alpha_axes: int) -> flo
     return math.prod(batch_shape(sample, alpha_axes)) * size * request.fits_at_once
 
 
-@functools.partial(compiled, work=_entries)
+def _spec(one: Any, request: Request, sample: Sample, alpha_axes: int) -> tuple[Any, ...]:
+    batch = batch_shape(sample, alpha_axes)
+    return leading_spec(sample.x, len(batch) * (batch == sample.x.shape[:-2]))
+
+
+@functools.partial(compiled, work=_entries, spec=_spec)
 def _mapped(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
     """The whole batch as one program. The mesh goes to the batch or, without one, to the folds."""
     batch, room = batch_shape(sample, alpha_axes), request.resources
@@ -116,30 +119,11 @@ def _in_parts(one: Callable[..., Any], request: Request, sample: Sample, alpha_a
 
 
 def _on_host(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
-    n, q = sample.x.shape[-2:]
-    size = request.route.size(n, q)
-    if request.validation is not None:
-        size = max(size, request.validation.folds.size(n, q, sample.x.dtype.kind == "c"))
-    with one_thread(size * request.resources.on_cpu):
-        if batch_shape(sample, alpha_axes):
-            found = _in_parts(one, request, sample, alpha_axes)
-        elif request.validation is not None or sample.x.size < _LARGE_FIT:
-            found = _single(one, request, sample)
-        else:
-            found = _mapped(one, request, sample, alpha_axes)
-        return jax.block_until_ready(found)
-
-
-def _is_explicit(leaf: Any) -> bool:
-    mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else None
-    return mesh is not None and AxisType.Explicit in mesh.axis_types
-
-
-def _automatic(leaf: Any) -> Any:
-    if not _is_explicit(leaf):
-        return leaf
-    mesh = Mesh(leaf.sharding.mesh.devices, leaf.sharding.mesh.axis_names)
-    return jax.device_put(leaf, NamedSharding(mesh, leaf.sharding.spec))
+    if batch_shape(sample, alpha_axes):
+        return _in_parts(one, request, sample, alpha_axes)
+    if request.validation is not None or sample.x.size < _LARGE_FIT:
+        return _single(one, request, sample)
+    return _mapped(one, request, sample, alpha_axes)
 
 
 def run(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: int) -> Any:
@@ -147,13 +131,4 @@ def run(one: Callable[..., Any], request: Request, sample: Sample, alpha_axes: i
     args = (one, request, sample, alpha_axes)
     if caveat := request.centring.caveat(sample.x.shape[-2]):
         hazards.warn(caveat)
-    if request.resources.mesh is None and may_pad(args):
-        return _on_host(*args)
-    # The compiler is left to partition the work, whatever the arrays' kind of mesh.
-    explicit = [leaf for leaf in jax.tree.leaves(args) if _is_explicit(leaf)]
-    if not explicit or (is_concrete(args) and jax.sharding.get_abstract_mesh().empty):
-        return _mapped(*jax.tree.map(_automatic, args))
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    everywhere = NamedSharding(jax.typeof(explicit[0]).sharding.mesh, PartitionSpec())
-    call = jax.sharding.auto_axes(lambda a: _mapped(*eqx.combine(a, rest)), out_sharding=everywhere)
-    return call(arrays)
+    return (_on_host if request.resources.mesh is None and may_pad(args) else _mapped)(*args)

@@ -100,7 +100,10 @@ def padded_estimate(
     sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
     n, whole = rows.shape[-2], _with_columns(sample, options.has_gaps)
     kept = options.before(whole, Resources())
-    padded = kept.padded(bucket(n) if may_pad(kept) else n)
+    # Padding must leave a wide table wide and a tall one tall, as that decides the result's form.
+    columns = whole.x.shape[-1]
+    length = min(bucket(n), columns - 1) if n < rows.shape[-1] else max(bucket(n), columns)
+    padded = kept.padded(length if may_pad(kept) else n)
     request = plain_request(padded, options.has_gaps, None, fits_at_once=2)
     fit = batches.run(estimate_one, request, padded, 0)._cut(n)
     if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):

@@ -9,7 +9,7 @@ from jax import Array
 from .._base.mapping import Resources
 from .._base.padding import bucket, may_pad
 from .._base.stages import compiled
-from .._base.trees import cast, is_concrete
+from .._base.trees import cast, is_concrete, replaced
 from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
 from .._estimation.rule import informative, rule_alpha
@@ -47,8 +47,8 @@ class RowOptions(NamedTuple):
 
     def after(self, fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
         """`sample` is as it was before."""
-        if self.takes_gaps and not self.has_gaps and (record := fit._any_record) is not None:
-            fit = fit._with(record.with_dimensions(True, np if may_pad(fit) else jnp))
+        if self.takes_gaps and not self.has_gaps and (record := fit._record) is not None:
+            fit = replaced(fit, _record=record.with_dimensions(True, np if may_pad(fit) else jnp))
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 
 

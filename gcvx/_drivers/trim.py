@@ -59,11 +59,10 @@ def kept_weights(sample: Sample, trim: Any, with_gaps: bool, resources: Resource
 
 def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
     """Record the distances of the rows that `fit` left out, though `sample` has them."""
-    record, x, weights = fit._any_record, sample.x, sample.weights
+    record, x, weights = fit._record, sample.x, sample.weights
     assert record is not None
-    record = replaced(record, is_aside=False)
     if record.logs is None:
-        return fit._with(record)
+        return fit
     xp: Any = np if may_pad(fit, sample) else jnp
     x, weights = xp.asarray(x), xp.ones(x.shape[-2]) if weights is None else xp.asarray(weights)
     if alpha_axes:
@@ -75,4 +74,5 @@ def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
     distances = xp.where(trimmed, xp.where(xp.isnan(distances), np.inf, distances), 1)
     logs = xp.where(trimmed, xp.log(xp.maximum(distances, 1e-30)), xp.asarray(record.logs))
     record = replaced(record, logs=jnp.asarray(logs))
-    return fit._with(record if record.dimensions is None else record.with_dimensions(seen, xp))
+    record = record if record.dimensions is None else record.with_dimensions(seen, xp)
+    return replaced(fit, _record=record)

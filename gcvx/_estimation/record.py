@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
+from .. import _migrations
 from .._base import linalg
 from .._base.padding import resized
 from .._base.trees import frozen, replaced
@@ -31,9 +32,9 @@ class Record(eqx.Module):
     weights: Array  # 0 for a row that was deleted or trimmed
     log_variances: Array  # of the columns in the sample, and -inf for a constant one
     log_bulk: Array  # the calibration at which the covariance describes the bulk
-    # Equinox saves leaves by position, so a call that the first release had must return no more of
-    # them. Its fit carries the record beside the pytree.
-    is_aside: bool = eqx.field(static=True, default=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_migrations.record_state(state))
 
     def for_rows(self, length: Callable[[int], int]) -> "Record":
         n = length(self.weights.shape[-1])
@@ -52,7 +53,7 @@ class Record(eqx.Module):
         varies = xp.asarray(self.log_variances)[..., None, :] > -math.inf
         counts = xp.sum(seen & varies, axis=-1, dtype=self.weights.dtype)
         dimensions = jnp.asarray(xp.broadcast_to(counts, self.weights.shape))
-        return replaced(self, dimensions=dimensions, is_aside=False)
+        return replaced(self, dimensions=dimensions)
 
     def pvalues(self, is_complex: bool, new: Distances | None = None) -> Array:
         """For one problem: of `new` rows, or else of the sample's own.
@@ -104,4 +105,4 @@ def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -
         logs = jnp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
         logs = jnp.where(model.weights > 0, logs, -jnp.inf)
     variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
-    return Record(logs, None, model.weights, variances, log_bulk, is_aside=True)
+    return Record(logs, None, model.weights, variances, log_bulk)

@@ -1,30 +1,41 @@
 """The result of a fit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
+from .. import _migrations
 from .._base import inputs
 from .._base.labels import Labels, column_keys, column_order
+from .._base.meshes import leading_spec
 from .._base.padding import bucket, may_pad, resized
 from .._base.stages import compiled
 from .._base.status import Status, converged, or_nan
-from .._base.trees import is_concrete, replaced
+from .._base.trees import indexed, is_concrete, replaced
 from ..solvers._loop import History
 from . import members
 from .gaps import Patterns
 from .record import Record
 from .scatter import Scatter
 
-_or_nan = compiled(or_nan)
+_or_nan = compiled(or_nan, lambda status, _: leading_spec(status, status.ndim))
 
 
-@compiled
+def _spec(_: Any, fit: "Fit | None", *args: Any) -> tuple[Any, ...]:
+    """Results are sharded as the fit is, unless further rows bring axes of their own."""
+    if fit is None or any(np.ndim(a) > fit.status.ndim + 2 for a in jax.tree.leaves(args)):
+        return ()
+    return leading_spec(fit.status, fit.status.ndim)
+
+
+@functools.partial(compiled, spec=_spec)
 def _apply(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
     return function(fit, *args)
 
@@ -89,16 +100,12 @@ class Fit(eqx.Module):
     _by_column: bool = eqx.field(static=True, default=False)
     _columns: Labels = eqx.field(static=True, default=None)
 
-    # Not in `__dict__`, where it would change the pytree's structure. See `Record.is_aside`.
-    __slots__ = ("_aside",)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_aside": getattr(self, "_aside", None)}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Earlier releases' pickles lack some fields."""
-        object.__setattr__(self, "_aside", state.pop("_aside", None))
-        self.__dict__.update({"_record": None, "_by_column": False, "_columns": None} | state)
+        self.__dict__.update(_migrations.fit_state(state))
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """Items of a batch. Any NumPy index applies to the axes of `status`."""
+        return indexed(self, self.status.shape, index)
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -211,42 +218,27 @@ class Fit(eqx.Module):
             raise ValueError(f'`scale` must be "bulk" or "variance", not {scale!r}.')
         record = self._findings("rescaled")
         if scale == "bulk":
-            return replaced(self, _log_calibration=record.log_bulk, _by_column=False)._with(record)
+            return replaced(self, _log_calibration=record.log_bulk, _by_column=False)
         calibration = _apply(members.log_variance_scale, _reduced(self, record))
-        # `covariance` now reads the record, which must therefore pass through transformations.
-        fit = replaced(self, _log_calibration=calibration, _by_column=True)
-        return fit._with(replaced(record, is_aside=False))
-
-    @property
-    def _any_record(self) -> Record | None:
-        return self._record or getattr(self, "_aside", None)
+        return replaced(self, _log_calibration=calibration, _by_column=True)
 
     @property
     def _takes_gaps(self) -> bool:
         return self._record is not None and self._record.dimensions is not None
 
     def _findings(self, member: str, by_row: bool = False) -> Record:
-        if (record := self._any_record) is None:
+        if (record := self._record) is None:
             raise ValueError(
-                f"`{member}` needs a record of the sample, which this fit has lost: it was saved "
-                "by an earlier version, or is a plain `fit` that left `jit`, `vmap` or "
-                f"`jax.tree.map`. Fit again and take `{member}` inside the transformation, or use "
-                "`gcvx.estimate`."
+                f"`{member}` needs a record of the sample, which the release that stored this fit "
+                "did not write. Fit again."
             )
         if by_row and record.logs is None:
             raise ValueError(f'`{member}` needs a centre, and "pairs" has none. Choose another.')
         return record
 
-    def _with(self, record: Record | None) -> "Fit":
-        """With this record, in the pytree or beside it."""
-        aside = record is not None and record.is_aside
-        fit = replaced(self, _record=None if aside else record)
-        object.__setattr__(fit, "_aside", record if aside else None)
-        return fit
-
     def _labelled(self, x: Any) -> "Fit":
         """Knowing the labels of the table `x` that was fitted, if it has any."""
-        return replaced(self, _columns=column_keys(x))._with(self._any_record)
+        return replaced(self, _columns=column_keys(x))
 
     def _rows(self, y: ArrayLike) -> Any:
         order = column_order(column_keys(y), self._columns)
@@ -260,9 +252,13 @@ class Fit(eqx.Module):
 
     def _cut(self, n: int) -> "Fit":
         """Without the rows of padding."""
-        weights, record = resized(self._robust_weights, n), self._any_record
-        fit = replaced(self, _scatter=self._scatter.for_rows(lambda _: n), _robust_weights=weights)
-        return fit._with(record and record.for_rows(lambda _: n))
+        assert self._record is not None
+        return replaced(
+            self,
+            _scatter=self._scatter.for_rows(lambda _: n),
+            _robust_weights=resized(self._robust_weights, n),
+            _record=self._record.for_rows(lambda _: n),
+        )
 
     def __repr__(self) -> str:
         if not (eqx.is_array(self.status) and is_concrete(self)):

@@ -13,7 +13,6 @@ from ..solvers._packing import pack, pack_outer, packed_size
 from .curvature import curvature_at
 from .route import FoldRoute, Trial
 from .scoring import Scores
-from .shared import SharedFolds
 
 
 def _held_out_offsets(trial: Trial) -> Array:
@@ -65,7 +64,6 @@ class OneStep(FoldRoute):
 
     name = "one Newton step for each fold"
     approximate = True
-    size = SharedFolds.size
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         return shield(

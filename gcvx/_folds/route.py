@@ -119,10 +119,6 @@ class FoldRoute(Node):
         staged = modes.current() in (modes.Mode.HOST, modes.Mode.SHAPES)
         return staged and self.resources.mesh is None
 
-    def size(self, n: int, q: int, is_complex: bool) -> int:
-        """Of the largest matrix that is factorised."""
-        return self.route.size(n, q)
-
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         """Floating-point operations for one alpha, roughly."""
         raise NotImplementedError

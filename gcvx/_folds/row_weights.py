@@ -342,9 +342,6 @@ class WeightFolds(SharedFolds):
         width = self.resources.width(size, 1 if len(shared.system.target) >= _LARGE else None)
         return mapping.map_items(one, indices, width, self.resources.mesh)
 
-    def size(self, n: int, q: int, is_complex: bool) -> int:
-        return n
-
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         m = min(n, q)
         return 8.0 * n**3 + 3 * n * (4.0 * n * m**2 + 2.0 * m**3 + 4.0 * n * n)
@@ -358,7 +355,7 @@ class WeightStep(FoldRoute):
 
     name = "one Newton step on the row weights for each fold"
     approximate = True
-    located, size = WeightFolds.located, WeightFolds.size
+    located = WeightFolds.located
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         def run(args: tuple[Trial, Array]) -> tuple[Scores, Array]:

@@ -181,9 +181,6 @@ class SharedFolds(FoldRoute):
 
         return shortcut(values, smooth, (self, trial))
 
-    def size(self, n: int, q: int, is_complex: bool) -> int:
-        return packed_size(q, is_complex)
-
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         d = packed_size(q, is_complex)
         return 4.0 * n * d * d + 4.0 * d**3 + 4 * n * (4.0 * n * d + 2.0 * d * d + 4.0 * q**3)

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.linalg import by_precision
 from .._base.status import Status, converged
-from .._base.trees import is_concrete
+from .._base.trees import indexed, is_concrete
 from .._estimation import hazards
 from .._estimation.result import Fit
 
@@ -66,6 +66,10 @@ class CrossValidation(eqx.Module):
     ignored_columns: Bool[Array, "... q"]
     ignored_directions: Int[Array, "..."]
     dependent_columns: Bool[Array, "... q"]
+
+    def __getitem__(self, index: Any) -> "CrossValidation":
+        """Items of a batch. Any NumPy index applies to the axes of `alpha`."""
+        return indexed(self, self.alpha.shape, index)
 
     @property
     def by_rule(self) -> Bool[Array, "..."]:

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import graded, inputs, lapack, linalg, matrix_functions, modes
 from .._base.autodiff import shield
+from .._base.meshes import leading_spec
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import cast, replaced
@@ -186,7 +187,7 @@ def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[
     return jnp.where(converged(status), finite_derivative(output), otherwise), status
 
 
-@compiled
+@functools.partial(compiled, spec=lambda _, x, *__: leading_spec(x, x.ndim - 2))
 def _compiled(layer: Layer, x: Array, mask: ArrayLike, weights: Any) -> tuple[Array, Array]:
     apply: Any = modes.deferring(functools.partial(_apply, layer))
     for _ in x.shape[:-2]:

@@ -18,6 +18,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from ..autodiff import precise
 from ..chunks import in_chunks
 from . import BLOCKS_ON_BATCHES
 
@@ -41,10 +42,12 @@ class Kernel:
         return self.compute.__name__
 
 
+@precise
 def _anywhere(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     return kernel.compute(*arrays)
 
 
+@precise
 def _on_cpu(*arrays: Array, kernel: Kernel) -> Sequence[Array]:
     *batch, rows, columns = arrays[0].shape
     count, compute = math.prod(batch), kernel.on_cpu or kernel.compute
@@ -72,12 +75,11 @@ def _batched(arrays: Any, axes: Any, *, kernel: Kernel) -> tuple[list[Array], li
 def _pushed(arrays: Any, tangents: Any, *, kernel: Kernel) -> tuple[list[Array], Any]:
     assert kernel.tangent is not None, f"{kernel} takes frozen values only"
     found, tangents = kernel(*arrays), [ad.instantiate_zeros(t) for t in tangents]
-    with jax.default_matmul_precision("highest"):
-        return found, kernel.tangent(*tangents, *found)
+    return found, precise(kernel.tangent)(*tangents, *found)
 
 
 _compiled = jax.jit(lambda *arrays, kernel: kernel(*arrays), static_argnames="kernel")
-_traced = functools.cache(lambda kernel: jax.make_jaxpr(kernel.compute))
+_traced = functools.cache(lambda kernel: jax.make_jaxpr(precise(kernel.compute)))
 
 
 def _eagerly(*arrays: Array, kernel: Kernel) -> list[Array]:

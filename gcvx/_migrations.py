@@ -1,0 +1,41 @@
+"""All that is known of what earlier releases pickled, or wrote as Equinox's leaves."""
+
+from typing import Any, BinaryIO
+
+import equinox as eqx
+
+from ._base.trees import replaced
+
+
+def fit_state(state: dict[str, Any]) -> dict[str, Any]:
+    """e467383 had no record. 8a4db8a kept that of a plain `fit` beside the pytree."""
+    state = {"_record": None, "_by_column": False, "_columns": None} | state
+    aside = state.pop("_aside", None)
+    return state | {"_record": state["_record"] or aside}
+
+
+def record_state(state: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in state.items() if name != "is_aside"}
+
+
+def from_leaves(file: BinaryIO, like: Any) -> Any:
+    """`eqx.tree_deserialise_leaves`, for files in which a fit's record may be absent."""
+
+    def has_record(node: Any) -> bool:
+        return getattr(node, "_record", None) is not None
+
+    def read(file: BinaryIO, node: Any) -> Any:
+        if not has_record(node):
+            return eqx.default_deserialise_filter_spec(file, node)
+        fit = eqx.tree_deserialise_leaves(file, replaced(node, _record=None))
+        end = file.tell()
+        try:
+            return replaced(fit, _record=eqx.tree_deserialise_leaves(file, node._record))
+        except RuntimeError:  # the file has ended, or goes on with arrays of other shapes
+            file.seek(end)
+            return replaced(fit, _by_column=False)
+
+    found = eqx.tree_deserialise_leaves(file, like, read, is_leaf=has_record)
+    if file.read(1):
+        raise RuntimeError("The file has more leaves than the template.")
+    return found
