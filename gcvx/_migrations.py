@@ -15,11 +15,12 @@ def fit_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def record_state(state: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in state.items() if name != "is_aside"}
+    return {"novelty": None} | {name: value for name, value in state.items() if name != "is_aside"}
 
 
 def from_leaves(file: BinaryIO, like: Any) -> Any:
-    """`eqx.tree_deserialise_leaves`, for files in which a fit's record may be absent."""
+    """`eqx.tree_deserialise_leaves`, for files in which a fit's record is absent, or lacks its
+    first leaf."""
 
     def has_record(node: Any) -> bool:
         return getattr(node, "_record", None) is not None
@@ -29,11 +30,12 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
             return eqx.default_deserialise_filter_spec(file, node)
         fit = eqx.tree_deserialise_leaves(file, replaced(node, _record=None))
         end = file.tell()
-        try:
-            return replaced(fit, _record=eqx.tree_deserialise_leaves(file, node._record))
-        except RuntimeError:  # the file has ended, or goes on with arrays of other shapes
-            file.seek(end)
-            return replaced(fit, _by_column=False)
+        for record in node._record, replaced(node._record, novelty=None):
+            try:
+                return replaced(fit, _record=eqx.tree_deserialise_leaves(file, record))
+            except RuntimeError:  # the file has ended, or goes on with arrays of other shapes
+                file.seek(end)
+        return replaced(fit, _by_column=False)
 
     found = eqx.tree_deserialise_leaves(file, like, read, is_leaf=has_record)
     if file.read(1):

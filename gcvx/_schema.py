@@ -62,8 +62,11 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
     ),
 }
 
-# What a fit stores only if it is set.
-_LATER = {"record": "_record", "by_column": "_by_column", "columns": "_columns"}
+# What is stored only if it is set.
+_LATER = {
+    "fit": {"record": "_record", "by_column": "_by_column", "columns": "_columns"},
+    "record": {"novelty": "novelty"},
+}
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
 _TERMS: dict[str, tuple[Any, dict[str, str]]] = {
@@ -124,8 +127,8 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         )
     kind = _KIND_OF[type(value)]
     parts = {stored: getattr(value, attribute) for stored, attribute in _KINDS[kind][1].items()}
-    if kind == "fit":
-        parts |= {stored: v for stored, name in _LATER.items() if (v := getattr(value, name))}
+    later = {stored: getattr(value, name) for stored, name in _LATER.get(kind, {}).items()}
+    parts |= {stored: v for stored, v in later.items() if v is not None and v is not False}
     if kind in _LAYERS:
         start = value._start.settings
         parts |= {stored: getattr(start, stored) for stored in _START}
@@ -153,10 +156,9 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
     if kind == "huber":
         quantile = parts.pop("quantile")
         return cls.from_constants(**parts) if quantile is None else cls(quantile)
-    if kind == "fit":
-        parts |= {to: decode(node[stored], read) for stored, to in _LATER.items() if stored in node}
-        return _checked(cls(**parts))
-    return cls(**parts)
+    later = _LATER.get(kind, {})
+    parts |= {to: decode(node[stored], read) for stored, to in later.items() if stored in node}
+    return _checked(cls(**parts)) if kind == "fit" else cls(**parts)
 
 
 def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]) -> Any:

@@ -116,6 +116,45 @@ def test_a_setpoint_that_jumps_is_trimmed_and_a_rare_level_is_not():
     assert model.support_[29::30].all() and model.covariance_[0, 0] < 0.01
 
 
+def test_jumps_that_outnumber_a_gauges_flickers_are_found():
+    x = gaussian(np.random.default_rng(0))
+    x[:, :2], x[::15, 0], x[50:62, 0] = 20, 20.1, 2000
+    x[5, 1], x[7, 1] = 25, 2000
+    pvalues = OutlierDetector().fit(x).pvalues_
+    assert pvalues[np.r_[5, 7, 50:62]].max() < 0.025
+
+
+def test_ratings_with_one_column_that_is_not_tied():
+    rng = np.random.default_rng(0)
+    x = np.clip(np.round(4 + 0.8 * gaussian(rng, 240, 1) + 0.4 * gaussian(rng, 240)), 1, 5)
+    assert OutlierDetector().fit(x[:N]).support_.mean() > 0.95
+
+
+def test_a_new_level_is_as_rare_as_new_levels_have_been():
+    x = gaussian(np.random.default_rng(0))
+    x[:, 1:] = 0
+    new = np.eye(2, Q) * [50, 1, *[0] * (Q - 2)]
+    assert np.all(OutlierDetector(trim=0).fit(x).pvalues(new) < 1e-6)
+    x[:, 2:] = np.eye(N, Q - 2)
+    far, novel = OutlierDetector(trim=0).fit(x).pvalues(new)
+    assert far < 0.01 and novel == pytest.approx((Q - 2) / N)
+
+
+@pytest.mark.slow
+def test_wide_sparse_rows_against_a_reference():
+    assert false_alarms(lambda rng, n: 1.0 * (rng.random((n, 60)) < 0.05), 48, trim=0.0) < 0.05
+
+
+@pytest.mark.slow
+def test_new_rows_with_gaps_beside_an_exact_relation():
+    def draw(rng, n):
+        x = gaussian(rng, n)
+        x[:, -1], x[N:, :3] = x[:, :-1].sum(axis=1), np.nan
+        return x
+
+    assert false_alarms(draw, trim=0.0, missing="use") < 0.05
+
+
 def test_a_table_of_ratings_with_one_typing_error():
     x = np.clip(np.round(3 + 0.7 * gaussian(np.random.default_rng(0))), 1, 5)
     x[11, 4] = 33

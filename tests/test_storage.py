@@ -136,11 +136,11 @@ def test_fresh_results_of_every_form_survive(tmp_path):
 
 
 def test_the_format_covers_every_field_and_every_built_in_term():
-    for cls, names in (_schema._RESULTS | _schema._TERMS).values():
+    for kind, (cls, names) in (_schema._RESULTS | _schema._TERMS).items():
         fields = getattr(cls, "_fields", None) or [f.name for f in dataclasses.fields(cls)]
         # Only layers store penalties, and they drop a target's labels.
         # A fit's record and its later fields are optional; test_members.py saves them.
-        optional = {"labels", "_record", *_schema._LATER.values()}
+        optional = {"labels", *_schema._LATER.get(kind, {}).values()}
         assert sorted(names.values()) == sorted(set(fields) - optional)
     public = {getattr(module, name) for module in (losses, penalties) for name in module.__all__}
     assert public - set(_schema._KIND_OF) == {losses.Loss, Custom}

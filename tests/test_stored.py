@@ -85,7 +85,7 @@ def test_leaves_fill_what_the_same_call_builds_today(name):
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
     path = DATA / f"{name}.eqx"
     assert_answers(name, gcvx.load(path, like=like), ANSWERS["leaves"][name])
-    if name in stored.LAYERS or name.startswith("estimate"):
+    if name in stored.LAYERS:
         assert_answers(name, eqx.tree_deserialise_leaves(path, like), ANSWERS["leaves"][name])
 
 

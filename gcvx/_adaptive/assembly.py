@@ -6,6 +6,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.quantiles import median
 from .._base.status import Status, has_value
+from .._base.trees import frozen
 from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
@@ -62,6 +63,14 @@ def _log_units(table: Table, log_units: Array, log_variances: Array, centred: bo
     return jnp.where(table.varies, log_units, jnp.where(is_constant, tiny, typical) / 2)
 
 
+def _novelty(table: Table) -> Array:
+    """The chance that a new row moves in a constant column, by Good and Turing's estimate: the
+    share of the observations without which some column would be constant."""
+    shares = table.copies.merged(frozen(table.shares))
+    moved = (table.moves > 0) & (shares > 0)[:, None]
+    return shares @ jnp.any(moved & (jnp.sum(moved, axis=0) == 1), axis=1)
+
+
 def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, centred: bool) -> Fit:
     weights, used, varies = table.shares * pilot.robust, table.shares > 0, table.varies
     full, tiny = axes(table, weights, power, centred), jnp.finfo(weights.dtype).tiny
@@ -99,6 +108,7 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
         weights=table.shares,
         log_variances=table.log_variances,
         log_bulk=zero,
+        novelty=_novelty(table),
     )
     location = table.origin + jnp.exp(table.log_scales) * full.centre
     robust, nan = jnp.where(used, pilot.robust / jnp.sum(weights), 0), zero + jnp.nan

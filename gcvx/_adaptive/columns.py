@@ -37,7 +37,7 @@ class Table(NamedTuple):
     deviations: Array  # the median |u| over its value for a standard Gaussian column
     log_variances: Array  # of x, unclipped
     beyond: Array  # what clipping took from each row's |u|^2
-    jumps: Array  # for each row, the sum of squares of what was clipped, in the columns' steps
+    moves: Array  # |offset| of the tied cells, unclipped, in each column's own unit
     robust: Array  # the rows' t weights if the columns were uncorrelated
     status: Array
     spread: Array | None = None  # the mean conditional covariance of cells that were filled in
@@ -125,7 +125,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
         deviations=inverses / gaussian_deviation(x),
         log_variances=log_variances(offsets, cells, center is None),
         beyond=excess @ (1 / variances),
-        jumps=jnp.sum(linalg.abs2(found.scaled - found.clipped), axis=1),
+        moves=jnp.where(tied, jnp.abs(frozen(found.scaled)), 0).astype(jnp.float32),
         robust=robust,
         status=status,
     )

@@ -14,6 +14,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.quantiles import quantile
+from .._base.ties import USUAL_STEPS
 from .._base.trees import frozen
 from .._estimation.law import Distances, fitted_law
 from .blocks import FOLDS, Folds
@@ -44,6 +45,20 @@ class Rows(NamedTuple):
     size: Array
 
 
+def _jumps(table: Table) -> Array:
+    """For each row, the sum of squares of the steps by which its tied cells move unusually far."""
+    moves, shares = table.moves, table.shares[:, None].astype(table.moves.dtype)
+    moved = (moves > 0) & (shares > 0)
+    # Jumps may outnumber a gauge's flickers, so a least move that recurs bounds the step.
+    least = jnp.min(jnp.where(moved, moves, jnp.inf), axis=0)
+    recurs = jnp.sum(moved & (moves < 1.5 * least), axis=0) > 2
+    steps = jnp.minimum(
+        quantile(moves, shares * moved, 0.5), jnp.where(recurs, 30 * least, jnp.inf)
+    )
+    excess = jnp.where(moved, jnp.clip(moves / steps - USUAL_STEPS, 0, 1e5), 0)
+    return jnp.sum(excess**2, axis=1).astype(table.shares.dtype)
+
+
 def _standardised(table: Table, centred: bool) -> Rows:
     """By median deviations."""
     z = jnp.where(table.free, table.u / table.deviations, 0)
@@ -57,12 +72,12 @@ def _standardised(table: Table, centred: bool) -> Rows:
     # Equal rows would make a subset of no variance. So a mass point counts as one row, and those at
     # the origin are kept, and judge no others.
     copies, shares = table.copies.without_masses(table.shares)
-    shares *= (table.dimensions > 0) | (table.jumps > 0) | ~jnp.any(table.free)
+    shares *= jnp.any((table.u != 0) & table.seen, axis=1) | table.copies.is_coarse
     shares, dimensions = linalg.ratio(shares, jnp.sum(shares)), jnp.maximum(table.dimensions, 1)
     table = table._replace(shares=shares, copies=copies, dimensions=dimensions)
     rows = FreeRows.of(table, z, centred, table.deviations, noise)
     # With no free column, every row is at the distance 1 but for its jumps.
-    jumps = jnp.minimum(table.jumps, far**2) + ~jnp.any(table.free)
+    jumps = jnp.minimum(_jumps(table), far**2) + ~jnp.any(table.free)
     return Rows(rows, jumps, table.folds, table.size)
 
 

@@ -14,7 +14,7 @@ from .trees import frozen
 # Beyond this share of ties the median deviation says little of a column's variance.
 _TIED = 0.4
 # A tied column is clipped at this many times its usual step.
-_STEPS = 8.0
+USUAL_STEPS = 8.0
 
 
 def copies(x: Array) -> Array:
@@ -72,7 +72,7 @@ class Deviations(NamedTuple):
         others = jnp.where(nearest(offsets, cells > 0), 0, cells)
         sizes = median(lengths, jnp.where(tied & jnp.any(others > 0, axis=0), others, cells))
         scaled = linalg.ratio(offsets, jnp.maximum(sizes, lengths / far))
-        clipped = scaled / jnp.where(tied, jnp.maximum(modulus(scaled) / _STEPS, 1), 1)
+        clipped = scaled / jnp.where(tied, jnp.maximum(modulus(scaled) / USUAL_STEPS, 1), 1)
         return Deviations(sizes, scaled, clipped)
 
     def variances(self, cells: Array, about_mean: bool) -> Array:

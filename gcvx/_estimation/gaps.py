@@ -102,7 +102,8 @@ class Gaps(NamedTuple):
             spare = (square[0] == q) * jnp.eye(columns.shape[1], dtype=precision.dtype)
             inverse = lapack.whitener(take(precision, *square) + spare)
             covariances = linalg.adjoint(inverse) @ inverse
-            values = -take(slopes, *cells) @ covariances.mT
+            # In two steps, as the product has lost any thin direction to rounding.
+            values = -(take(slopes, *cells) @ inverse.mT) @ jnp.conj(inverse)
             totals = jnp.sum(take(shares, rows), axis=1)[:, None, None]
             return Filled(
                 found.rows.at[cells].add(values, mode="drop"),

@@ -140,9 +140,17 @@ def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     def judge(one: Any, rows: Array) -> Array:
         record, is_complex = one._record, jnp.iscomplexobj(one._location)
         bulk = replaced(one, _log_calibration=record.log_bulk, _by_column=False)
+        dimensions = record.dimension(~jnp.isnan(rows))
+        if record.novelty is not None:
+            rows = jnp.stack(
+                [rows, jnp.where(record.log_variances > -jnp.inf, rows, one._location)]
+            )
         logs = jnp.log(distances(bulk, rows, patterns))
-        new = Distances.of(logs, record.dimension(~jnp.isnan(rows)), is_complex)
-        return record.pvalues(is_complex, new)
+        found = record.pvalues(is_complex, Distances.of(logs, dimensions, is_complex))
+        if record.novelty is None:
+            return found
+        # A move in a constant column is infinitely far, but no rarer than such moves have been.
+        return jnp.maximum(found[0], jnp.minimum(found[1], record.novelty))
 
     return _each(judge, fit, rows)
 

@@ -26,6 +26,8 @@ def log_at_centre(like: Array) -> float:
 
 
 class Record(eqx.Module):
+    # The chance that a new row moves in a constant column, where that was estimated.
+    novelty: Any = eqx.field(default=None, kw_only=True)
     # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
     logs: Any  # None for pairs
     dimensions: Any  # of each row's observed cells in columns that vary, where rows may have gaps
