@@ -1,13 +1,10 @@
 """`save` and `load`: a zip archive of one JSON header and .npy arrays."""
 
-import errno
 import io
 import json
 import os
-import secrets
 import warnings
 import zipfile
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._base.files import replacing
 from ._base.status import FitWarning
 from ._base.trees import is_concrete
 from ._estimation.result import Fit
@@ -72,29 +70,12 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
         for i, (key, p) in enumerate(parts.items())
     }
     header = {"version": VERSION, "object": nodes.get("") or {"kind": "model", "parts": nodes}}
-    # Renaming would put a file in place of a pipe or a device. Over a folder it fails by itself.
-    if os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path)):
-        raise OSError(errno.EINVAL, "Not a regular file, so choose another name", os.fspath(path))
-    target = Path(os.path.realpath(path))
-    temporary = target.with_name(f".gcvx-{secrets.token_hex(8)}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                # A bare ZipInfo has a fixed date, so equal objects give equal files.
-                archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
-                for name, array in arrays.items():
-                    with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            temporary.chmod(target.stat().st_mode & 0o777)
-        os.replace(temporary, target)
-    except OSError as error:
-        # The temporary name would mean nothing to the caller.
-        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        # A bare ZipInfo has a fixed date, so equal objects give equal files.
+        archive.writestr(zipfile.ZipInfo(_HEADER), json.dumps(header, indent=1))
+        for name, array in arrays.items():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 class _Refusal(ValueError):

@@ -6,8 +6,7 @@ import io
 import json
 import os
 import re
-import secrets
-import shutil
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gcvx._base.files import replacing
 from gcvx.cli._errors import FileError, import_openpyxl, one_line
 
 _StrPath = str | os.PathLike[str]
@@ -41,15 +41,13 @@ def check_writable(path: _StrPath, *, sources: Sequence[_StrPath] = ()) -> None:
     """Refuse a path that `write_bytes` would refuse, and leave it as it is."""
     with _explained(path):
         # Only trying tells whether a folder takes new files.
-        probe = _temporary(_target(path, sources))
-        probe.touch(exist_ok=False)
-        probe.unlink()
+        tempfile.TemporaryFile(dir=_target(path, sources).parent).close()
 
 
 def write_bytes(path: _StrPath, data: bytes, *, sources: Sequence[_StrPath] = ()) -> None:
     """Replace `path` whole or not at all, unless it is one of the input files `sources`."""
-    with _explained(path):
-        _replace(_target(path, sources), data)
+    with _explained(path), replacing(_target(path, sources)) as file:
+        file.write(data)
 
 
 def write_covariance(
@@ -83,8 +81,8 @@ def write_covariance(
             raise FileError(f"a matrix of shape {values.shape} does not fit {len(columns)} names")
         if not np.isfinite(values).all():
             raise FileError("the matrix has NaN or infinite entries")
-        encode, target = _format(path), _target(path, sources)
-        _replace(target, encode(values, list(columns)))
+        data = _format(path)(values, list(columns))
+    write_bytes(path, data, sources=sources)
 
 
 @contextlib.contextmanager
@@ -104,7 +102,6 @@ def _format(path: _StrPath) -> Callable[[np.ndarray, list[str]], bytes]:
 
 
 def _target(path: _StrPath, sources: Sequence[_StrPath]) -> Path:
-    # Through links, since a rename would replace the link and leave its file stale.
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileError(f"there is no folder {target.parent}")
@@ -118,25 +115,6 @@ def _target(path: _StrPath, sources: Sequence[_StrPath]) -> Path:
         if not os.access(target, os.W_OK):
             raise FileError("it is read-only; choose another name")
     return target
-
-
-def _temporary(target: Path) -> Path:
-    # Not tempfile's, whose files only their owner can read.
-    return target.with_name(f".gcvx-{secrets.token_hex(8)}.tmp")
-
-
-def _replace(target: Path, data: bytes) -> None:
-    temporary = _temporary(target)
-    try:
-        with temporary.open("xb") as file:
-            if target.exists():
-                shutil.copymode(target, temporary)
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _inert(name: str) -> str:
