@@ -11,19 +11,11 @@ from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from platformdirs import user_cache_path
 
 _MOST_BYTES = 256 * 2**20
 _FOLDER, _LEAST_TIME = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)'"
-
-
-def _user_folder() -> Path:
-    chosen = os.environ.get("XDG_CACHE_HOME", "")
-    if os.path.isabs(chosen):
-        return Path(chosen)
-    if sys.platform == "win32":
-        return Path(os.environ.get("LOCALAPPDATA") or Path.home() / "AppData" / "Local")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
 def _prune(folder: Path) -> None:
@@ -39,7 +31,7 @@ def _prune(folder: Path) -> None:
 def _own_folder() -> str | None:
     """The cache's folder, or None if it cannot be used safely."""
     try:
-        folder = _user_folder() / "gcvx"
+        folder = user_cache_path("gcvx", appauthor=False, opinion=False)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
         # The entries are machine code, so nobody else may be able to write them.
