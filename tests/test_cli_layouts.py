@@ -46,6 +46,9 @@ HEADERS = {
     "title as long as the names": ("TOA5,Hill,CR1000,Table1\n" + LOGGER, ABC),
     "units": ("a,b,c\nkg,m,s\n" + BODY, ABC),
     "units in brackets": ("a,b,c\n(furlong),(peck),(1)\n" + BODY, ABC),
+    "percentages as names": ("5%,50%,95%\n" + BODY, ("5%", "50%", "95%")),
+    "thousands as a unit": ("a,b,c\n(%),($),($000)\n" + BODY, ABC),
+    "a year in brackets": ("Returns\n(2024)\n" + CLEAN, ABC),
     "units set apart": ("a,b,c\n\nkg,m/s,hPa\n" + BODY, ABC),
     "units under an empty corner": (",a,b,c\nunit,kg,m,s\n" + LOGGED, ABC),
     "types and units": ("a,b,c\nfloat,int,double\nkg,m,s\n" + BODY, ABC),
@@ -78,6 +81,7 @@ DOUBTS = {
         WAVES,
     ),
     "tables above and below": ("7,8,9\n1,5,2\n" + CLEAN + "x,y,z\n1,2,3\n", "", ABC),
+    "the columns' numbers": ("a,b,c\n(1),(2),(3)\n" + BODY, "", ABC),
     "statistics above": (STATISTICS, "", ABC),
     "statistics below": (labelled("s", "wxyz") + "Min,1,2,3\nMax,4,5,9\n", "", ABC),
 }
@@ -100,7 +104,7 @@ def test_data_are_not_taken_for_a_header(read):
 
 
 @pytest.mark.parametrize("above", ["9,8,6\n", "a,b,c\n9,8,6\n", CLEAN])
-@pytest.mark.parametrize("row", ["(1.5),(2),(3)", "1.5-,2-,3", "$1.5,$2,$3"])
+@pytest.mark.parametrize("row", ["<1.5,<2,<3", "1.5 kg,2 kg,3", "1.5%,2%,3%"])
 def test_a_row_of_decorated_numbers_is_blamed_on_its_spelling(read, above, row):
     with pytest.raises(FileError, match=r"1\.5.*not a plain number"):
         read(f"{above}{row}\n{BODY}")

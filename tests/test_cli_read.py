@@ -3,6 +3,7 @@
 import argparse
 import datetime
 import gzip
+import io
 import re
 import shlex
 import sys
@@ -82,6 +83,18 @@ SAME = {
     "thousands commas": CLEAN.replace("1300.5", '"1,300.5"'),
     "thousands points": GERMAN.replace("1300", "1.300"),
     "thousands spaces": GERMAN.replace("1300", "1\u202f300"),
+    "brackets": re.sub(r"-([\d.]+)", r"(\1)", CLEAN),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CLEAN),
+    "dollars": re.sub(r"[\d.]+", r"$\g<0>", CLEAN),
+    "accounts": re.sub(r"-([\d.]+)", r"$ (\1)", CLEAN).replace("1300.5", '" $1,300.50 "'),
+    "euros": re.sub(r"[\d,]+", "\\g<0>\xa0€", GERMAN).encode("cp1252"),
+    "percentages": "a,b,c\n150%,-225%,1300.5\n400%,50 %,-6.5\n(725%),8e2%,0.125\n250%,950%,3\n",
+    "total": labelled("s", "wxyz") + "Total,0.75,15.75,1297.125\n",
+    "rounded total among identifiers": labelled("id", range(4)) + "Total,0.8,,1297\n",
+    "rownames": labelled("rownames", [1, 2, 5, 6]),
+    "identifiers": labelled("ID", [7, 3, 19, 4]),
+    "index": labelled("index", range(10, 14)),
+    "day numbers": labelled("Date", [45322, 45351.5, 45322, 45400]),
     "minus sign": CLEAN.replace("-", "\u2212"),
     "titles": "Results for 2024, final\nYear,2024\n\n" + CLEAN,
     "padded title": "Results,,\n" + CLEAN,
@@ -97,6 +110,8 @@ SAME = {
     "savetxt with blanks": "# " + CLEAN.replace(",", " "),
     "dates": labelled("when", DATES),
     "labels": labelled("site", ["Site 1", '"x, y"', '"two\nlines"', "a;b"]),
+    "a NUL in a label": labelled("site", ["w\0", "x", "y", "zz"]),
+    "a NUL, and a byte fewer": labelled("site", ["w\0", "x", "y", "z"]),
     "short header": labelled(None, "wxyz"),
     "R row numbers": labelled(None, ['"1"', '"2"', '"3"', '"4"']),
     "pandas index": labelled("", range(4)),
@@ -122,9 +137,13 @@ SETTLED = {
     "YYYYMM": (labelled("m", [202411, 202412, 202501, 202502]), "YYYYMM", "--exclude m"),
     "YYYYMMDD": (labelled("d", [20240131, 20240229] * 2), "YYYYMMDD", "--exclude d"),
     "counter": (labelled("n", range(1, 5)), "row counter", "--exclude n"),
-    "identifier": (labelled("ID", [7, 3, 19, 4]), "identifiers", "--exclude ID"),
+    "repeated identifiers": (labelled("ID", [7, 3, 7, 4]), "identifiers", "--exclude ID"),
+    "index that skips": (labelled("index", [100, 102, 107, 109]), "row numbers", "--exclude index"),
     "row names": (labelled(None, [7, 3, 19, 4]), "row names", "--exclude 1"),
-    "percentages": (labelled("p", ["1%", "2.5%"] * 2), "'1%' on line 2", "--exclude p"),
+    "units": (labelled("p", ["1 kg", "2.5 g"] * 2), "'1 kg' on line 2", "--exclude p"),
+    "some percentages": (labelled("p", ["1%", "2.5"] * 2), "'1%'.*'2.5'.*units", "--exclude p"),
+    "one percentage": (labelled("p", [3, "1%", 2, 7]), "'1%' on line 3", "--exclude p"),
+    "currencies": (labelled("p", ["$1", "2 €"] * 2), "different units", "--exclude p"),
     "mixed labels": (labelled("p", ["x", 2, "y", "z"]), "among numbers", "--exclude p"),
     "second table": (CLEAN + "\nx,y,z\n1,2,3\n", "second table", "--lines 1-6"),
     "table above": ("x,y,z\n1,2,3\n" + CLEAN, "second table", "--lines 3-"),
@@ -134,6 +153,7 @@ SETTLED = {
     "cut short": (CLEAN + "1,2", "line 6 has 2 fields", "--lines 1-5"),
     "too long": (CLEAN + "1,234.5,2,3\n", "line 6 has 4 fields", "--lines 1-5"),
     "open quote": (CLEAN + '"1,2,3\n4,5,6\n', "line 6 cannot be split", "--lines 1-5"),
+    "stray quotes": (CLEAN + '"1,2,3\n"4,5,6\n', "line 6 cannot be split", "--lines 1-5"),
     "stray text": (CLEAN + "1,oops,3\n", "'oops' on line 6", "--na oops --drop-missing rows"),
     "faulty last row": (CLEAN + "1,x,x\n", "'x' on line 6", "--na x --drop-missing rows"),
     "faulty first row": ("a,b,c\n1,x,x\n" + BODY, "'x' on line 2", "--na x --drop-missing rows"),
@@ -213,6 +233,12 @@ def test_three_digits_after_a_mark_need_a_flag(read, content, point, comma):
         ("a,b,c,d\n" + BODY, "", "4 names"),
         ("a,b,,a,b\n1,2,,3,4\n7,5,,1,9\n", "", "second table.*--columns"),
         ("a,b,c\n1%,2%,3%\n" + BODY, "", "line 2|lines 1 and 2"),
+        (CLEAN + "1,(-2),3\n", "", "among numbers"),
+        ("a,b,c\n(000),(000),($000)\n" + BODY, "", "line 2"),
+        ("5%,95%\n1.5%,2%\n3%,1.5%\n", "", "--header or --no-header"),
+        (CLEAN + "1,2$5,3\n", "", "among numbers"),
+        (CLEAN + '1,2,"3', "", "line 6 cannot be split"),
+        ("a;b\n$1,234;5\n$7;2\n", "", "thousands mark"),
         (CLEAN + "1,1_000,3\n", "", "1_000"),
         (CLEAN + "1,10\u00b2,3\n", "", "among numbers"),
         (CLEAN, "--columns d", "no column 'd'.*a, b, c"),
@@ -280,6 +306,27 @@ def test_selection(read, flags, indices):
 def test_suspects_can_be_kept(read):
     assert read(labelled("n", range(4)), "--columns 1-4").columns == ("n", "a", "b", "c")
     assert read(labelled("s", ["w", "x", "Total", "z"]), "--lines 1-5").rows == (2, 3, 4, 5)
+    assert read(SAME["index"], "--columns 1-4").columns == ("index", "a", "b", "c")
+    assert read(SAME["total"], "--lines 1-6").rows == (2, 3, 4, 5, 6)
+    assert "Left out 1 row (line 6): the total of the others." in read(SAME["total"]).notes
+
+
+def test_percentages_are_the_nearest_floats(read):
+    table = read("a;b\n0,7%;1\n0;5\n-1,1%;2\n")
+    assert table.values[:, 0].tolist() == [0.007, 0, -0.011]
+    assert "Read 1% as 0.01 in a." in table.notes
+
+
+def test_quoted_cells_are_not_edited(read):
+    table = read(labelled('"5"" , wide" ', [9, 2, 7, 1]) + '"1" ,2,3,4\n')
+    assert table.columns[0] == '5" , wide'
+    assert read(SAME["labels"] + "z,1,2,3\n").rows == (2, 3, 4, 6, 7)
+
+
+def test_an_npz_archive_is_named(read):
+    np.savez(archive := io.BytesIO(), x=VALUES)
+    with pytest.raises(FileError, match="npz archive.*numpy.save"):
+        read(archive.getvalue())
 
 
 def test_notes_account_for_everything(read):
@@ -296,6 +343,13 @@ def test_notes_account_for_everything(read):
 def test_first_row_without_values_counts_as_missing(read):
     with pytest.raises(FileError, match="3 missing cells.*line 2"):
         read("a,b,c\nNA,NA,NA\n" + BODY)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
+@pytest.mark.parametrize("name", ["±", "°C", "µg/m³", "ÅÄÖ €", "année"])
+def test_a_few_signs_do_not_mislead_the_choice_of_encoding(read, name, encoding):
+    for end in "", "\n":  # Only an even number of bytes can pass for UTF-16.
+        assert read(f"{name}\n-4.66\n2.89\n-5.00{end}".encode(encoding)).columns == (name,)
 
 
 def test_encodings_keep_names(read):
@@ -319,10 +373,11 @@ def test_every_digit_is_kept(read):
 
 
 def test_missing_extra_is_named(read, tmp_path, monkeypatch):
+    openpyxl.Workbook().save(book := io.BytesIO())
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     assert_array_equal(read(CLEAN).values, VALUES)
     with pytest.raises(FileError, match=re.escape('pip install ".[excel]"')):
-        read(b"PK\x03\x04")
+        read(book.getvalue())
 
 
 @needs_data

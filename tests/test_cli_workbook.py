@@ -161,6 +161,42 @@ def test_cost_follows_the_cells_with_values(read, far):
         assert read(content, "--columns 16384,1").columns == ("far", "a")
 
 
+def test_sheets_are_counted_as_their_tabs_are(read):
+    book = table().parent
+    for title, state in ("secret", "veryHidden"), ("folded", "hidden"):
+        sheet = book.create_sheet(title, 0)
+        sheet.sheet_state, sheet["A1"] = state, 7 if state == "veryHidden" else "notes"
+    book.create_chartsheet("picture", 0).add_chart(openpyxl.chart.BarChart())
+    book.active = book["Sheet"]
+    content = saved(book["Sheet"])
+    for flags in "", "--sheet 2":
+        assert_array_equal(read(content, flags).values, VALUES)
+    with pytest.raises(FileError, match="'picture' is a chart.*one of 'folded', 'Sheet'$"):
+        read(content, "--sheet 1")
+
+
+def test_escaped_characters_are_decoded(read):
+    assert read(saved(table(A1="net_x000D_\nmass", A2="1.5_x000D_"))).columns[0] == "net mass"
+
+
+def test_cells_need_no_addresses_and_the_stated_size_may_be_wrong(read):
+    def bare(xml):
+        return re.sub(r' r="\w+"', "", xml).replace('ref="A1:C5"', 'ref="A1:B2"')
+
+    assert_array_equal(read(saved(table(), edit=bare)).values, VALUES)
+
+
+def test_strict_open_xml_is_named(read):
+    with zipfile.ZipFile(io.BytesIO(saved(table()))) as source:
+        parts = {name: source.read(name).decode() for name in source.namelist()}
+    with zipfile.ZipFile(out := io.BytesIO(), "w") as archive:
+        for name, xml in parts.items():
+            usual = r"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+            archive.writestr(name, re.sub(usual, r"purl.oclc.org/ooxml/\1", xml))
+    with pytest.raises(FileError, match="Strict Open XML.*save it as"):
+        read(out.getvalue())
+
+
 def test_scattered_values_are_refused(read):
     sheet = table()
     for i in range(6, 1500):

@@ -22,7 +22,7 @@ class Kind(IntEnum):
     MISSING = 0
     TEXT = 1
     DATE = 2
-    DECORATED = 3  # a number with more to it: 5%, $3, 1.2 kg, <0.1, (4)
+    DECORATED = 3  # a number with more to it: 1.2 kg, <0.1
     PLAIN = 4  # 12, 1e5
     POINT = 5  # 1.5
     COMMA = 6  # 1,5
@@ -46,6 +46,9 @@ _FORMS = {
 }
 _KINDS = tuple(_FORMS)
 _NUMBER = re.compile("[+-]?(?:" + "|".join(f"({form})" for form in _FORMS.values()) + ")", re.I)
+UNIT = re.compile("[%$€£¥₹₩₽₺₪]")
+_THOUSANDS = re.compile(r"[^\d.]*000\D*")  # "($000)" is a unit.
+_NEGATIVE = re.compile(r"\( *([\d.,].*?) *\)|([\d.,].*?) *-")
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ T,].*)?|\d{{4}}(?:[-/]|[- ]?[qmw])\d\d?|\d\d?/\d{{4}}"
@@ -69,13 +72,35 @@ def classify(cell: Cell, na: Collection[str] = ()) -> Kind:
     if not cell or cell in na:
         return Kind.MISSING
     text = _ascii(cell)
-    if (match := _NUMBER.fullmatch(text)) and match.lastindex:
+    match = _NUMBER.fullmatch(text) or _NUMBER.fullmatch(_unformatted(text))
+    if match and match.lastindex:
         return _KINDS[match.lastindex - 1]
     if text.lower() in _MISSING:
         return Kind.MISSING
     if _DATE.fullmatch(text):
         return Kind.DATE
     return Kind.DECORATED if len(text) < 60 and _DECORATED.fullmatch(text) else Kind.TEXT
+
+
+def classify_rows(rows: Sequence[Sequence[Cell]], na: Collection[str]) -> np.ndarray:
+    """Give the `Kind` of every cell. Those that only look like formatted numbers are text."""
+    kinds = np.zeros((len(rows), max(map(len, rows))), np.int8)
+    percentages = np.zeros(kinds.shape, bool)
+    for i, cells in enumerate(rows):
+        kinds[i, : len(cells)] = [classify(cell, na) for cell in cells]
+        line = "".join([cell for cell in cells if isinstance(cell, str)])
+        if "%" in line:
+            percentages[i, : len(cells)] = ["%" in str(cell) for cell in cells]
+        if "(" in line:
+            # The columns' numbers (1), (2) and so on, or a subtitle such as (2024).
+            found = np.flatnonzero(is_number(kinds[i])).tolist()
+            alone = len(cells) == 1 < kinds.shape[1]
+            if alone or all(cells[j] == f"({k})" for k, j in enumerate(found, 1)):
+                kinds[i, found] = Kind.DECORATED
+    # The only percentage in a column of numbers is a name, such as a quantile's, or a slip.
+    percentages &= is_number(kinds)
+    kinds[percentages & (percentages.sum(0) == 1) & (is_number(kinds).sum(0) > 1)] = Kind.DECORATED
+    return kinds
 
 
 def is_number(kinds: np.ndarray) -> np.ndarray:
@@ -90,7 +115,14 @@ def is_text(kinds: np.ndarray) -> np.ndarray:
 
 def to_float(cell: Cell, decimal: str) -> float:
     """Convert a cell that holds a number written with the given decimal mark."""
-    return float(_ascii(cell).translate(_FOR_FLOAT[decimal])) if isinstance(cell, str) else cell
+    if not isinstance(cell, str):
+        return cell
+    text = _unformatted(_ascii(cell)).translate(_FOR_FLOAT[decimal])
+    if "%" in cell and text[-1].isdigit():
+        # By the exponent, since 0.7 / 100 is not 0.007.
+        digits, _, power = text.lower().partition("e")
+        return float(f"{digits}e{int(power or 0) - 2}")
+    return float(text)
 
 
 def loose_float(cell: Cell) -> float:
@@ -164,6 +196,18 @@ def decimal_mark(
             "name the decimal mark with --decimal . or --decimal ,"
         )
     return "," if comma else "."
+
+
+def _unformatted(text: str) -> str:
+    """Remove one percent or currency sign from an end, and write (0.5) and 0.5- as -0.5."""
+    if not (UNIT.search(text) or text.endswith((")", "-"))) or _THOUSANDS.fullmatch(text):
+        return text
+    if (unit := UNIT.search(text)) and not (
+        text[: unit.start()].strip("+-( ") and text[unit.end() :].strip("-) ")
+    ):
+        text = text[: unit.start()].rstrip() + text[unit.end() :].lstrip()
+    negative = _NEGATIVE.fullmatch(text)
+    return f"-{negative[1] or negative[2]}" if negative else text
 
 
 def _ascii(text: str) -> str:

@@ -6,13 +6,14 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gcvx.cli._cells import Kind, Uncomputed, as_text, is_number, is_text
+from gcvx.cli._cells import UNIT, Kind, Uncomputed, as_text, is_number, is_text
 from gcvx.cli._errors import FileError, listing, quote, spans
 from gcvx.cli._grid import OPEN_END, parse_span
 from gcvx.cli._layout import Layout
 
-_LABEL_NAME = re.compile(r"(.*[ _.])?(id|date)|datum|datetime|timestamp|year|month", re.I)
+_LABEL_NAME = re.compile(r"(.*[ _.])?(id|date)|rownames|datum|datetime|timestamp|year|month", re.I)
 _AXIS_NAME = re.compile(r"time\b.*|time_.*|t|day|week|index|row|obs|no\.?|nr\.?|#", re.I)
+_DAYS = 2e4, 6e4  # A spreadsheet's numbers for the days of 1954 to 2064.
 _RECALCULATE = "recalculate all in a spreadsheet program and save the file"
 
 
@@ -106,6 +107,30 @@ def drop_text(table: Layout, used: Sequence[int], *, chosen: bool) -> tuple[list
     return kept, [f"Left out {listing(names)}: {why}." for why, names in dropped.items()]
 
 
+def check_units(table: Layout, used: Sequence[int], values: np.ndarray) -> list[str]:
+    """Refuse a column that mixes 5% with 5, or two currencies, and give a note on percentages."""
+    percentages = []
+    for j, column in zip(used, values.T, strict=True):
+        cells = [row.cells[table.stored[j]] for row in table.rows]
+        if not UNIT.search("".join(cell for cell in cells if isinstance(cell, str))):
+            continue
+        units: dict[str, str] = {}
+        for i in np.flatnonzero(abs(column) > 0):
+            unit = "".join(UNIT.findall(str(cells[i])))
+            units.setdefault(unit, f"{quote(cells[i])} on line {table.rows[i].line}")
+        if "%" in units:
+            percentages.append(label(table.names, j))
+        else:
+            units.pop("", None)  # Accounts show the currency on some rows only.
+        if len(units) > 1:
+            raise FileError(
+                f"{quote(label(table.names, j))} has {' and '.join(list(units.values())[:2])}, "
+                "which may be in different units; write them alike, or leave the column out with "
+                f"--exclude {_spec(table.names, j)}"
+            )
+    return [f"Read 1% as 0.01 in {listing(percentages)}."] if percentages else []
+
+
 def row_labels(table: Layout, used: Sequence[int], chosen: Sequence[int] | None) -> dict[int, str]:
     """Give each line's label, from the `chosen` column or else from one that is not `used`."""
     if chosen is None:
@@ -119,14 +144,16 @@ def row_labels(table: Layout, used: Sequence[int], chosen: Sequence[int] | None)
 
 
 def drop_index(names: Sequence[str], used: Sequence[int], values: np.ndarray) -> list[int]:
-    """Leave out unnamed row numbers, and refuse other numbers that seem to label the rows.
+    """Leave out the numbers that surely label the rows, and refuse those that seem to.
 
     `values` holds the `used` columns, none of them empty. Returns the columns kept.
     """
     kept, suspects = list(used), {}
     for k, j in enumerate(used):
         column = values[np.isfinite(values[:, k]), k]
-        if j == 0 and not names[0] and any(names):
+        if _is_serial(names[j].lower(), column):
+            kept.remove(j)
+        elif j == 0 and not names[0] and any(names):
             # R and pandas write their row numbers like this.
             if column.size and column[0] in (0, 1) and (np.diff(column) == 1).all():
                 kept.remove(j)
@@ -172,6 +199,18 @@ def _check_one_table(names: Sequence[str], used: Sequence[int]) -> None:
                 )
 
 
+def _is_serial(name: str, column: np.ndarray) -> bool:
+    """Tell whether both a column's name and its numbers say that it labels the rows."""
+    if name not in ("rownames", "id", "index", "date"):
+        return False
+    steps = np.diff(column)
+    serial = bool((column % 1 == 0).all()) and len(np.unique(column)) == len(column)
+    if name == "date":
+        return serial or bool((steps >= 0).all() or (steps <= 0).all()) or _within(column, *_DAYS)
+    # An index may also be one of prices.
+    return serial and (name != "index" or bool((steps == 1).all()))
+
+
 def _resembles(name: str, column: np.ndarray, *, first: bool) -> str | None:
     """Say what sort of row label a numeric column looks like, if any."""
     if _LABEL_NAME.fullmatch(name):
@@ -192,8 +231,8 @@ def _resembles(name: str, column: np.ndarray, *, first: bool) -> str | None:
     if first and ordered and column.size > 4:
         if np.allclose(steps, steps[0], rtol=1e-3, atol=0):
             return "times or row numbers, as it moves in equal steps"
-        # Years, a spreadsheet's day numbers, and Unix seconds and milliseconds.
-        eras = (1800, 2100), (2e4, 6e4), (1e8, 4e9), (1e11, 4e12)
+        # Years, days, and Unix seconds and milliseconds.
+        eras = (1800, 2100), _DAYS, (1e8, 4e9), (1e11, 4e12)
         if whole and any(_within(column, *era) for era in eras):
             return "dates stored as numbers"
     return None

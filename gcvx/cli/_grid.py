@@ -1,13 +1,17 @@
 """Turn the bytes of a text file into rows of cells."""
 
-import codecs
+import contextlib
 import csv
 import io
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
+from unicodedata import category
+
+from charset_normalizer import from_bytes
 
 from gcvx.cli._cells import Cell, Kind, classify
 from gcvx.cli._errors import FileError, quote
@@ -16,14 +20,10 @@ from gcvx.cli._errors import FileError, quote
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 OPEN_END = sys.maxsize
 
-# The little-endian mark of UTF-32 starts with that of UTF-16, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
+# By preference, then by charset-normalizer's score. That is made for prose, and a table has too
+# few words: by the score alone "°C" is Big5, and UTF-8 with "±" or "€" may be UTF-16 or cp1252.
+# Last comes any that gives many NULs, as UTF-16 does when read by single bytes.
+_ENCODINGS = dict(utf_8=0, utf_16=0, utf_32=0, cp1252=1, latin_1=2, utf_16_le=3, utf_16_be=3)
 
 
 class Row(NamedTuple):
@@ -75,7 +75,7 @@ def text_grid(data: bytes, lines: Sequence[range], sep: str | None, encoding: st
     sep = "\t" if sep == r"\t" else SEPARATORS.get(sep, sep) if sep else _find_separator(source)
     if len(sep) != 1 or sep in '"\r\n':
         raise FileError(f"--sep takes one character or one of {', '.join(SEPARATORS)}")
-    return Grid(_split(source, sep, strict=True), sep, notes)
+    return Grid(_split(source, sep), sep, notes)
 
 
 def is_wanted(line: int, lines: Sequence[range]) -> bool:
@@ -97,49 +97,52 @@ def lines_without(lines: Sequence[range], *unwanted: range) -> str:
 
 
 def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    encoding = encoding or next((n for mark, n in _MARKS.items() if data.startswith(mark)), None)
-    start = data[:4096]
-    if encoding is None and start.count(0) > len(start) / 3:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = data.decode(name)
-            break
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise FileError(f"--encoding {name} is not a known text encoding") from None
-    else:
-        raise FileError(f"the file is not {encoding} text; name its encoding with --encoding")
-    if len(_CONTROL.findall(text[:4096])) > 1 + len(text[:4096]) / 50:
-        raise FileError("the file is not text, xlsx or npy; unpack it or save it as CSV")
-    guessed = encoding is None and name != "utf-8"
-    notes = [f"Read as {name}; if names look wrong, use --encoding."] if guessed else []
-    return text.replace("\ufeff", "").rstrip("\x1a"), notes
+    name = (
+        encoding
+        or min(
+            from_bytes(data, cp_isolation=list(_ENCODINGS), threshold=inf),
+            key=lambda match: (str(match).count("\0", 0, 100) > 5, _ENCODINGS[match.encoding]),
+        ).encoding
+    )
+    try:
+        text = data.decode(name).replace("\ufeff", "").rstrip("\x1a")
+    except UnicodeError:
+        raise FileError(f"the file is not {name} text; name its encoding with --encoding") from None
+    except LookupError:
+        raise FileError(f"--encoding {name} is not a known text encoding") from None
+    controls = [category(c) in ("Cc", "Co", "Cn") and not c.isspace() for c in text[:4096]]
+    if sum(controls) > 1 + len(controls) / 50:
+        raise FileError(
+            "the file is not text, xlsx or npy; unpack it, save it as CSV, or use --encoding"
+        )
+    guessed = not (encoding or name.startswith("utf"))
+    return text, [f"Read as {name}; if names look wrong, use --encoding."] if guessed else []
 
 
-def _split(source: Sequence[str], sep: str, *, strict: bool) -> list[Row]:
-    if sep == " ":
-        tidy = (line.replace("\t", " ").strip() for line in source)
-    else:
-        # Strict parsing, which catches a quote left open, allows no blanks after a closing one.
-        padding = re.compile(rf'"[^\S{re.escape(sep)}]+(?={re.escape(sep)}|$)')
-        tidy = (padding.sub('"', line) for line in source)
-    reader = csv.reader(
+def _records(source: Sequence[str], sep: str, *, strict: bool = False) -> Iterator[list[str]]:
+    tidy = (line.replace("\t", " ").strip() if sep == " " else line for line in source)
+    return csv.reader(
         (line + "\n" for line in tidy), delimiter=sep, skipinitialspace=True, strict=strict
     )
+
+
+def _split(source: Sequence[str], sep: str) -> list[Row]:
     rows, line = [], 1
     try:
-        for cells in reader:
+        for cells in _records(source, sep):
+            breaks = "".join(cells).count("\n")
+            if breaks:
+                # A quote left open swallows lines. Only strict parsing tells, and it cannot be the
+                # rule, as it refuses blanks after a closing quote.
+                next(_records(source[line - 1 : line + breaks], sep, strict=True))
             if (row := Row(line, [cell.strip() for cell in cells])).extent:
                 rows.append(row)
-            line = reader.line_num + 1
+            line += 1 + breaks
     except csv.Error as error:
-        if strict:
-            raise FileError(
-                f"line {line} cannot be split ({error}); check its quotes, name the separator "
-                "with --sep, or leave the line out with --lines"
-            ) from None
+        raise FileError(
+            f"line {line} cannot be split ({error}); check its quotes, name the separator "
+            "with --sep, or leave the line out with --lines"
+        ) from None
     return rows
 
 
@@ -153,7 +156,11 @@ def _find_separator(source: Sequence[str]) -> str:
     leftover, headed = {}, set()
     for sep in SEPARATORS.values():
         # Line by line, since sampling can cut a quoted cell in two.
-        rows = [row.cells for line in sample for row in _split([line], sep, strict=False)]
+        rows = []
+        for line in sample:
+            with contextlib.suppress(csv.Error):  # A long line is too large for a single cell.
+                rows += [[cell.strip() for cell in cells] for cells in _records([line], sep)]
+        rows = [cells for cells in rows if any(cells)]
         texts = [[str(c) for c in cells if classify(c) < Kind.PLAIN] for cells in rows]
         data = [i for i, cells in enumerate(rows) if len(texts[i]) < len(cells)]
         if 2 * sum(len(rows[i]) > 1 for i in data) <= len(data):

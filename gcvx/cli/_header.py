@@ -137,6 +137,9 @@ def could_be_names(rows: Sequence[Row], kinds: np.ndarray, numeric: np.ndarray) 
         return True
     columns = np.flatnonzero(numeric & is_number(kinds[0]))
     sample = np.array([[loose_float(row.cells[j]) for j in columns] for row in rows[:50]])
+    # As written, so that 5% and 95% count as whole.
+    percent = np.flatnonzero(["%" in str(rows[0].cells[j]) for j in columns])
+    sample[:, percent] = (100 * sample[:, percent]).round(9)
     sample = sample[:, np.isfinite(sample[0])]
     first, rest = sample[0], sample[1:][np.isfinite(sample[1:]).all(1)]
     steps = np.diff(first)

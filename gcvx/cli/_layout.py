@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gcvx.cli._cells import Cell, Kind, classify, is_number, is_text
+from gcvx.cli._cells import Cell, Kind, classify_rows, is_number, is_text
 from gcvx.cli._errors import FileError, count, numbered, quote
 from gcvx.cli._grid import OPEN_END, Grid, Row, lines_without
 from gcvx.cli._header import (
@@ -60,9 +60,7 @@ def find_table(
     rows = grid.rows
     if not rows:
         raise FileError("there is no data: the file, or the part that --lines names, is empty")
-    kinds = np.zeros((len(rows), max(row.extent for row in rows)), np.int8)
-    for i, row in enumerate(rows):
-        kinds[i, : row.extent] = [classify(cell, na) for cell in row.cells[: row.extent]]
+    kinds = classify_rows([row.cells[: row.extent] for row in rows], na)
     numbers, texts = is_number(kinds), is_text(kinds)
     if not numbers.any():
         raise FileError(
@@ -181,14 +179,15 @@ def _find_numbers(
         breaks = np.flatnonzero((texts > numbers) | comment)
         # The advice keeps the largest block with all of the text above it, which holds its names.
         unwanted = [range(1, rows[i].line + 1) for i in before if i != top][-1:]
-        row = rows[max(breaks[breaks < start], default=start - 1)]
+        i = max(breaks[breaks < start], default=start - 1)
         if others[-1] >= stop:
-            row = rows[min(breaks[breaks >= stop], default=stop)]
-            unwanted.append(range(row.line, OPEN_END))
+            i = min(breaks[breaks >= stop], default=stop)
+            unwanted.append(range(rows[i].line, OPEN_END))
         # A cell among the numbers says more than the row's label.
-        cells = [c for c, used in zip(row.cells, numeric, strict=False) if used] + row.cells
-        text = next((c for c in cells if classify(c) in (Kind.TEXT, Kind.DECORATED)), "")
-        if classify(text) == Kind.DECORATED:
+        row, words = rows[i], np.isin(kinds[i], (Kind.TEXT, Kind.DECORATED))
+        found = [*np.flatnonzero(words & numeric), *np.flatnonzero(words)]
+        text = row.cells[found[0]] if found else ""
+        if found and kinds[i, found[0]] == Kind.DECORATED:
             raise FileError(
                 f"line {row.line} has {quote(text)}, which is not a plain number; correct it, or "
                 f"if a second table begins there, use --lines {lines_without(lines, *unwanted)}"

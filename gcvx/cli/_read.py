@@ -2,19 +2,27 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
 from gcvx.cli._cells import Kind, decimal_mark, is_number, loose_float, to_float
 from gcvx.cli._codes import missing_codes
-from gcvx.cli._columns import check_computed, drop_index, drop_text, label, row_labels, select
+from gcvx.cli._columns import (
+    check_computed,
+    check_units,
+    drop_index,
+    drop_text,
+    label,
+    row_labels,
+    select,
+)
 from gcvx.cli._errors import FileError, count, listing, numbered, one_line, quote, rephrased
 from gcvx.cli._grid import is_wanted
 from gcvx.cli._layout import Layout
 from gcvx.cli._source import Cells, Source, counted_in, open_source
-from gcvx.cli._summaries import check_summaries
+from gcvx.cli._summaries import check_summaries, ends_in_sum, is_called_total
 from gcvx.cli._transpose import in_fields
 
 _MOST_CODES = 5
@@ -228,21 +236,29 @@ def _from_cells(
     if chosen and (gone := [j + 1 for j in used if j not in table.stored]):
         asked.append(f"Left out {numbered('column', gone)}: no values.")
     used = [j for j in used if j in table.stored]
+    # A total's label may stand in a column of numbers, and its formulas need no results.
+    total = len(table.rows) > 1 and is_called_total(table.rows[-1], source.spans)
+    body = replace(table, rows=table.rows[:-1], kinds=table.kinds[:-1]) if total else table
     if grid.sep is None:
-        check_computed(table, used)
-    used, texts = drop_text(table, used, chosen=chosen)
+        check_computed(body, used)
+    used, texts = drop_text(body, used, chosen=chosen)
     values, marks = _convert(table, used, na, decimal, grid.sep)
+    marks += check_units(body, used, values[: len(body.rows)])
     layout = table.notes if unit == "line" else map(in_fields, table.notes)
     notes = [*grid.notes, *layout, *marks, *asked, *texts]
     rows = [row.line for row in table.rows]
     draft = Draft(
         values, table.names, used, rows, notes, unit, grid.hidden_lines, grid.hidden_columns
     )
-    check_summaries(table.rows, values, source.spans)
+    if total and ends_in_sum(values):
+        draft.drop_rows(np.equal(rows, rows[-1]), "the total of the others")
+    check_summaries(table.rows[: len(draft.rows)], draft.values, source.spans)
     if not chosen:
         draft.drop_empty_columns()
         kept = drop_index(table.names, draft.used, draft.values)
-        draft.drop_columns(~np.isin(draft.used, kept), "row numbers (--columns keeps them)")
+        draft.drop_columns(
+            ~np.isin(draft.used, kept), "row numbers or dates (--columns keeps them)"
+        )
     return draft
 
 

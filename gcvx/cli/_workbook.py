@@ -1,12 +1,14 @@
 """Read a sheet of an xlsx workbook, at a cost that follows the cells that hold values."""
 
-import contextlib
 import io
+import posixpath
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import islice
+from typing import IO, Any
+from xml.etree import ElementTree
 
 from gcvx.cli._cells import Cell, Kind, Uncomputed, classify
 from gcvx.cli._errors import FileError, count, import_openpyxl, listing, numbered, quote
@@ -18,6 +20,7 @@ _FREE_BYTES, _MOST_RATIO, _MOST_BYTES = 32 * 2**20, 100, 2 * 2**30
 _FREE_CELLS, _MOST_SPARSITY = 2_000_000, 100
 _LAST_COLUMN = 16384
 _TAG = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
+_ID = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 
 
 @dataclass
@@ -35,9 +38,16 @@ class _Sheet:
 
 def sheet_grid(data: bytes, lines: Sequence[range], name: str | None, *, skip_hidden: bool) -> Grid:
     """Take the wanted rows of a workbook's only filled sheet, or of the one named."""
-    with _opened(data) as (book, stale):
-        name, sheet = _choose(book, name)
-        notes = [f"Read sheet {quote(name)}."] if len(book.worksheets) > 1 else []
+    try:
+        # The warnings concern styles and extensions, never values.
+        with warnings.catch_warnings(action="ignore"):
+            sheet, notes, stale = _read(data, name)
+    except (FileError, MemoryError):
+        raise
+    except Exception as error:  # A damaged archive raises many unrelated types.
+        raise FileError(
+            f"the file is not a readable xlsx workbook ({error}); save it as xlsx or CSV"
+        ) from None
     rows = {i: row for i, row in sorted(sheet.cells.items()) if is_wanted(i, lines)}
     if skip_hidden:
         rows = _visible(sheet, rows, notes)
@@ -62,44 +72,57 @@ def sheet_grid(data: bytes, lines: Sequence[range], name: str | None, *, skip_hi
     )
 
 
-@contextlib.contextmanager
-def _opened(data: bytes) -> Iterator[tuple[Any, bool]]:
-    """Give the workbook, and whether its writer left the formulas to be calculated later."""
-    openpyxl = import_openpyxl()
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            # zipfile reads no more than these sizes.
-            size = sum(member.file_size for member in archive.infolist())
-        if size > (most := min(max(_FREE_BYTES, _MOST_RATIO * len(data)), _MOST_BYTES)):
-            raise FileError(
-                f"the workbook would unpack to {size >> 20} MiB, and the limit at its size is "
-                f"{most >> 20} MiB; save the sheet as CSV"
-            )
-        # The warnings concern styles and extensions, never values.
-        with warnings.catch_warnings(action="ignore"):
-            reader = openpyxl.reader.excel.ExcelReader(
-                io.BytesIO(data), read_only=True, keep_links=False
-            )
-            reader.read()
-            # Not the parsed `calculation`, which fills in fullCalcOnLoad where it is absent.
-            part = reader.archive.read(reader.parser.workbook_part_name)
-            stale = any(
-                _is_on(node.get("fullCalcOnLoad")) or not _is_on(node.get("calcOnSave", "1"))
-                for node in openpyxl.xml.functions.fromstring(part).findall(_TAG + "calcPr")
-            )
-            yield reader.wb, stale
-    except (FileError, MemoryError):
-        raise
-    except Exception as error:  # A damaged archive raises many unrelated types.
+def _read(data: bytes, name: str | None) -> tuple[_Sheet, list[str], bool]:
+    """Give the sheet, a note on which it is, and whether its formulas await calculation."""
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if {posixpath.splitext(member)[1] for member in archive.namelist()} == {".npy"}:
+        raise FileError("this is an npz archive of arrays; save the table alone with numpy.save")
+    # zipfile reads no more than these sizes.
+    size = sum(member.file_size for member in archive.infolist())
+    if size > (most := min(max(_FREE_BYTES, _MOST_RATIO * len(data)), _MOST_BYTES)):
         raise FileError(
-            f"the file is not a readable xlsx workbook ({error}); save it as xlsx or CSV"
-        ) from None
+            f"the workbook would unpack to {size >> 20} MiB, and the limit at its size is "
+            f"{most >> 20} MiB; save the sheet as CSV"
+        )
+    main = _links(archive, "", "officeDocument").popitem()[1]
+    root = ElementTree.fromstring(archive.read(main))
+    if "purl.oclc.org/ooxml" in root.tag:
+        raise FileError("this is a Strict Open XML workbook; save it as an Excel Workbook or CSV")
+    book = import_openpyxl().load_workbook(
+        io.BytesIO(data), read_only=True, data_only=True, keep_links=False
+    )
+    parts = _links(archive, main, "worksheet")
+    tabs = [tab for tab in root.iter(_TAG + "sheet") if tab.get("state") != "veryHidden"]
+    paths = {tab.attrib["name"]: parts[tab.get(_ID)] for tab in tabs if tab.get(_ID) in parts}
+    shown = [tab.attrib["name"] for tab in tabs if tab.get("state") != "hidden"]
+    name, sheet = _choose(
+        name, list(paths), shown, lambda title: _parse(book[title], archive.open(paths[title]))
+    )
+    # Not openpyxl's `calculation`, which fills in fullCalcOnLoad where it is absent.
+    stale = any(
+        _is_on(node.get("fullCalcOnLoad")) or not _is_on(node.get("calcOnSave", "1"))
+        for node in root.iter(_TAG + "calcPr")
+    )
+    return sheet, [f"Read sheet {quote(name)}."] if len(tabs) > 1 else [], stale
 
 
-def _choose(book: Any, name: str | None) -> tuple[str, _Sheet]:
-    sources = {source.title: source for source in book.worksheets}
+def _links(archive: zipfile.ZipFile, part: str, kind: str) -> dict[str | None, str]:
+    """Give the paths of the parts of one `kind` that `part` refers to, by their identifiers."""
+    folder, name = posixpath.split(part)
+    links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
+    return {
+        link.get("Id"): posixpath.normpath(posixpath.join("/", folder, link.attrib["Target"]))[1:]
+        for link in links
+        if link.attrib["Type"].endswith(f"/{kind}")
+    }
+
+
+def _choose(
+    name: str | None, titles: list[str], tabs: list[str], parse: Callable[[str], _Sheet]
+) -> tuple[str, _Sheet]:
+    """Choose among the worksheets' `titles`. The `tabs` include charts, but no hidden sheets."""
     if name is None:
-        sheets = {title: _parse(source) for title, source in sources.items()}
+        sheets = {title: parse(title) for title in titles}
         filled = [title for title, sheet in sheets.items() if sheet.cells]
         # A sheet of notes is no rival to the data.
         filled = [title for title in filled if sheets[title].has_numbers()] or filled
@@ -108,58 +131,53 @@ def _choose(book: Any, name: str | None) -> tuple[str, _Sheet]:
             raise FileError(f"the workbook has several sheets ({names}); choose one with --sheet")
         name = next(iter(filled or sheets), "")
         return name, sheets.get(name, _Sheet())
-    if name not in sources and name.isdecimal() and 0 < int(name) <= len(sources):
-        name = list(sources)[int(name) - 1]
-    if name not in sources:
-        names = listing([quote(title) for title in sources])
-        raise FileError(f"there is no sheet {quote(name)}; --sheet takes one of {names}")
-    return name, _parse(sources[name])
+    if name not in titles + tabs and name.isdecimal() and 0 < int(name) <= len(tabs):
+        name = tabs[int(name) - 1]
+    if name not in titles:
+        cause = f"{quote(name)} is a chart" if name in tabs else f"there is no sheet {quote(name)}"
+        raise FileError(f"{cause}; --sheet takes one of {listing(list(map(quote, titles)))}")
+    return name, parse(name)
 
 
-def _parse(source: Any) -> _Sheet:
-    # Below openpyxl's public rows, which are padded up to their last styled cell, and tell
-    # neither what is hidden nor a formula together with its result.
-    from openpyxl.utils import range_boundaries
-    from openpyxl.worksheet._reader import WorkSheetParser
-    from openpyxl.xml.functions import iterparse
+def _parse(source: Any, xml: IO[bytes]) -> _Sheet:
+    """Take the values from openpyxl, and from the XML what its read-only rows do not tell."""
+    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+    from openpyxl.utils.escape import unescape
 
-    book, sheet = source.parent, _Sheet()
-    parser = WorkSheetParser(
-        None,
-        source._shared_strings,
-        data_only=True,
-        epoch=book.epoch,
-        date_formats=book._date_formats,
-    )
+    source.reset_dimensions()  # The stated ones may be wrong, or reach to a far styled cell.
+    sheet, rows = _Sheet(), source.values
     # Only the first cell of an array formula holds it: column -> its last row and its text.
     arrays: dict[int, tuple[int, str]] = {}
-    with source._get_source() as xml:
-        for _, node in iterparse(xml):
-            if node.tag == _TAG + "col" and _is_hidden(node, "width"):
-                last = min(int(node.get("max")), _LAST_COLUMN)
-                sheet.hidden_columns.update(range(int(node.get("min")), last + 1))
-            if node.tag != _TAG + "row":
+    i = 0
+    for _, node in ElementTree.iterparse(xml):
+        if node.tag == _TAG + "col" and _is_hidden(node, "width"):
+            last = min(int(node.attrib["max"]), _LAST_COLUMN)
+            sheet.hidden_columns.update(range(int(node.attrib["min"]), last + 1))
+        if node.tag != _TAG + "row":
+            continue
+        # A row or cell with no address follows the one before it.
+        previous, i, j = i, int(float(node.get("r", i + 1))), 0
+        values = next(islice(rows, i - previous - 1, None))
+        for cell in node:
+            j = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else j + 1
+            raw = "" if values[j - 1] is None else values[j - 1]
+            value = float(raw) if type(raw) in (int, float) else unescape(str(raw)).strip()
+            # A formula whose result is empty text has been calculated.
+            if (formula := cell.find(_TAG + "f")) is not None and (
+                value != "" or cell.get("t") not in ("s", "str")
+            ):
+                sheet.formulas[i, j] = text = "=" + (formula.text or "")
+                if formula.get("t") == "array" and formula.get("ref"):
+                    left, _, right, bottom = range_boundaries(formula.get("ref"))
+                    arrays |= dict.fromkeys(range(left, right + 1), (bottom or i, text))
+            elif j in arrays and i <= arrays[j][0] and value != "":
+                sheet.formulas[i, j] = arrays[j][1]
+            elif value == "":
                 continue
-            i, parsed = parser.parse_row(node)
-            parser.row_dimensions.clear()
-            for element, cell in zip(node, parsed, strict=True):
-                j, value = cell["column"], _cell(cell["value"])
-                # A formula whose result is empty text has been calculated.
-                if (formula := element.find(_TAG + "f")) is not None and (
-                    value != "" or cell["data_type"] not in ("s", "str")
-                ):
-                    sheet.formulas[i, j] = text = "=" + (formula.text or "")
-                    if formula.get("t") == "array" and formula.get("ref"):
-                        left, _, right, bottom = range_boundaries(formula.get("ref"))
-                        arrays |= dict.fromkeys(range(left, right + 1), (bottom or i, text))
-                elif j in arrays and i <= arrays[j][0] and value != "":
-                    sheet.formulas[i, j] = arrays[j][1]
-                elif value == "":
-                    continue
-                sheet.cells.setdefault(i, {})[j] = value
-            if i in sheet.cells and _is_hidden(node, "ht"):
-                sheet.hidden_rows.add(i)
-            node.clear()
+            sheet.cells.setdefault(i, {})[j] = value
+        if i in sheet.cells and _is_hidden(node, "ht"):
+            sheet.hidden_rows.add(i)
+        node.clear()
     return sheet
 
 
@@ -169,12 +187,6 @@ def _is_on(flag: str | None) -> bool:
 
 def _is_hidden(node: Any, size: str) -> bool:
     return _is_on(node.get("hidden")) or float(node.get(size, 1)) == 0
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else str(value).strip()
 
 
 def _visible(
