@@ -69,11 +69,13 @@ class _Dispersion(Term):
         half = (logs[:, :, None] - logs[:, None, :]) / 2
         near = jnp.abs(half) < linalg.by_precision(half, 5e-3, 1e-1)
         series = 1 + half**2 / 3 - half**4 / 45
-        bends = jnp.where(near, series, half * (a + b) / jnp.where(near, 1, a - b))
-        bends *= shares[:, None, None]
+        curvatures = jnp.where(near, series, half * (a + b) / jnp.where(near, 1, a - b))
+        curvatures *= shares[:, None, None]
 
         def hvp(generator: Array) -> Array:
-            return hermitian(_stacked_product(turn, (bends * (turn @ generator @ vectors)) @ turn))
+            return hermitian(
+                _stacked_product(turn, (curvatures * (turn @ generator @ vectors)) @ turn)
+            )
 
         return Expansion(
             value=shares @ jnp.sum(logs**2, axis=1) / 2,

@@ -5,6 +5,10 @@ from typing import Any, BinaryIO
 import equinox as eqx
 
 from ._base.trees import replaced
+from ._terms import frame
+
+# A pickle looks up each class by the module and the name that it had.
+vars(frame).update(Root=frame.CholeskyFactor)
 
 
 def fit_state(state: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from ._estimation.kronecker import Product
 from ._estimation.record import Record
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
-from ._terms.frame import Root
+from ._terms.frame import CholeskyFactor
 from ._terms.term import Scaled, Sum
 from ._validation.result import CrossValidation
 from .nn import ScatterPool, Whiten
@@ -47,7 +47,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
         _same("logdet", "log_floor", "columns", "core", "inverse_core", "root", dimension="q"),
     ),
     "kronecker": (Product, _same("logdet", "first", "second", dimension="q")),
-    "root": (Root, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
+    "root": (CholeskyFactor, _same("inverse", "logdet", factor="forward", diagonal="is_diagonal")),
     "record": (
         Record,
         _same("logs", "dimensions", "weights", "log_variances", "log_bulk"),

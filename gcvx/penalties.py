@@ -65,11 +65,11 @@ class KL(Spectral):
 class Geodesic(_Steep):
     """|log S|^2, the paper's Pi_2. It shrinks towards the target."""
 
-    _moments = ("mean_log", "spread")
+    _moments = ("mean_log", "log_dispersion")
     _invariant = False
 
     def _of_moments(self, moments: Moments, q: int) -> Array:
-        return moments.spread + q * moments.mean_log**2
+        return moments.log_dispersion + q * moments.mean_log**2
 
 
 class LogCondition(Spectral):
@@ -101,11 +101,11 @@ class LogSphericity(Spectral):
 class GeodesicShape(_Steep):
     """|log S - log det(S) / q|^2, the paper's pi_2. It shrinks towards the target's multiples."""
 
-    _moments = ("spread",)
+    _moments = ("log_dispersion",)
     _invariant = True
 
     def _of_moments(self, moments: Moments, q: int) -> Array:
-        return moments.spread
+        return moments.log_dispersion
 
 
 class Sphericity(_Steep):

@@ -25,7 +25,10 @@ def pooled(alpha, x):
 def running(alpha, x, axis_name):
     make = eqx.nn.make_with_state(gcvx.nn.RunningWhiten)
     layer, state = make(3, StudentT(4), Sphericity(), 1.0, axis_name=axis_name)
-    return eqx.tree_at(lambda m: m.whiten.offsets["alpha"], layer, jnp.log(alpha))(x, state)[0]
+    layer = eqx.tree_at(lambda m: m.whiten.offsets["alpha"], layer, jnp.log(alpha))
+    output, state = layer(x, state)
+    assert not jax.typeof(layer.statistics(state)[1]).manual_axis_type.varying
+    return output + layer(x, state, inference=True)[0]
 
 
 USES = {

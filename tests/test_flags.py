@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import gcvx
-from gcvx._estimation.law import Distances, Law, fitted_law
+from gcvx._estimation.law import DistanceLaw, Distances, fitted_law
 from gcvx.sklearn import OutlierDetector
 
 from .helpers import distance, shared_file
@@ -35,7 +35,7 @@ def false_alarms(draw, n=N, samples=10, **options):
 def test_the_tail_is_that_of_the_f_law(a, b):
     levels = np.array([0.99, 0.7, 0.5, 0.4, 0.3, 0.025, 1e-3, 1e-9])
     rows = Distances(np.log(scipy.stats.f.isf(levels, 2 * a, 2 * b)), a)
-    found = scipy.stats.norm.sf(Law(0.0, 1.0, b).scores(rows))
+    found = scipy.stats.norm.sf(DistanceLaw(0.0, 1.0, b).scores(rows))
     # The saddlepoint's error is that of Stirling's formula.
     np.testing.assert_allclose(found, levels, rtol=(1 / a + 1 / b) / 12 + 0.01)
 

@@ -10,7 +10,7 @@ from .._base.trees import frozen
 from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
-from .._terms.frame import Root
+from .._terms.frame import CholeskyFactor
 from .._terms.targets import constant_log_variance
 from .bulk import bulk_scale
 from .columns import Table
@@ -32,7 +32,7 @@ def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
     columns = vectors * jnp.where(above, jnp.sqrt(jnp.where(above, ratios - 1, 1)), 0)
     eye = linalg.identity(columns)
     half = lapack.invert_lower(lapack.cholesky(eye + linalg.adjoint(columns) @ columns))
-    root = Root(units, 1 / units, 2 * jnp.sum(log_units), True)
+    root = CholeskyFactor(units, 1 / units, 2 * jnp.sum(log_units), True)
     return LowRank(logdet, logdet * 0, columns, eye, -linalg.adjoint(half) @ half, root, q)
 
 
@@ -104,7 +104,7 @@ def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, ce
     dimensions = jnp.sum(table.seen & varies, axis=1, dtype=zero.dtype)
     record = Record(
         logs=jnp.where(used, logs, -jnp.inf),
-        dimensions=None if table.spread is None else dimensions,
+        dimensions=None if table.conditional_covariance is None else dimensions,
         weights=table.shares,
         log_variances=table.log_variances,
         log_bulk=zero,

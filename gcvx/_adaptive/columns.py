@@ -40,7 +40,9 @@ class Table(NamedTuple):
     moves: Array  # |offset| of the tied cells, unclipped, in each column's own unit
     robust: Array  # the rows' t weights if the columns were uncorrelated
     status: Array
-    spread: Array | None = None  # the mean conditional covariance of cells that were filled in
+    conditional_covariance: Array | None = (
+        None  # the mean conditional covariance of cells that were filled in
+    )
 
     @property
     def dimension(self) -> Array:

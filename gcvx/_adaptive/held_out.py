@@ -40,24 +40,30 @@ class FreeRows(NamedTuple):
     multiples: Array  # the weight that is held out with each row, over its own
     judges: tuple[Array, Array]  # the rows that score a ridge, and their weights
     q: Array
-    spread: Any  # added to every scatter matrix
+    noise_covariance: Any  # added to every scatter matrix
     centred: bool
 
     @staticmethod
     def of(table: Table, z: Array, centred: bool, units: Any = 1.0, noise: Any = 0.0) -> "FreeRows":
         """`z` stands for u / `units`, and `noise` is the variance of an error in its cells."""
         z, scales = jnp.where(table.free, z, 0), table.free / units
-        spread: Any = 0 if table.spread is None else table.spread * scales[:, None] * scales
-        if table.spread is None and z.shape[1] > len(z) + 1:
+        noise_covariance: Any = (
+            0
+            if table.conditional_covariance is None
+            else table.conditional_covariance * scales[:, None] * scales
+        )
+        if table.conditional_covariance is None and z.shape[1] > len(z) + 1:
             z = in_span(z, table.shares > 0)[1]
         else:
-            spread += jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
+            noise_covariance += jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
         q = jnp.maximum(jnp.sum(table.free, dtype=table.shares.dtype), 1)
         multiples = table.copies.multiples(table.shares)
         scored = frozen(table.shares) * (table.dimensions > 0)
         places, filled = evenly(scored, _JUDGES)
         judges = places, scored[places] * filled
-        return FreeRows(z, table.shares, table.dimensions, multiples, judges, q, spread, centred)
+        return FreeRows(
+            z, table.shares, table.dimensions, multiples, judges, q, noise_covariance, centred
+        )
 
     def _left_out(self, s: Array, p: Array) -> tuple[Array, Array]:
         """By Sherman and Morrison's formula, the distance s of a row of share p once it is left out
@@ -89,7 +95,7 @@ class FreeRows(NamedTuple):
         """
         shares = linalg.ratio(weights, jnp.sum(weights))
         y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
-        scatter = linalg.outer_sum(y, shares) + self.spread
+        scatter = linalg.outer_sum(y, shares) + self.noise_covariance
         trace = jnp.sum(linalg.diagonal(scatter))
         trace = jnp.where(trace > 0, trace, 1)
         share = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), scatter / trace, p)))

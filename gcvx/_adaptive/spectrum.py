@@ -40,12 +40,16 @@ class Spectrum(NamedTuple):
 
 def _size(table: Table) -> int:
     """Of the matrix to decompose: the rows' Gram matrix, if that is smaller and they span all."""
-    return min(table.u.shape) if table.spread is None else table.u.shape[1]
+    return min(table.u.shape) if table.conditional_covariance is None else table.u.shape[1]
 
 
-def _spread(table: Table, log_factors: Array) -> Any:
+def _conditional(table: Table, log_factors: Array) -> Any:
     factors = jnp.exp(log_factors)
-    return 0 if table.spread is None else table.spread * factors[:, None] * factors
+    return (
+        0
+        if table.conditional_covariance is None
+        else table.conditional_covariance * factors[:, None] * factors
+    )
 
 
 def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
@@ -54,7 +58,9 @@ def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
     centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
     y = table.u - centre
     # Over all rows u has variance 1. The floor is for a column that is constant within one fold.
-    variances = shares @ abs2(y) + (0 if table.spread is None else linalg.diagonal(table.spread))
+    variances = shares @ abs2(y) + (
+        0 if table.conditional_covariance is None else linalg.diagonal(table.conditional_covariance)
+    )
     own = jnp.where(table.free, jnp.log(variances + 1e-3) / 2, 0)
     left = table.free * jnp.clip((1 - power) * (table.log_sizes + own), -_UNEVEN, _UNEVEN)
     logs = jnp.where(table.varies, left - own - table.mean_of(left - own), 0)
@@ -67,7 +73,7 @@ def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
         # held-out variance would be shared among those that are.
         lacking = jnp.where(table.varies & ~table.free, jnp.maximum(1 - 2 * variances, 0), 0)
         scatter = linalg.outer_sum(z, shares) + jnp.diag(lacking * jnp.exp(2 * logs))
-        scatter += _spread(table, logs)
+        scatter += _conditional(table, logs)
     values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
     values, vectors = values[::-1], vectors[:, ::-1]
     spanned = values > linalg.by_precision(values, 1e-13, 2e-6) * values[0]
@@ -132,8 +138,8 @@ def cross_validated(table: Table, robust: Array, power: Array, centred: bool) ->
         along = z @ jnp.conj(own.vectors)
         outside = jnp.sum(abs2(z - along @ own.vectors.T), axis=1)
         inside, unseen = jnp.where(held[:, None], abs2(along), found[0]), 0 * own.values
-        if table.spread is not None:
-            unseen = linalg.quadratic(own.vectors.T, _spread(table, own.log_factors))
+        if table.conditional_covariance is not None:
+            unseen = linalg.quadratic(own.vectors.T, _conditional(table, own.log_factors))
         return (inside, jnp.where(held, outside, found[1])), (own.spanned, own.values, unseen)
 
     blank = jnp.zeros((len(weights), _size(table)), weights.dtype), jnp.zeros_like(weights)

@@ -139,13 +139,15 @@ def _settled(
     return jax.lax.while_loop(goes_on, advance, (~kept, blank, kept, 0))[:2]
 
 
-def _disorder(fit: Ridged, weights: Array) -> Array:
+def _heterogeneity(fit: Ridged, weights: Array) -> Array:
     """Large for a subset that has swallowed a tight cluster, though its determinant is small:
     its rows are then outlying among themselves, or their distances differ widely."""
     shares, inside = weights / jnp.sum(weights), weights > 0
     logs = jnp.log(jnp.where(inside, fit.distances, 1) + 1e-30)
-    spread = jnp.sqrt(shares @ (logs - shares @ logs) ** 2)
-    return spread + jnp.log(shares @ jnp.where(inside, _outlyingness(fit.whitened, weights), 0) + 1)
+    deviation = jnp.sqrt(shares @ (logs - shares @ logs) ** 2)
+    return deviation + jnp.log(
+        shares @ jnp.where(inside, _outlyingness(fit.whitened, weights), 0) + 1
+    )
 
 
 def _aligned(whitened: Array, weights: Array) -> Array:
@@ -185,11 +187,13 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
             lambda f: nearest(f.distances),
             _CONCENTRATIONS,
         )
-        return kept, fit.logdet, _disorder(fit, shares * kept)
+        return kept, fit.logdet, _heterogeneity(fit, shares * kept)
 
-    subsets, logdets, disorders = jax.vmap(concentrated)(starts)
+    subsets, logdets, heterogeneities = jax.vmap(concentrated)(starts)
     core = subsets[
-        jnp.argmin(jnp.where(disorders <= jnp.min(disorders) + _SLACK, logdets, jnp.inf))
+        jnp.argmin(
+            jnp.where(heterogeneities <= jnp.min(heterogeneities) + _SLACK, logdets, jnp.inf)
+        )
     ]
 
     def ordinary(fit: Ridged) -> Array:

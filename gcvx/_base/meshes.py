@@ -12,7 +12,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 
-def _varying(array: Any) -> frozenset[Any]:
+def varying_axes(array: Any) -> frozenset[Any]:
     """The axes of `shard_map` along which the devices hold different values."""
     return jax.typeof(array).manual_axis_type.varying
 
@@ -22,7 +22,7 @@ def _typed(aval: Any, *, axes: frozenset[Any], before: frozenset[Any]) -> Any:
 
 
 def _retyped(array: Any, axes: frozenset[Any]) -> Any:
-    return _retype.bind(array, axes=axes, before=_varying(array))
+    return _retype.bind(array, axes=axes, before=varying_axes(array))
 
 
 # The identity, but for the axes in its type. Unlike `pcast` it has no sum in its transpose.
@@ -36,13 +36,13 @@ mlir.register_lowering(_retype, lambda _, array, **__: [array])
 def _within_shard_map(function: Callable[[Any], T], arrays: Any) -> T:
     """A loop whose first state is a constant fails the check of varying axes. No device talks to
     another here, so every array is typed as the same on all, and the results as varying."""
-    axes = frozenset().union(*map(_varying, jax.tree.leaves(arrays)))
+    axes = frozenset().union(*map(varying_axes, jax.tree.leaves(arrays)))
     if not axes:
         return function(arrays)
 
     def enter(a: Any) -> Any:
         # The derivative of a shared argument, such as a parameter, is summed over the devices.
-        shared = tuple(axes - _varying(a))
+        shared = tuple(axes - varying_axes(a))
         return _retyped(jax.lax.pcast(a, shared, to="varying") if shared else a, frozenset())
 
     found = function(jax.tree.map(enter, arrays))

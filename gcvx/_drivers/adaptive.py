@@ -27,11 +27,11 @@ def table_of(request: Request, sample: Sample) -> Table:
     return _standardised(sample.x, sample.weights, sample.center, request.gaps is not None)
 
 
-# Beside the folds' eigendecompositions these stages are slight, and so are optimised less.
-_slight = functools.partial(stage, work=lambda table, *_: table.u.size / 16)
+# Beside the folds' eigendecompositions these stages are cheap, and so are optimised less.
+_cheap_stage = functools.partial(stage, work=lambda table, *_: table.u.size / 16)
 
 
-_weighed = _slight(pilot_weights)
+_weighed = _cheap_stage(pilot_weights)
 
 
 @stage
@@ -57,7 +57,7 @@ def _at_power(table: Table, robust: Array, power: Array, centred: bool) -> tuple
     return cross_validated(table, robust, power, centred), power + 0.5
 
 
-@_slight
+@_cheap_stage
 def _best_power(table: Table, scores: Any) -> Array:
     """The least of the parabola through the scores at 0, 1/2 and 1, to the nearest eighth."""
     low, middle, high = frozen(modes.stacked(scores))
@@ -68,7 +68,7 @@ def _best_power(table: Table, scores: Any) -> Array:
     return jnp.where(judged, jnp.where(bend > 0, vertex, high < low), 0)
 
 
-_assembled = _slight(assembled)
+_assembled = _cheap_stage(assembled)
 
 
 def _estimate(args: tuple[Request, Sample]) -> Fit:

@@ -119,15 +119,17 @@ def tuned(request: Request, table: Table, posed: Completion, wanted: Array) -> C
 
 @stage
 def _filled(table: Table, posed: Completion, solution: Solution) -> Table:
-    rows, spread = posed.problem.completed(posed.alpha, solution)
+    rows, conditional_covariance = posed.problem.completed(posed.alpha, solution)
     units = posed.units * table.varies
     u = jnp.where(table.seen | (table.shares == 0)[:, None], table.u, rows * units)
     status, error = solution.outcome.status, solution.outcome.gradient_norm
     status = jnp.where(has_value(status) & (error < _CLOSE), int(Status.CONVERGED), status)
     status = jnp.where(converged(table.status), status, table.status)
-    return table._replace(u=u, spread=spread * units[:, None] * units, status=status)
+    return table._replace(
+        u=u, conditional_covariance=conditional_covariance * units[:, None] * units, status=status
+    )
 
 
 def completed(table: Table, posed: Completion) -> Table:
-    """With conditional means in the gaps, and their mean conditional covariance as `spread`."""
+    """With conditional means in the gaps, and their mean conditional covariance."""
     return _filled(table, posed, scan.solve(posed.problem, posed.alpha, posed.start))

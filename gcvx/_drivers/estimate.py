@@ -17,7 +17,7 @@ from .._estimation.diagnosis import name_columns
 from .._estimation.request import Request, Sample, check_data, check_sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
-from .._terms.frame import Root
+from .._terms.frame import CholeskyFactor
 from . import batches
 from .adaptive import estimate_one
 from .plain import plain_request
@@ -46,7 +46,9 @@ def _without_columns(fit: Fit, q: int) -> Fit:
         else:
             root = scatter.root
             extra = 2 * np.log(root.forward[..., q:]).sum(-1)
-            root = Root(root.forward[..., :q], root.inverse[..., :q], root.logdet - extra, True)
+            root = CholeskyFactor(
+                root.forward[..., :q], root.inverse[..., :q], root.logdet - extra, True
+            )
             parts = {"columns": scatter.columns[..., :q, :], "root": root}
         scatter = replaced(scatter, logdet=scatter.logdet - extra, q=q, **parts)
     device = fit.status.device if fit.status.committed else None

@@ -24,9 +24,9 @@ from .._terms.loss import Loss
 from .._terms.term import Term
 from .._terms.whitening import split_target
 from ..solvers import FewRows, Newton, Solver
+from ..solvers._coefficient_newton import RowNewton
 from ..solvers._fixed_point import Accelerated
 from ..solvers._loop import Limits
-from ..solvers._mass_newton import RowNewton
 from ..solvers._reweighting import Reweighting
 
 # Exact leave-one-out costs n^2, and beyond this would take hours.
@@ -79,14 +79,14 @@ def choose(problem: Problem) -> Plan:
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
-    dear = few or not centring.subtracted or problem.many_folds or problem.approximate
-    rows = bucket(n, fine=dear)
+    is_costly = few or not centring.subtracted or problem.many_folds or problem.approximate
+    rows = bucket(n, fine=is_costly)
     rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
     if not plain:
         fixes = ridge and loss.concave
         route = structured_route(problem.structure, q, problem.dtype, penalty, solver, fixes)
-        # Such long rows make every row of padding as dear as a real one, in every step.
+        # Such long rows make every row of padding as costly as a real one, in every step.
         rows = n if q > 4096 else rows
     elif few and ridge and centring.subtracted:
         rows, route = min(rows, q - 1), WeightRoute()

@@ -68,10 +68,10 @@ def _gaussian_level(q: int, is_complex: bool) -> float:
     return float(low)
 
 
-def _growth(response: Response, mass: Array) -> Array:
+def _growth(response: Response, weighted_psi: Array) -> Array:
     """The d of `Response`."""
-    least = jnp.maximum(response.floor, 8 * linalg.eps(mass) * jnp.abs(response.up))
-    spare = jnp.maximum(response.up - mass, least)
+    least = jnp.maximum(response.floor, 8 * linalg.eps(weighted_psi) * jnp.abs(response.up))
+    spare = jnp.maximum(response.up - weighted_psi, least)
     if response.down is None:
         return jnp.log(jnp.maximum(response.up, spare) / spare)
 
@@ -86,13 +86,13 @@ def _held_out(estimate: Estimate, response: Response, lengths: Array) -> Array:
     """What holding out one copy of each row adds to its log distance."""
     # Rounding must not decide between two sides that are equal for a row orthogonal to the rest.
     reach = 0.999 * jnp.exp((estimate.solved.logs - lengths) * (estimate.model.rows.live > 0))
-    mass, shift = estimate.model.centring.held_out(estimate, lengths)
-    mass = mass if response.overlap is None else mass * response.overlap
-    growth = _growth(response._replace(floor=response.floor * reach), mass)
-    return (response.exact(mass, growth) if response.exact else growth) + shift
+    weighted_psi, shift = estimate.model.centring.held_out(estimate, lengths)
+    weighted_psi = weighted_psi if response.overlap is None else weighted_psi * response.overlap
+    growth = _growth(response._replace(floor=response.floor * reach), weighted_psi)
+    return (response.exact(weighted_psi, growth) if response.exact else growth) + shift
 
 
-def _beyond(gap: Array, low: float, high: float) -> Array:
+def _correction_outside(gap: Array, low: float, high: float) -> Array:
     """A continuous correction: 0 from `low` to `high`, and all of `gap` from twice those on."""
     over = gap - jnp.clip(gap, low, high)
     return jnp.where(jnp.abs(2 * over) < jnp.abs(gap), 2 * over, gap)
@@ -124,12 +124,12 @@ def _on_the_datas_scale(
     model, live = estimate.model, estimate.model.rows.live
     relative = jnp.exp(jnp.minimum(jnp.where(live > 0, lengths - median, 0), math.log(4)))
     gap = factor + estimate.solved.scatter.log_trace() - median - jnp.log(live @ relative)
-    excess = _beyond(gap, -math.log(_SMALLER), math.log(_LARGER))
+    excess = _correction_outside(gap, -math.log(_SMALLER), math.log(_LARGER))
     # Many pairs are held as their lengths alone.
     if columns is not None and model.rows.directions.shape[1] == model.x.shape[1]:
         # A few columns with outliers can make up the trace while all the others fall short.
         gap += _typical_column(estimate, live * relative / (live @ relative), columns.basis)
-        excess += _beyond(gap - excess, -math.log(_SMALLER), math.inf)
+        excess += _correction_outside(gap - excess, -math.log(_SMALLER), math.inf)
     return factor - excess
 
 

@@ -61,7 +61,7 @@ class Patterns(eqx.Module):
 class Filled(NamedTuple):
     rows: Array
     logdets: Array  # of K_mm
-    spread: Array  # the sum of p_i C_i
+    conditional_covariance: Array  # the sum of p_i C_i
 
 
 class Gaps(NamedTuple):
@@ -110,7 +110,7 @@ class Gaps(NamedTuple):
                 found.logdets.at[rows].add(
                     -linalg.triangular_logdet(inverse)[:, None], mode="drop"
                 ),
-                found.spread.at[square].add(totals * covariances, mode="drop"),
+                found.conditional_covariance.at[square].add(totals * covariances, mode="drop"),
             ), None
 
         start = Filled(offsets, jnp.zeros_like(shares), jnp.zeros_like(precision))

@@ -95,11 +95,11 @@ def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np
             np.broadcast_to(x, (*unused.shape, x.shape[-1])), picks[..., None], -2
         )
     rows = np.sort(rows.mT.real + rows.mT.imag if np.iscomplexobj(rows) else rows.mT, axis=-1)
-    spread = (rows[..., -1 - len(places) // 4] - rows[..., len(places) // 4]) / 1.35
-    gaps = np.abs(np.log(variances) - 2 * np.log(spread))
+    deviation = (rows[..., -1 - len(places) // 4] - rows[..., len(places) // 4]) / 1.35
+    gaps = np.abs(np.log(variances) - 2 * np.log(deviation))
     if sample.center is not None:
         offsets = np.abs(location.real + location.imag - rows[..., len(places) // 2])
-        gaps = np.maximum(gaps, np.abs(np.log(variances) - 2 * np.log(spread + offsets)))
+        gaps = np.maximum(gaps, np.abs(np.log(variances) - 2 * np.log(deviation + offsets)))
     return np.where(np.isnan(gaps), np.inf, gaps)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from .._base import linalg
 from .._base.graded import unitary_factor
 from .._base.mapping import check_room
-from .._terms.frame import Frame, Root
+from .._terms.frame import CholeskyFactor, Frame
 from .scatter import Dense, Scatter
 
 
@@ -86,16 +86,17 @@ class Product(Scatter):
         logdet = self.logdet + self.q * log_scale
         return Product(logdet, self.first, self.second.scaled(log_scale), self.q)
 
-    def coloured(self, root: Root) -> "Product":
+    def coloured(self, root: CholeskyFactor) -> "Product":
         """`root` is diagonal or a Cholesky factor, so a Kronecker product as its target is."""
         a, b = self.first.q, self.second.q
         if root.is_diagonal:
             table = root.forward.reshape(a, b)
-            roots = [Root.of(part**2) for part in (table[:, 0] / table[0, 0], table[0])]
+            roots = [CholeskyFactor.of(part**2) for part in (table[:, 0] / table[0, 0], table[0])]
         else:
             table = root.forward.reshape(a, b, a, b)
             lowers = table[:, 0, :, 0] / table[0, 0, 0, 0], table[0, :, 0, :]
             roots = [
-                Root(f.factor, f.whitener, f.logdet, False) for f in map(Frame.from_lower, lowers)
+                CholeskyFactor(f.factor, f.whitener, f.logdet, False)
+                for f in map(Frame.from_lower, lowers)
             ]
         return Product.of(self.first.coloured(roots[0]), self.second.coloured(roots[1]))

@@ -83,7 +83,7 @@ def _binned(rows: Distances, shares: Array, middle: Array, width: Array) -> tupl
     return Distances(middle + ratio(logs, totals), shapes), totals, labels
 
 
-class Law(NamedTuple):
+class DistanceLaw(NamedTuple):
     log_scale: Array  # log c
     freedom: Array  # a, over that of Gaussian rows
     b: Array
@@ -123,7 +123,7 @@ def _newton_step(cost: Callable[[Array], Array], theta: Array, radius: Array) ->
 
 def fitted_law(
     rows: Distances, shares: Array, size: Array, start: Any, expected: float, trimmed: Any = 0.0
-) -> tuple[Law, Array]:
+) -> tuple[DistanceLaw, Array]:
     """The most probable law of `size` observations, and the rows that it covers.
 
     It covers the nearest share `start` at first. In the end it covers each row that is no farther
@@ -140,9 +140,9 @@ def fitted_law(
     beyond = trimmed * (rows.logs >= jnp.max(jnp.where(p > 0, logs, -jnp.inf)))
     nearest, outside = jnp.min(jnp.where(beyond > 0, rows.logs, _FAR)), jnp.sum(beyond)
 
-    def law(theta: Array) -> Law:
+    def law(theta: Array) -> DistanceLaw:
         freedom = 2 * jax.nn.sigmoid(2 * theta[1])
-        return Law(middle + width * theta[0], freedom, 0.4 + jnp.exp(-theta[2]))
+        return DistanceLaw(middle + width * theta[0], freedom, 0.4 + jnp.exp(-theta[2]))
 
     def step(state: tuple[Array, Array], radius: Array) -> tuple[tuple[Array, Array], None]:
         theta, covered = state

@@ -166,17 +166,17 @@ class Centring:
         """
         objective, logs = estimate.objective, estimate.solved.logs
         copy = 1 / copies(estimate.model.weights)
-        mass = objective.weighted(objective.profile.psi, logs)
+        weighted_psi = objective.weighted(objective.profile.psi, logs)
         if not self.estimated:
-            return copy * mass, 0.0
+            return copy * weighted_psi, 0.0
         live, (parts, moves) = objective.rows.live > 0, self.influence(estimate, log_lengths)
         parts = linalg.ratio(parts, jnp.sum(parts))
         spanned = jnp.log(jnp.where(live & (parts > 0), parts, 1)) * 2 + logs
-        spanned = jnp.where(live, spanned - jnp.log(jnp.where(live, mass, 1)), -jnp.inf)
+        spanned = jnp.where(live, spanned - jnp.log(jnp.where(live, weighted_psi, 1)), -jnp.inf)
         spanned = jnp.exp(spanned - jnp.max(frozen(spanned)))
         shares = (spanned / jnp.sum(spanned), parts)
-        kept = [jnp.maximum(1 - copy * moves * share, linalg.eps(mass)) for share in shares]
-        return copy * mass / kept[0], -2 * jnp.log(kept[1])
+        kept = [jnp.maximum(1 - copy * moves * share, linalg.eps(weighted_psi)) for share in shares]
+        return copy * weighted_psi / kept[0], -2 * jnp.log(kept[1])
 
     def nearby(self, offsets: Array, weights: Array) -> Any:
         """For real rows about the centre, a `spatial_median.Nearby`."""

@@ -99,9 +99,11 @@ class Pairs(SpatialMedian):
 
         def against_training(row: Array) -> Any:
             found = score(linalg.offsets_from(row, model.x))
-            mass = jnp.sum(model.weights * found.counted)
+            total_weight = jnp.sum(model.weights * found.counted)
             values = jnp.sum(model.weights * jnp.where(model.weights > 0, found.values, 0))
-            return type(found)(linalg.ratio(values, mass), (mass > 0).astype(mass.dtype))
+            return type(found)(
+                linalg.ratio(values, total_weight), (total_weight > 0).astype(total_weight.dtype)
+            )
 
         return jax.lax.map(against_training, rows)
 

@@ -14,7 +14,7 @@ from .._base.linalg import adjoint
 from .._base.mapping import check_room
 from .._base.padding import resized
 from .._base.trees import frozen, replaced, when
-from .._terms.frame import Frame, Root
+from .._terms.frame import CholeskyFactor, Frame
 from .components import leading
 
 # Up to this q, components that the iteration cannot resolve come from the dense matrix.
@@ -57,7 +57,7 @@ class Scatter(eqx.Module):
     def scaled(self, log_scale: Array) -> "Scatter":
         raise NotImplementedError
 
-    def coloured(self, root: Root) -> "Scatter":
+    def coloured(self, root: CholeskyFactor) -> "Scatter":
         """R S R^H."""
         raise NotImplementedError
 
@@ -135,7 +135,7 @@ class Dense(Scatter):
         logdet = self.logdet + self.q * log_scale
         return Dense(logdet, self.factor * half, self.whitener / half, self.q)
 
-    def coloured(self, root: Root) -> "Dense":
+    def coloured(self, root: CholeskyFactor) -> "Dense":
         return Dense.of(Frame(self.factor, self.whitener, self.logdet).coloured(root))
 
     def by_column(self, log_scales: Array) -> "Dense":
@@ -161,7 +161,7 @@ class LowRank(Scatter):
     columns: Array
     core: Array
     inverse_core: Array
-    root: Root | None
+    root: CholeskyFactor | None
     q: int = eqx.field(static=True)
 
     @property
@@ -170,7 +170,9 @@ class LowRank(Scatter):
         gram = adjoint(self.columns) @ self.columns
         return linalg.hermitian(linalg.identity(self.core) + self.core @ gram)
 
-    def _formed(self, left: Array, right: Array, log_scale: Array, root: Root | None) -> Array:
+    def _formed(
+        self, left: Array, right: Array, log_scale: Array, root: CholeskyFactor | None
+    ) -> Array:
         """R (I + `left` `right`) R^H, scaled."""
         check_room(
             3.0 * self.logdet.size * self.columns.shape[-2] ** 2 * self.columns.dtype.itemsize,
@@ -195,7 +197,9 @@ class LowRank(Scatter):
             root = scatter.root
             if root is not None:
                 turned = root.inverted().transposed()
-                root = Root(turned.forward.conj(), turned.inverse, turned.logdet, root.is_diagonal)
+                root = CholeskyFactor(
+                    turned.forward.conj(), turned.inverse, turned.logdet, root.is_diagonal
+                )
             return scatter._formed(left, right, -scatter.log_floor, root)
 
         def accurate(scatter: LowRank) -> Array:
@@ -317,18 +321,18 @@ class LowRank(Scatter):
         core, inverse = (resized(resized(a, n), n, -2) for a in (self.core, self.inverse_core))
         return replaced(self, columns=resized(self.columns, n), core=core, inverse_core=inverse)
 
-    def coloured(self, root: Root) -> "LowRank":
+    def coloured(self, root: CholeskyFactor) -> "LowRank":
         return replaced(self, logdet=self.logdet + root.logdet, root=root)
 
     def by_column(self, log_scales: Array) -> "LowRank":
         units, total = jnp.exp(log_scales / 2), jnp.sum(log_scales, axis=-1)
         if (old := self.root) is None:
-            root = Root(units, 1 / units, total, True)
+            root = CholeskyFactor(units, 1 / units, total, True)
         else:
             left, right = (
                 (units,) * 2 if old.is_diagonal else (units[..., None], units[..., None, :])
             )
-            root = Root(
+            root = CholeskyFactor(
                 left * old.forward, old.inverse / right, old.logdet + total, old.is_diagonal
             )
         return replaced(self, logdet=self.logdet + total, root=root)

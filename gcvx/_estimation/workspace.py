@@ -11,7 +11,7 @@ from .._base import linalg, modes
 from .._base.stages import stage
 from .._base.trees import cast, frozen, replaced
 from .._terms.data import Rows
-from .._terms.frame import Frame, Root
+from .._terms.frame import CholeskyFactor, Frame
 from .._terms.targets import is_positive_definite, target_of
 from .._terms.whitening import whitened
 from .calibration import Columns, calibrated
@@ -29,7 +29,7 @@ class Workspace(NamedTuple):
     model: Model
     rows: Array  # as given, but for zeros in place of deleted rows
     origin: Array
-    root: Root | None
+    root: CholeskyFactor | None
     spanning: Array  # the rows that are used, less one that is the origin
     basis: Array | None = None
 

@@ -47,7 +47,7 @@ def _one_step(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Array
 
     held = trial.folds.held(objective.rows.shares)
     width = resources.width(4 * curvature.sums[0].nbytes, on_cpu=512)
-    items = (z, curvature.directions, curvature.psi, curvature.bends, held)
+    items = (z, curvature.directions, curvature.psi, curvature.second_derivatives, held)
     along, trace = mapping.map_chunks(chunk, items, width, resources.mesh)
     along = linalg.ratio(along, distances)
     # The step lies mostly along the row itself, and that part is taken exactly.

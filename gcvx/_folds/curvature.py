@@ -41,7 +41,7 @@ class Curvature(NamedTuple):
     inverse: Array  # of the Hessian, on packed generators
     directions: Array  # the whitened rows y, of unit length
     psi: Array  # of each row
-    bends: Array  # s^2 rho''(s) of each row
+    second_derivatives: Array  # s^2 rho''(s) of each row
     sums: Array  # Psi and I / q, packed
     responses: Array  # the inverse Hessian applied to those
     level: Array  # the mean eigenvalue of the Hessian at fixed weights
@@ -50,14 +50,14 @@ class Curvature(NamedTuple):
         return _times(packed, self.inverse)
 
     def without(
-        self, directions: Array, psi: Array, bends: Array, shares: Array
+        self, directions: Array, psi: Array, second_derivatives: Array, shares: Array
     ) -> tuple[Removal, Array]:
         """For the folds that each lose one row, which has this share; and their first steps."""
         odds, outer = linalg.ratio(shares, 1 - shares), pack_outer(directions) - self.sums[1]
         response = self.solve(outer)
         own = jnp.sum(response * outer, axis=1)
         # The floor keeps the matrix positive definite.
-        gain = odds * bends / jnp.maximum(1 - odds * bends * own, 0.1)
+        gain = odds * second_derivatives / jnp.maximum(1 - odds * second_derivatives * own, 0.1)
         # The residual is psi (y y^H - I / q) + (psi I / q - Psi), times the odds.
         rest = jnp.stack([-jnp.ones_like(psi), psi], axis=1)
         along = psi + gain * (psi * own + jnp.sum(rest * (response @ self.sums.T), axis=1))
@@ -94,19 +94,19 @@ def curvature_at(objective: Objective, frame: Frame, rough: bool = False) -> Cur
     """`rough` inverts in float32, which is enough for steps whose result is then checked."""
     z, lengths, logs = objective.whitened(frame)
     directions, profile = z / jnp.sqrt(lengths)[:, None], objective.profile
-    masses = objective.weighted(profile.psi, logs)
-    scatter = linalg.outer_sum(directions, masses)
+    weighted_psi = objective.weighted(profile.psi, logs)
+    scatter = linalg.outer_sum(directions, weighted_psi)
 
     def entrywise(a: Array) -> Array:
         assert objective.penalty is not None
         penalised = objective.alpha * gradient_change(objective.penalty, frame, a)
         return linalg.hermitian(a @ scatter + penalised)
 
-    dtype = jnp.float32 if rough else masses.dtype
+    dtype = jnp.float32 if rough else weighted_psi.dtype
     hessian = as_matrix(entrywise, scatter)
     level = jnp.trace(hessian) / len(hessian)
-    bends = objective.weighted(profile.psi_slope, logs) - masses
-    hessian += _fourth_moments(*cast((directions, bends), dtype))
+    second_derivatives = objective.weighted(profile.psi_slope, logs) - weighted_psi
+    hessian += _fourth_moments(*cast((directions, second_derivatives), dtype))
     if profile.scale_invariant:
         # Where scale is free H is singular along it, and G has no part there.
         free = objective.equivariant | (objective.alpha == 0)
@@ -115,5 +115,5 @@ def curvature_at(objective: Objective, frame: Frame, rough: bool = False) -> Cur
     half = lapack.invert_lower(lapack.cholesky(hessian.astype(dtype), False))
     inverse = linalg.column_gram(half)
     sums = pack(jnp.stack([scatter, frame.unit / frame.q]))
-    psi, own = (linalg.ratio(a, objective.rows.shares) for a in (masses, bends))
+    psi, own = (linalg.ratio(a, objective.rows.shares) for a in (weighted_psi, second_derivatives))
     return Curvature(inverse, directions, psi, own, sums, _times(sums, inverse), level)

@@ -18,8 +18,8 @@ from .._base.status import Status, converged, first_of
 from .._base.trees import when
 from .._estimation.model import Model
 from .._terms.data import Rows
+from ..solvers._coefficients import Point, System, coefficients, short_sum, unknowns_of
 from ..solvers._loop import small_step
-from ..solvers._masses import Point, System, masses, short_sum, unknowns_of
 from ..solvers._steps import MAX_MOVE
 from .each import EachFold
 from .route import FoldRoute, Trial
@@ -70,7 +70,7 @@ def _shared(trial: Trial) -> _Shared:
     level, ridge, *_ = solved.response()
     unknowns = unknowns_of(objective, shares, jnp.exp(solved.logs), ridge, level)
     live = jnp.append(shares > 0, True)
-    m, x = masses(unknowns, live), _centred(model, model.x, model.centre)
+    m, x = coefficients(unknowns, live), _centred(model, model.x, model.centre)
 
     def whitened(x: Array, q: Any) -> tuple[System, Array]:
         scatter = linalg.outer_sum(x, m[:-1]) + m[-1] * linalg.identity(x)
@@ -101,12 +101,12 @@ class _Update(NamedTuple):
 def _one_by_one(at: Point, step: Array) -> tuple[Array, Array, Array]:
     """Take each row's part of `step` as a rank-one update, and neglect their interactions.
 
-    Apart from the common factor exp(step_0), mass j grows by changes_j m_j, and S^-1 loses
+    Apart from the common factor exp(step_0), coefficient j grows by changes_j m_j, and S^-1 loses
     moves_j S^-1 x_j x_j^H S^-1. Third comes the new log det S.
     """
     changes = jnp.exp(step[:-1] - step[-1]) - 1
     growths = 1 + changes * at.leverages[:-1]
-    moves = masses(at.unknowns, at.live)[:-1] * changes / growths
+    moves = coefficients(at.unknowns, at.live)[:-1] * changes / growths
     return changes, moves, at.logdet + jnp.sum(at.leverages) * step[-1] + jnp.log(jnp.prod(growths))
 
 
@@ -145,10 +145,10 @@ class _Fold(NamedTuple):
     def updated(self, system: System) -> _Update:
         """At the full sample's weights.
 
-        With b the mean of the y_j under the masses, of total M, a centre c makes the scatter
+        With b the mean of the y_j under the coefficients, of total M, a centre c makes the scatter
         I + M (c - b)(c - b)^H - M b b^H - m_i (y_i - c)(y_i - c)^H.
         """
-        y, m = system.columns, masses(self.full.unknowns, self.full.live)[:-1]
+        y, m = system.columns, coefficients(self.full.unknowns, self.full.live)[:-1]
         s, held, shift, updates = system.distances, y[:, self.row], None, []
         if self.trial.centres is not None:
             shift, total = self._shift(system), jnp.sum(m)
@@ -157,16 +157,16 @@ class _Fold(NamedTuple):
             updates = [(total, shift - mean), (-total, mean)]
         done: list[tuple[Array, Array]] = []
         logdet, growth = jnp.zeros_like(system.logdet), jnp.ones_like(system.logdet)
-        for mass, vector in [*updates, (-m[self.row], held)]:
+        for coefficient, vector in [*updates, (-m[self.row], held)]:
             image = vector - sum(gain * jnp.vdot(u, vector) * u for gain, u in done)
-            factor = 1 + mass * linalg.dot(vector, image)
+            factor = 1 + coefficient * linalg.dot(vector, image)
             products = jnp.conj(image) @ y if updates else self._column(system)
             products = products if shift is None else products - jnp.vdot(image, shift)
-            s, logdet = s - mass / factor * linalg.abs2(products), logdet + jnp.log(factor)
+            s, logdet = s - coefficient / factor * linalg.abs2(products), logdet + jnp.log(factor)
             growth = jnp.maximum(growth, 1 / factor)
-            done.append((mass / factor, image))
+            done.append((coefficient / factor, image))
         at = system.point(self.full.unknowns, self.live, jnp.where(self.away, s, 0), logdet)
-        return _Update(at, products / factor, -mass * factor, growth)
+        return _Update(at, products / factor, -coefficient * factor, growth)
 
     def factorised(self, system: System) -> Evaluation:
         """By a Cholesky factor of S."""
@@ -190,7 +190,7 @@ class _Fold(NamedTuple):
         gram = linalg.row_gram(x)
 
         def evaluate(unknowns: Array) -> tuple[Point, Array]:
-            m = masses(unknowns, self.live)
+            m = coefficients(unknowns, self.live)
             roots = jnp.sqrt(m[:-1] / m[-1])
             excess = roots[:, None] * gram * roots
             half = lapack.whitener(excess + linalg.identity(gram))
@@ -243,11 +243,11 @@ class _Fold(NamedTuple):
         Third comes the size of the score's terms of second order.
         """
         s, (_, moves, logdet) = at.distances[self.row], _one_by_one(at, step)
-        parts = linalg.ratio(masses(at.unknowns, at.live)[:-1] * squares, s)
+        parts = linalg.ratio(coefficients(at.unknowns, at.live)[:-1] * squares, s)
         relative = step[:-1] - step[-1]
-        spread = jnp.sum(parts * relative**2) - jnp.sum(parts * relative) ** 2
+        variance = jnp.sum(parts * relative**2) - jnp.sum(parts * relative) ** 2
         psi = self.trial.scorer.profile.psi(jnp.log(jnp.where(s > 0, s, 1)))
-        return (s - jnp.sum(moves * squares)) * jnp.exp(-step[-1]), logdet, psi * spread / 2
+        return (s - jnp.sum(moves * squares)) * jnp.exp(-step[-1]), logdet, psi * variance / 2
 
     def scores(self, distance: Array, logdet: Array) -> Scores:
         model = self.trial.model

@@ -57,7 +57,7 @@ def _solve(
     tolerance = limits.tolerance(objective._expand(frame).size * jnp.sqrt(frame.condition()))
     most = min(_MAX_SWEEPS, limits.max_steps or _MAX_SWEEPS)
     held = trial.folds.held(objective.rows.shares)
-    rows = (curvature.directions, curvature.psi, curvature.bends, held)
+    rows = (curvature.directions, curvature.psi, curvature.second_derivatives, held)
     removal, first = curvature.without(*(a[folds] for a in rows))
     first += curvature.second_order(removal, first)
 

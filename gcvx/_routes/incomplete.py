@@ -103,22 +103,26 @@ class Incomplete(eqx.Module):
         z = filled.rows @ whitener.T
         distances = jnp.sum(linalg.abs2(z), axis=1)
         logs = jnp.log(jnp.where(live, distances + linalg.eps(z) ** 2 * (distances == 0), 1))
-        spread = linalg.hermitian(whitener @ filled.spread @ linalg.adjoint(whitener))
+        conditional_covariance = linalg.hermitian(
+            whitener @ filled.conditional_covariance @ linalg.adjoint(whitener)
+        )
 
         def penalty_at(frame: Frame) -> tuple[Any, Any, Any]:
             if model.penalty is None:
-                return jnp.zeros_like(spread), 0, 0
+                return jnp.zeros_like(conditional_covariance), 0, 0
             local = model.penalty._expand(frame)
             return alpha * local.gradient, alpha * local.stretch, alpha * local.size
 
         if rescale and not model.objective(alpha).scale_invariant:
             slope, stretch, _ = penalty_at(frame)
-            slope = frame.trace(frame.unit - spread + slope) - shares @ self._by_row("psi", logs)
+            slope = frame.trace(
+                frame.unit - conditional_covariance + slope
+            ) - shares @ self._by_row("psi", logs)
             stretch += shares @ self._by_row("psi_slope", logs)
             step = jnp.clip(-linalg.ratio(slope, stretch), -2, 2)
             frame, z, logs = frame.scaled(step), z * jnp.exp(-step / 2), logs - step
         robust = jnp.where(live, self._by_row("psi", logs) * jnp.exp(-logs), 0)
-        scatter = linalg.outer_sum(z, shares * robust) + spread
+        scatter = linalg.outer_sum(z, shares * robust) + conditional_covariance
         slope, _, size = penalty_at(frame)
         offsets = self._whitened(filled.rows)
         move = frame.whitener @ self._move(offsets, logs, robust, centre)
@@ -230,7 +234,7 @@ class Incomplete(eqx.Module):
         location = space.origin + self._coloured(centre[None]) * unit
         shares = space.model.weights / jnp.sum(space.model.weights)
         found = self.gaps.fill(space.rows - location, linalg.adjoint(whitener) @ whitener, shares)
-        return location + found.rows, found.spread
+        return location + found.rows, found.conditional_covariance
 
     def finish(self, alpha: Array, solution: Solution) -> Fit:
         model, unit, outcome = self.space.model, self._unit, solution.outcome

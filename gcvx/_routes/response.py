@@ -3,7 +3,8 @@
 With P = B^-1 B^-H and Q = B^H B, each scaled to trace 1, and L the traceless part of log Q, alpha
 times a built-in penalty has the gradient
 
-    (slopes.mean_log / q) I - slopes.log_mean_inverse P + slopes.log_mean Q + 2 slopes.spread L.
+    (slopes.mean_log / q) I - slopes.log_mean_inverse P + slopes.log_mean Q
+    + 2 slopes.log_dispersion L.
 """
 
 import math
@@ -75,7 +76,7 @@ def _by_secant(objective: Objective, frame: Frame, directions: Array, gradient: 
     return when(few, lambda: up + map_items(secant, directions, width, None), up)
 
 
-def _exact_growth(slopes: Moments, frame: Frame, directions: Array, mass: Array) -> Array:
+def _exact_growth(slopes: Moments, frame: Frame, directions: Array, weighted_psi: Array) -> Array:
     """The growth of log s_i at fixed weights, for a penalty of det S, tr S and tr S^-1.
 
     There G = 0 reads c S^2 + a S = U, where U is the weighted scatter plus a ridge. With
@@ -91,16 +92,18 @@ def _exact_growth(slopes: Moments, frame: Frame, directions: Array, mass: Array)
     step = (jnp.log(100 * (least + steep + jnp.abs(level))) - low) / (_NODES - 1)
     above = jnp.exp(low + step * np.arange(_NODES, dtype=low.dtype))
     nodes = jnp.append(0, least + above)
-    masses = jnp.append(
+    node_weights = jnp.append(
         jnp.maximum(level, 0), jnp.sqrt(steep) / math.pi * above**1.5 / nodes[1:] * step
     )
 
     def gain(node: Array) -> Array:
         half = lapack.invert_lower(lapack.cholesky(whole + node * unit * p))
         reach = jnp.sum(linalg.abs2(directions @ half.T), axis=1)
-        return mass * reach**2 / jnp.maximum(1 - mass * reach, 8 * linalg.eps(reach))
+        return (
+            weighted_psi * reach**2 / jnp.maximum(1 - weighted_psi * reach, 8 * linalg.eps(reach))
+        )
 
-    return jnp.log1p(masses @ jax.lax.map(gain, nodes))
+    return jnp.log1p(node_weights @ jax.lax.map(gain, nodes))
 
 
 def response(objective: Objective, frame: Frame, directions: Array) -> Response:
@@ -122,16 +125,16 @@ def response(objective: Objective, frame: Frame, directions: Array) -> Response:
     if objective.is_ridge:
         return Response(up, floor)
     down, logs = linalg.quadratic(directions, _shapes(frame)[1:])
-    down, even = slopes.log_mean * down, 2 * slopes.spread
-    found = Response(up + down + even * logs * ("spread" in reads), floor, down, even)
-    applies = (slopes.log_mean > 0) & (slopes.spread == 0)
+    down, even = slopes.log_mean * down, 2 * slopes.log_dispersion
+    found = Response(up + down + even * logs * ("log_dispersion" in reads), floor, down, even)
+    applies = (slopes.log_mean > 0) & (slopes.log_dispersion == 0)
     if matched is not None:
         up = when(~matched, lambda: _by_secant(objective, frame, directions, gradient), found.up)
         found, applies = choose(matched, found, Response(up, 0.0, 0.0, 0.0)), applies & matched
     if "log_mean" not in reads:
         return found
 
-    def exact(mass: Array, rough: Array) -> Array:
-        return when(applies, lambda: _exact_growth(slopes, frame, directions, mass), rough)
+    def exact(weighted_psi: Array, rough: Array) -> Array:
+        return when(applies, lambda: _exact_growth(slopes, frame, directions, weighted_psi), rough)
 
     return found._replace(exact=exact)

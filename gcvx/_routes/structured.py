@@ -46,12 +46,12 @@ class InvariantRoute(FactorRoute):
         frame = minimiser(objective, point)
         z, lengths, logs = objective.whitened(frame)
 
-        def spread() -> Response:
+        def projected_response() -> Response:
             directions = z / jnp.sqrt(lengths)[:, None]
             overlap = point.structure._overlaps(directions)
             return response(objective, frame, directions)._replace(overlap=overlap)
 
-        return Solved(Dense.of(frame), logs, spread)
+        return Solved(Dense.of(frame), logs, projected_response)
 
     def has_many_minimisers(self, objective: Objective, point: Frame) -> Array:
         return is_singular(objective, point)

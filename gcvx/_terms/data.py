@@ -125,9 +125,11 @@ class Objective(Term):
 
     def _expand(self, frame: Frame) -> Expansion:
         z, lengths, logs = self.whitened(frame)
-        psi, bends = (self.weighted(f, logs) for f in (self.profile.psi, self.profile.psi_slope))
+        psi, psi_slope = (
+            self.weighted(f, logs) for f in (self.profile.psi, self.profile.psi_slope)
+        )
         scatter = linalg.outer_sum(z, psi / lengths)
-        second = bends - psi  # p_i s_i^2 rho''(s_i)
+        second = psi_slope - psi  # p_i s_i^2 rho''(s_i)
 
         def hvp(a: Array) -> Array:
             along = linalg.quadratic(z, a) / lengths
@@ -142,7 +144,7 @@ class Objective(Term):
             gradient=frame.unit - scatter,
             hvp=hvp,
             closed_form=restricted,
-            stretch=jnp.sum(bends),
+            stretch=jnp.sum(psi_slope),
             size=frame.unit_norm + linalg.norm(scatter),
             bend=scatter,
         )

@@ -15,7 +15,7 @@ from .._base.linalg import adjoint
 from .._base.trees import Node, replaced
 
 
-class Root(Node):
+class CholeskyFactor(Node):
     """A factor R of a target T = R R^H, and its inverse. Diagonal ones are held as vectors."""
 
     forward: Array
@@ -24,12 +24,12 @@ class Root(Node):
     is_diagonal: bool = eqx.field(static=True)
 
     @staticmethod
-    def of(target: Array) -> "Root":
+    def of(target: Array) -> "CholeskyFactor":
         if target.ndim == 1:
             root = jnp.sqrt(jnp.real(target))
-            return Root(root, 1 / root, 2 * jnp.sum(jnp.log(root)), True)
+            return CholeskyFactor(root, 1 / root, 2 * jnp.sum(jnp.log(root)), True)
         frame = Frame.of(target)
-        return Root(frame.factor, frame.whitener, frame.logdet, False)
+        return CholeskyFactor(frame.factor, frame.whitener, frame.logdet, False)
 
     def _times(self, matrix: Array, rows: Array) -> Array:
         if self.is_diagonal:
@@ -44,14 +44,14 @@ class Root(Node):
         """R x for every row."""
         return self._times(self.forward, rows)
 
-    def inverted(self) -> "Root":
-        return Root(self.inverse, self.forward, -self.logdet, self.is_diagonal)
+    def inverted(self) -> "CholeskyFactor":
+        return CholeskyFactor(self.inverse, self.forward, -self.logdet, self.is_diagonal)
 
-    def transposed(self) -> "Root":
+    def transposed(self) -> "CholeskyFactor":
         if self.is_diagonal:
             return self
         forward, inverse = (jnp.swapaxes(a, -1, -2) for a in (self.forward, self.inverse))
-        return Root(forward, inverse, self.logdet, False)
+        return CholeskyFactor(forward, inverse, self.logdet, False)
 
 
 class Frame(Node):
@@ -175,7 +175,7 @@ class Frame(Node):
         a = self.weigh(generator, -0.5)
         return self._with(self.factor @ a / 2, -a @ self.whitener / 2, self.trace(a))
 
-    def coloured(self, root: Root) -> "Frame":
+    def coloured(self, root: CholeskyFactor) -> "Frame":
         """The frame of R S R^H."""
         factor = root.colour(self.factor.T).T
         whitener = root.transposed().whiten(self.whitener)
@@ -187,7 +187,7 @@ class Frame(Node):
 
     def seen_from(self, target: Array | None) -> "Frame":
         """What a term with this target works on: whitened by it, then inverted if so asked."""
-        frame = self if target is None else self.coloured(Root.of(target).inverted())
+        frame = self if target is None else self.coloured(CholeskyFactor.of(target).inverted())
         if not self.inverted:
             return frame
         return Frame(adjoint(frame.whitener), adjoint(frame.factor), -frame.logdet, self.rest)

@@ -78,10 +78,10 @@ def _by_row(values: Array) -> Array:
 
 
 def _moment(name: str, frame: KroneckerFrame) -> Expansion:
-    """A spectral mean of S: the sum of its factors', where a spread counts once for each copy."""
+    """A spectral mean of S: the sum of its factors', with a dispersion once for each copy."""
     if name == "mean_log":
         return linear([expand_moment(name, frame)], [2.0])
-    weights = frame.copies if name == "spread" else (1.0, 1.0)
+    weights = frame.copies if name == "log_dispersion" else (1.0, 1.0)
     parts = [
         linear([expand_moment(name, half)], [weight])
         for half, weight in zip(frame.halves(), weights, strict=True)
@@ -166,8 +166,8 @@ class Factored(Term):
         """Given Z and `scatter` by side. For a side left out, G has only the right trace."""
         objective, (lengths, logs) = self.objective, self.distances(z)
         profile = objective.profile
-        psi, bends = (objective.weighted(f, logs) for f in (profile.psi, profile.psi_slope))
-        weights, second = (psi / lengths)[:, None], (bends - psi) / lengths**2
+        psi, psi_slope = (objective.weighted(f, logs) for f in (profile.psi, profile.psi_slope))
+        weights, second = (psi / lengths)[:, None], (psi_slope - psi) / lengths**2
         even = [jnp.sum(psi) / size * jnp.eye(size, dtype=z.dtype) for size in self.sizes]
         traces = joined([scatters.get(side, even[side]) for side in (0, 1)])
 
@@ -184,7 +184,7 @@ class Factored(Term):
             value=jnp.sum(objective.weighted(profile.rho, logs)) + frame.logdet,
             gradient=frame.unit - scatter,
             hvp=hvp,
-            stretch=4 * jnp.sum(bends),
+            stretch=4 * jnp.sum(psi_slope),
             size=frame.unit_norm + linalg.norm(scatter),
             bend=frame.weigh(traces, -1.0),
         )

@@ -21,17 +21,17 @@ class Moments(NamedTuple):
     mean_log: Any = 0.0  # log det(S) / q
     log_mean: Any = 0.0  # log(tr(S) / q)
     log_mean_inverse: Any = 0.0  # log(tr(S^-1) / q)
-    spread: Any = 0.0  # |log(S) - mean_log|^2
+    log_dispersion: Any = 0.0  # |log(S) - mean_log|^2
     logs: Any = 0.0  # the log-eigenvalues; if fewer than q, the last stands for the rest
 
     def inverted(self) -> "Moments":
-        mean_log, log_mean, inverse, spread, logs = self
-        return Moments(-mean_log, inverse, log_mean, spread, -logs)
+        mean_log, log_mean, inverse, log_dispersion, logs = self
+        return Moments(-mean_log, inverse, log_mean, log_dispersion, -logs)
 
     def scaled(self, by: Array) -> "Moments":
         """Those of exp(by) S."""
-        mean_log, log_mean, inverse, spread, logs = self
-        return Moments(mean_log + by, log_mean + by, inverse - by, spread, logs + by)
+        mean_log, log_mean, inverse, log_dispersion, logs = self
+        return Moments(mean_log + by, log_mean + by, inverse - by, log_dispersion, logs + by)
 
     @staticmethod
     def of_spectrum(logs: Array, counts: Any) -> "Moments":

@@ -80,13 +80,15 @@ class PairObjective(Objective):
             close = jnp.any((shares > 0) & ~frozen(s > cancels * sizes), axis=1)
             counts = (shares > 0) & ~close[:, None]
             s, shares = jnp.where(counts, s, 1), jnp.where(counts, shares, 0)
-            slopes, bends = jax.jvp(profile.weight, (s,), (jnp.ones_like(s),))
+            slopes, second_derivatives = jax.jvp(profile.weight, (s,), (jnp.ones_like(s),))
             w = shares * (
-                slopes if turned is None else bends * jnp.where(counts, form(turned, own)[0], 0)
+                slopes
+                if turned is None
+                else second_derivatives * jnp.where(counts, form(turned, own)[0], 0)
             )
             pulled = jnp.sum(w, axis=1)[:, None] * z[own] - 2 * linalg.complexified(w @ real, z)
             value = jnp.sum(shares * profile.rho(jnp.log(s)))
-            stretch = jnp.sum(shares * s * (slopes + s * bends))
+            stretch = jnp.sum(shares * s * (slopes + s * second_derivatives))
             return (value, stretch, z[own].T @ jnp.conj(pulled), jnp.sum(w, axis=0)), close
 
         (value, stretch, cross, sums), close = _summed(block, blocks)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg, matrix_functions
-from .frame import Frame, Root
+from .frame import CholeskyFactor, Frame
 from .term import Term
 
 
@@ -46,9 +46,9 @@ class Structure:
         """A member of the set near a matrix, or near the diagonal one that a vector stands for."""
         return matrix
 
-    def _root(self, target: Array) -> Root:
+    def _root(self, target: Array) -> CholeskyFactor:
         """A factor of a member, such that whitening by it keeps the set."""
-        return Root.of(target)
+        return CholeskyFactor.of(target)
 
     def _spectrum(self, rows: Array, weights: Array) -> Array:
         """The ascending eigenvalues of the member nearest to the sum of w_i x_i x_i^H."""
@@ -114,11 +114,11 @@ class Invariant(Structure):
         found = Frame.from_factor(self._average(factor))
         return InvariantFrame(found.factor, found.whitener, found.logdet, structure=self)
 
-    def _root(self, target: Array) -> Root:
+    def _root(self, target: Array) -> CholeskyFactor:
         if target.ndim == 1:
-            return Root.of(target)
+            return CholeskyFactor.of(target)
         frame = self._frame(self._factor(target))
-        return Root(frame.factor, frame.whitener, frame.logdet, False)
+        return CholeskyFactor(frame.factor, frame.whitener, frame.logdet, False)
 
 
 class InvariantFrame(Frame):

@@ -5,14 +5,14 @@ from typing import Any
 from jax import Array
 
 from .expansion import Expansion
-from .frame import Frame, Root
+from .frame import CholeskyFactor, Frame
 from .term import Ray, Term, Wrapper
 
 
 class _Recoloured(Wrapper):
     """A penalty of R S R^H, for one whose parts do not all share the target R R^H."""
 
-    root: Root
+    root: CholeskyFactor
 
     def _value(self, frame: Frame) -> Array:
         return self.penalty._value(frame.coloured(self.root))
@@ -33,7 +33,7 @@ def split_target(penalty: Term) -> tuple[Any, Term]:
     return target, penalty._retargeted(None) if penalty._has_one_target() else penalty
 
 
-def whitened(penalty: Term, root: Root) -> Term:
+def whitened(penalty: Term, root: CholeskyFactor) -> Term:
     """What `split_target` left, as a function of S in the coordinates that `root` whitens."""
     keeps_targets = any(target is not None for target in penalty._targets())
     return _Recoloured(penalty, root) if keeps_targets else penalty

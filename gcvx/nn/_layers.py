@@ -90,7 +90,7 @@ class Layer(eqx.Module):
 
     @abc.abstractmethod
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
-        """The output for the rows `unit * x`, and whether rounding has spared it."""
+        """The output for the rows `unit * x`, and whether the dtype holds it accurately."""
 
     @abc.abstractmethod
     def _neutral(self, output: Array) -> Array:

@@ -1,5 +1,6 @@
 """`RunningWhiten`."""
 
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs, lapack, matrix_functions
+from .._base.meshes import leading_spec, varying_axes
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
@@ -42,7 +44,7 @@ class _Statistics(Layer):
         return jnp.zeros_like(output)
 
 
-@compiled
+@functools.partial(compiled, spec=lambda _, __, x, mask: leading_spec(x, x.ndim - 1))
 def _whitened(statistics: Array, unit: Any, x: Array, mask: Array) -> Array:
     statistics = finite_derivative(statistics.astype(x.dtype))
     finite = jnp.all(jnp.isfinite(x), axis=-1, keepdims=True)
@@ -189,4 +191,8 @@ class RunningWhiten(eqx.nn.StatefulLayer):
         found = layer.with_status(batch[0].reshape(-1, self.size), kept, weights=soft)
         statistics, unit, following = _updated(running, *found, self.momentum)
         output = _whitened(statistics, unit, rows, mask)
-        return output, state.set(self.index, following), found[1]
+        if axes := tuple(varying_axes(following[0]) & set(jax.tree.leaves(self.axis_name))):
+            following = jax.lax.pmean(following, axes)  # the devices agree, but for their types
+        # `set` retires the old state, but refuses values whose type has gained a mesh.
+        state = state.set(self.index, running)
+        return output, eqx.tree_at(lambda s: s.get(self.index), state, following), found[1]

@@ -46,8 +46,8 @@ def _share(penalty: Term, target: Any, scatter: jax.Array, alpha: jax.Array) -> 
     frame = Frame.of(scatter).seen_from(target)
     moments = moments_at(frame, {"log_mean", *RIDGE})
     ridge = Objective(None, None, penalty, alpha).ridge(moments, frame.q)  # type: ignore[arg-type]
-    spread = jax.numpy.exp(moments.log_mean + moments.log_mean_inverse)
-    return ridge.slope / (ridge.level * frame.q * spread)
+    condition = jax.numpy.exp(moments.log_mean + moments.log_mean_inverse)
+    return ridge.slope / (ridge.level * frame.q * condition)
 
 
 def given_alpha(estimator: Any, penalty: Term, weights: np.ndarray, q: int) -> float | str:

@@ -31,11 +31,11 @@ def preconditioner(
         if local.entrywise:
             (basis, coefficients), *others = local.entrywise
             coefficients = coefficients + sum(jnp.mean(c) for _, c in others)
-            bends = linalg.quadratic(basis.T, local.bend)
+            curvatures = linalg.quadratic(basis.T, local.bend)
         else:
-            (bends, basis), coefficients = frame.eigh(local.bend), jnp.zeros_like(floor)
-        bends = jnp.abs(bends)
-        level = (bends[:, None] + bends) / 2 + jnp.abs(coefficients) + floor
+            (curvatures, basis), coefficients = frame.eigh(local.bend), jnp.zeros_like(floor)
+        curvatures = jnp.abs(curvatures)
+        level = (curvatures[:, None] + curvatures) / 2 + jnp.abs(coefficients) + floor
 
     def precondition(residual: Array) -> Array:
         if isotropic:

@@ -39,11 +39,11 @@ class _Spectrum(NamedTuple):
 class _Point(NamedTuple):
     log_weights: Array  # theta
     frame: Frame  # with orthogonal columns
-    masses: Array  # the eigenvalues of M
+    eigenvalues: Array  # the eigenvalues of M
     spectrum: _Spectrum
 
 
-def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Spectrum:
+def _spectrum(term: Objective, frame: Frame, eigenvalues: Array, start: Array) -> _Spectrum:
     """Minimise tr(S^-1 M) + log det S + alpha penalty(S) over the log-eigenvalues."""
     penalty, counts, q = term.penalty, jnp.asarray(frame.counts), frame.q
     assert penalty is not None
@@ -56,11 +56,11 @@ def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Sp
 
     def advance(state: tuple[_Spectrum, Array, Array]) -> tuple[_Spectrum, Array, Array]:
         logs = state[0].logs + state[1]
-        (bends, slopes), relative = (
+        (curvature, slopes), relative = (
             jax.jacfwd(penalty_slopes, has_aux=True)(logs),
-            masses * jnp.exp(-logs),
+            eigenvalues * jnp.exp(-logs),
         )
-        hessian = bends + jnp.diag(relative)
+        hessian = curvature + jnp.diag(relative)
         half = lapack.invert_lower(lapack.cholesky(hessian, False))
         step = half @ (relative - counts - slopes) @ half
         step *= jnp.minimum(1, 2 / jnp.max(jnp.abs(step)))
@@ -80,13 +80,13 @@ def _spectrum(term: Objective, frame: Frame, masses: Array, start: Array) -> _Sp
 def _best_scatter(term: Objective, log_weights: Array, near: Frame) -> _Point:
     """The best S for these weights."""
     weights = term.rows.shares * jnp.exp(log_weights)
-    masses, basis = near.eigh(linalg.outer_sum(term.rows.directions, weights))
-    masses = jnp.maximum(masses, 0)
+    eigenvalues, basis = near.eigh(linalg.outer_sum(term.rows.directions, weights))
+    eigenvalues = jnp.maximum(eigenvalues, 0)
     start = -jnp.log(jnp.sum(linalg.abs2(near.whitener @ basis), axis=0))
-    spectrum = _spectrum(term, near, masses, start)
+    spectrum = _spectrum(term, near, eigenvalues, start)
     half, logdet = jnp.exp(spectrum.logs / 2), jnp.sum(spectrum.logs * near.counts)
     frame = Frame(basis * half, linalg.adjoint(basis / half), logdet, near.rest)
-    return _Point(log_weights, frame, masses, spectrum)
+    return _Point(log_weights, frame, eigenvalues, spectrum)
 
 
 def _implied(term: Objective, lengths: Array, logs: Array) -> Array:
@@ -104,7 +104,9 @@ def _newton_step(term: Objective, point: _Point, z: Array, lengths: Array, logs:
     # Off the diagonal, dS / dM is a divided difference of their eigenvalues.
     variances, own = jnp.exp(levels), linalg.diagonal(hessian)
     close = jnp.abs(levels[:, None] - levels) < 1e-3
-    apart = linalg.ratio(variances[:, None] - variances, point.masses[:, None] - point.masses)
+    apart = linalg.ratio(
+        variances[:, None] - variances, point.eigenvalues[:, None] - point.eigenvalues
+    )
     turns = jnp.where(close, linalg.ratio(1 + 0 * own, (own[:, None] + own) / 2 - hessian), apart)
     y, inverse = z / jnp.sqrt(lengths)[:, None], linalg.column_gram(half)
     squares, alone = linalg.abs2(y), linalg.identity(own) > 0

@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
     @staticmethod
     def of(unknowns: Array, live: Array, distances: Array, logdet: Array, q: Any) -> "Point":
-        rows = masses(unknowns, live)[:-1] * distances
+        rows = coefficients(unknowns, live)[:-1] * distances
         # A ridge whose leverage is lost to rounding has no effect, and is left as it is.
         ridge, floor = q - jnp.sum(rows), 256 * linalg.eps(rows) * q
         live = jnp.append(live[:-1], ridge > floor)
@@ -57,7 +57,7 @@ class Point(NamedTuple):
         return (1 + level) * math.sqrt(q) * (1 + jnp.max(jnp.abs(self.unknowns) * self.live))
 
 
-def masses(unknowns: Array, live: Array) -> Array:
+def coefficients(unknowns: Array, live: Array) -> Array:
     return jnp.where(jnp.append(live[:-1], True), jnp.exp(unknowns), 0)
 
 
@@ -98,7 +98,7 @@ class System(NamedTuple):
         return Point.of(unknowns, live, distances, logdet, self.q)
 
     def scatter(self, unknowns: Array, live: Array) -> Array:
-        m = masses(unknowns, live)
+        m = coefficients(unknowns, live)
         return jnp.inner(self.columns * m[:-1], jnp.conj(self.columns)) + m[-1] * self.target
 
     def factorised(self, unknowns: Array, live: Array) -> tuple[Point, Array]:

@@ -13,9 +13,9 @@ from .._base import lapack, linalg, modes
 from .._base.status import RUNNING, Status, converged, first_of
 from .._base.trees import choose
 from .._terms.frame import Frame
+from ._coefficients import System, coefficients
 from ._fixed_point import Accelerated
 from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
-from ._masses import System, masses
 from ._solver import Solver
 from ._steps import MAX_MOVE
 
@@ -39,7 +39,7 @@ class RowNewton(Solver):
 
             def take() -> Step:
                 # A step needs few digits, except in 1 - leverage on the diagonal.
-                scaled = linalg.single(z * jnp.sqrt(masses(unknowns, live)[:-1]))
+                scaled = linalg.single(z * jnp.sqrt(coefficients(unknowns, live)[:-1]))
                 squares = linalg.abs2(linalg.column_gram(scaled)).astype(norm.dtype)
                 squares = jnp.where(linalg.identity(squares) > 0, at.leverages[:-1] ** 2, squares)
                 equation = system.jacobian(shares, at, squares), residual
