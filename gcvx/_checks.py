@@ -15,6 +15,7 @@ from ._base.autodiff import precise
 from ._base.trees import frozen, is_concrete
 from ._minimize import prepare
 from ._terms.frame import Frame
+from ._terms.smoothness import has_kink
 from ._terms.targets import is_positive_definite
 from ._terms.term import Term
 from .solvers._packing import pack, packed_size, unpack
@@ -53,11 +54,14 @@ class DerivativeCheck(eqx.Module):
     gradient_error, hessian_error
         The largest disagreement with finite differences, relative to the size of the derivatives.
         NaN if a derivative or a value was not finite.
+    smooth
+        Whether no jump of G was found, such as an L1 norm has. The solvers stall at one.
     """
 
     correct: Bool[Array, ""]
     gradient_error: Float[Array, ""]
     hessian_error: Float[Array, ""]
+    smooth: Bool[Array, ""]
 
 
 def _request(f: Any, q: Any, around: Any, points: int) -> tuple[Term, Array]:
@@ -207,7 +211,8 @@ def _compare(term: Term, centre: Array, key: Array, points: int) -> DerivativeCh
     reaches = jnp.linspace(0, 1, points, dtype=real)
     errors = jax.lax.map(examine, (jax.random.split(key, points), reaches))
     worst = jnp.where(jnp.isnan(errors).any(axis=0), jnp.nan, jnp.max(errors, axis=0))
-    return DerivativeCheck(jnp.all(worst <= tolerance), worst[0], worst[1])
+    smooth = ~has_kink(term, centre, key)
+    return DerivativeCheck(jnp.all(worst <= tolerance), worst[0], worst[1], smooth)
 
 
 def check_derivatives(
@@ -220,8 +225,10 @@ def check_derivatives(
 ) -> DerivativeCheck:
     """Compare G and H with finite differences of the values along random geodesics.
 
-    This catches a wrong custom derivative, a stray `stop_gradient` and a false claim of scale
-    invariance. The first point is `around` itself, so by default it also catches the NaN that
-    autodiff through `eigh` gives at the identity. The parameters are those of `check_convexity`.
+    This catches a wrong custom derivative, a stray `stop_gradient`, a false claim of scale
+    invariance, and an f(A, B) that is no function of B exp(A) B^H. The first point is `around`
+    itself, so by default it also catches the NaN that autodiff through `eigh` gives at the
+    identity. Kinks are sought on geodesics through it. The parameters are those of
+    `check_convexity`.
     """
     return _compare(*_request(f, q, around, points), key, int(points))

@@ -98,7 +98,7 @@ def test_a_function_that_is_nowhere_finite_is_not_judged(key):
 @pytest.mark.parametrize("name", slow_except(["Huber", "exp_pi1", "composite"], "Huber"))
 def test_right_derivatives_pass(name, key):
     found = gcvx.check_derivatives(BUILT_IN[name](), Q, key=key)
-    assert found.correct and found.gradient_error < 1e-7
+    assert found.correct and found.smooth and found.gradient_error < 1e-7
 
 
 @jax.custom_jvp
@@ -128,3 +128,33 @@ def test_autodiff_through_eigh_is_caught_and_the_matrix_functions_pass(key):
     found = gcvx.check_derivatives(naive, Q, key=key)
     assert not found.correct and np.isnan(found.hessian_error)
     assert gcvx.check_derivatives(lambda s: jnp.sum(geometry.logm(s) ** 2), Q, key=key).correct
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_function_of_a_and_b_must_be_one_of_the_matrix(is_complex, key):
+    def check(exponential):
+        term = Term.from_local(lambda a, b: jnp.trace(b @ exponential(a) @ b.conj().T))
+        around = np.eye(Q, dtype=complex if is_complex else float)
+        return gcvx.check_derivatives(term, Q, key=key, around=around)
+
+    assert check(geometry.expm).correct and check(jax.scipy.linalg.expm).correct
+    linear = check(lambda a: jnp.eye(Q) + a)
+    assert linear.gradient_error < 1e-7 and linear.hessian_error > 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize(
+    ("f", "smooth"),
+    [
+        (graphical_lasso, False),
+        (lambda s: jnp.linalg.norm(geometry.logm(s)), False),
+        (lambda s: jnp.trace(s @ s) + 0.1 * jnp.abs(s[0, 0] - 1.3), False),
+        (lambda s: jnp.maximum(jnp.trace(s).real - 4, 0) ** 2, True),
+        (lambda s: jnp.linalg.slogdet(s)[1], True),
+        (Exp(LogCondition(), 2.0), True),
+    ],
+)
+def test_a_jump_of_g_is_told_from_one_of_h_and_from_steepness(f, smooth, dtype, key):
+    assert gcvx.check_derivatives(f, Q, key=key, around=np.eye(Q, dtype=dtype)).smooth == smooth

@@ -9,7 +9,7 @@ from jax.scipy.special import gammaln
 
 import gcvx
 from benchmarks import reference
-from gcvx import Term, losses, penalties
+from gcvx import FitError, Term, geometry, losses, penalties
 
 from .helpers import distance, random_factor, random_generator, sample
 
@@ -96,6 +96,153 @@ def test_a_spectrum_combines_like_a_built_in():
         penalties.Exp(Term.from_spectrum(lambda v: jnp.sum((v - 1) ** 2)))
     with pytest.raises(ValueError, match="one scalar"):
         gcvx.fit(x, penalty=Term.from_spectrum(jnp.exp), alpha=1.0)
+
+
+def local_sphericity(a, b):
+    s = geometry.exp_map(a, factor=b)
+    return jnp.exp(jnp.linalg.slogdet(s)[1] / len(s)) * jnp.trace(jnp.linalg.inv(s)) / len(s)
+
+
+def local_kl(a, b):
+    """Right only to second order in A."""
+    w = jnp.linalg.inv(b)
+    inverse = w.conj().T @ (jnp.eye(len(a), dtype=a.dtype) - a + a @ a / 2) @ w
+    return 2 * jnp.linalg.slogdet(b)[1] + jnp.trace(a + inverse)
+
+
+def local_geodesic(a, b):
+    logs = geometry.logm(geometry.exp_map(a, factor=b))
+    return jnp.trace(logs @ logs)
+
+
+LOCAL = {
+    penalties.KL: Term.from_local(local_kl),
+    penalties.Sphericity: Term.from_local(local_sphericity, scale_invariant=True),
+    penalties.Geodesic: Term.from_local(local_geodesic),
+}
+
+
+@pytest.mark.parametrize(
+    ("kind", "is_complex"),
+    [
+        pytest.param(kind, field, marks=[] if kind is penalties.KL and field else pytest.mark.slow)
+        for kind in LOCAL
+        for field in (False, True)
+    ],
+)
+def test_a_function_of_a_and_b_has_the_closed_forms(kind, is_complex):
+    rng = np.random.default_rng(0)
+    a = random_generator(rng, 4, is_complex)
+
+    @eqx.filter_jit
+    def calculus(term, b):
+        inverse = penalties.Inverse(term).gradient(factor=b)
+        return term.local(a, factor=b), term.gradient(factor=b), term.hessian(a, factor=b), inverse
+
+    for b in random_factor(rng, 4, is_complex), 2 * np.eye(4) + 0 * a:
+        for found, expected in zip(calculus(LOCAL[kind], b), calculus(kind(), b), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-9, equal_nan=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-7), (np.complex64, 1e-3)])
+def test_partial_newton_validates_a_batch_under_jit_with_a_local_term(dtype, rtol):
+    x = np.stack([sample(k, 12, 4, is_complex=dtype is np.complex64) for k in (0, 1)]).astype(dtype)
+
+    def scores(x, penalty, solver):
+        return gcvx.cross_validate(x, penalty=penalty, alphas=[0.5, 2.0], solver=solver).scores
+
+    found = eqx.filter_jit(scores)(x, LOCAL[penalties.Sphericity], gcvx.solvers.PartialNewton())
+    assert np.isfinite(found).all() and found.dtype == x.real.dtype
+    np.testing.assert_allclose(found, scores(x, penalties.Sphericity(), None), rtol=rtol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_fit_has_two_derivatives_in_what_a_local_term_closes_over(is_complex):
+    x = sample(0, 25, 4, is_complex=is_complex)
+
+    def own(t):
+        target = t ** jnp.arange(4.0)
+        return Term.from_local(lambda a, b: local_sphericity(a, b / target[:, None] ** 0.5), True)
+
+    def built_in(t):
+        return penalties.Sphericity(t ** jnp.arange(4.0))
+
+    def size(make, t):
+        return jnp.sum(jnp.abs(gcvx.fit(x, T, make(t), 1.0, center=0.0, tol=1e-12).scatter) ** 2)
+
+    def derivatives(t):
+        return jax.jvp(jax.grad(lambda t: size(own, t)), (t,), (1.0,))
+
+    t, h = np.array([0.7, 1.5]), 1e-4
+    first, second = jax.jit(jax.vmap(derivatives))(t)
+    at = jax.jit(jax.value_and_grad(lambda t: size(built_in, t)))
+    differences = [np.subtract(at(u + h), at(u - h)) / (2 * h) for u in t]
+    np.testing.assert_allclose(np.transpose([first, second]), differences, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_local_term_works_in_a_layer():
+    x = sample(0, 25, 4)
+    own, built_in = (
+        gcvx.nn.ScatterPool(penalty=p)(x)
+        for p in (LOCAL[penalties.Sphericity], penalties.Sphericity())
+    )
+    np.testing.assert_allclose(own, built_in, atol=1e-7, equal_nan=False)
+
+
+@pytest.mark.slow
+def test_an_exponential_by_eigh_is_named_as_the_cause():
+    def naive(a, b):
+        values, vectors = jnp.linalg.eigh(a)
+        return jnp.sum((b @ vectors) ** 2 * jnp.exp(values))
+
+    with pytest.raises(FitError, match=r"not finite.*gcvx\.geometry"):
+        gcvx.fit(sample(0, 25, 4), T, Term.from_local(naive), 1.0, center=0.0)
+
+
+def rounded_abs(t):
+    return jnp.sqrt(t**2 + 1e-4)
+
+
+def rounded_max(t):
+    return jax.nn.logsumexp(100 * t) / 100
+
+
+def l1_penalty(size):
+    own = Term.from_spectrum(lambda v: jnp.sum(size(v - v.mean())), True, "diagonal")
+    return T, 4 * own + penalties.Sphericity()
+
+
+def max_penalty(largest):
+    return T, Term.from_local(
+        lambda a, b: largest(jnp.log(jnp.diag(geometry.exp_map(a, factor=b))))
+    )
+
+
+def kinked_loss(size):
+    return losses.Custom(lambda s, q: q * jnp.log(s) + 3 * size(jnp.log(s))), penalties.KL()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("make", "kinked", "rounded", "name"),
+    [
+        (l1_penalty, jnp.abs, rounded_abs, "penalty"),
+        (max_penalty, jnp.max, rounded_max, "penalty"),
+        (kinked_loss, jnp.abs, rounded_abs, "loss"),
+    ],
+)
+def test_a_kink_is_named_and_the_remedy_works(make, kinked, rounded, name, dtype):
+    x = sample(0, 25, 4).astype(dtype)
+    with pytest.raises(FitError, match=f"The {name} is not smooth") as caught:
+        gcvx.fit(x, *make(kinked), 0.5, center=0.0)
+    assert "singular" not in str(caught.value)
+    assert gcvx.fit(x, *make(rounded), 0.5, center=0.0).converged
+    with pytest.raises(FitError, match=r"steps\. Leave `max_steps`"):
+        gcvx.fit(x, *make(rounded), 0.5, center=0.0, max_steps=1)
 
 
 class OwnT(losses.Loss):

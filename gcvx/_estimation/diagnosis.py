@@ -9,8 +9,13 @@ import numpy as np
 
 from .._base.status import FitError, Status
 from .._base.trees import cast
+from .._terms.function import FunctionTerm
+from .._terms.loss import Loss
+from .._terms.smoothness import has_jump, has_kink, has_spectral_kink
+from .._terms.spectrum import SpectrumTerm
 from .._terms.structure import FREE, Structure
-from .._terms.targets import is_positive_definite
+from .._terms.targets import is_positive_definite, target_of
+from .._terms.term import Term
 from ..losses import Tyler
 from .existence import alpha_bound
 from .request import DEFAULT_PENALTY, Request, Sample, item
@@ -236,18 +241,68 @@ def _ill_conditioned(facts: _Facts) -> Cause:
     return Cause(text, facts.shrink)
 
 
+def _own_parts(term: Term | None) -> list[Term]:
+    """The parts that are made from a user's function."""
+    if isinstance(term, FunctionTerm | SpectrumTerm):
+        return [term]
+    return [] if term is None else [own for part in term._parts() for own in _own_parts(part)]
+
+
+def _lacks_derivatives(part: Term, x: np.ndarray) -> bool:
+    """Whether H is not finite even at distinct eigenvalues near 1."""
+    if isinstance(part, SpectrumTerm):
+        return False
+    factor = np.diag(np.linspace(0.9, 1.1, x.shape[1])).astype(x.dtype)
+    return not np.isfinite(part.hessian(np.ones_like(factor), factor=factor))
+
+
+def _is_kinked(part: Term, x: np.ndarray) -> bool:
+    key, real = jax.random.key(0), np.finfo(x.dtype).dtype
+    if isinstance(part, SpectrumTerm):
+        return bool(has_spectral_kink(part, jax.random.normal(key, x.shape[1:], real)))
+    # A kink may lie near the identity, or be in the units of the data.
+    variances = target_of("diagonal", jnp.asarray(x), jnp.isfinite(x).astype(real))
+    centres = (jnp.diag(v).astype(x.dtype) for v in (jnp.ones_like(variances), variances))
+    return any(has_kink(part, centre, key) for centre in centres)
+
+
+def _not_smooth(loss: Loss, parts: list[Term], x: np.ndarray) -> str:
+    """What to say if the loss or a part of the penalty has a kink; else nothing."""
+    profile = loss._profile(x.shape[1], np.iscomplexobj(x), x.dtype)
+    if any(_is_kinked(part, x) for part in parts):
+        name = "penalty"
+    elif has_jump(lambda t: (profile.psi(t),) * 2, jnp.asarray(8, np.finfo(x.dtype).dtype)):
+        name = "loss"
+    else:
+        return ""
+    return (
+        f" The {name} is not smooth: its gradient jumps, as that of an L1 norm or a maximum does, "
+        "and the solvers stall there. Round off the kinks: write |t| as sqrt(t**2 + 1e-4), and a "
+        "maximum as logsumexp(100 * t) / 100."
+    )
+
+
 def find_cause(
     request: Request, one: Sample, status: Status, names: list[str] | None, held_out: int = 0
 ) -> Cause:
     """Why one problem failed. A fold lacks `held_out` rows."""
     if status == Status.INVALID_INPUT:
         return Cause(_invalid(request, one))
+    limits = request.limits
+    parts = _own_parts(cast(request.penalty, one.x.dtype)) if one.alpha > 0 else []
+    if any(_lacks_derivatives(part, one.x) for part in parts):
+        return Cause(
+            "The derivatives of the penalty's function are not finite. Autodiff through `eigh` is "
+            "NaN at repeated eigenvalues, as at A = 0: use the matrix functions of "
+            "`gcvx.geometry`, and test it with `gcvx.check_derivatives`."
+        )
     if status == Status.NOT_CONVEX:
         return Cause(
             "Negative curvature was met, so the loss or the penalty is not geodesically convex. "
-            "`gcvx.check_convexity` finds a witness."
+            f"`gcvx.check_convexity` finds a witness.{_not_smooth(request.loss, parts, one.x)}"
         )
-    limits = request.limits
+    if status == Status.MAX_STEPS and (kink := _not_smooth(request.loss, parts, one.x)):
+        return Cause(f"The solver ran out of steps.{kink}")
     if status == Status.MAX_STEPS and (limits.max_steps or limits.tol is not None):
         remedy = Remedy("Leave `max_steps` and `tol` at None", {"max_steps": None, "tol": None})
         return Cause("The solver ran out of steps.", (remedy,))
@@ -255,9 +310,10 @@ def find_cause(
     if (cause := _impossible(facts)) is not None:
         return cause
     if status == Status.MAX_STEPS:
-        return Cause(
-            "The solver ran out of steps, as the problem is nearly singular.", facts.shrink
-        )
+        # The search for a kink can miss one.
+        doubt = " or the penalty is not smooth" * bool(parts)
+        text = f"The solver ran out of steps, as the problem is nearly singular{doubt}."
+        return Cause(text, facts.shrink)
     return _no_solution(facts, names) if status == Status.NO_SOLUTION else _ill_conditioned(facts)
 
 

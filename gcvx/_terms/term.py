@@ -35,11 +35,12 @@ class Term(eqx.Module):
 
     In the coordinates S = B exp(A) B^H it is f(B B^H) + <A, G(B)> + H(A, B) / 2 + o(|A|^2). The
     factor B is always passed by keyword. Terms add, and scale by positive numbers. Make your own
-    with `Term.from_spectrum` or `Term.from_function`.
+    with `Term.from_local`, `Term.from_spectrum` or `Term.from_function`.
     """
 
     # Defined beside the subclasses that they build, in `function.py` and `spectrum.py`.
     from_function: ClassVar[Callable[..., "Term"]]
+    from_local: ClassVar[Callable[..., "Term"]]
     from_spectrum: ClassVar[Callable[..., "Term"]]
 
     def __call__(self, s: Matrix) -> Array:
