@@ -23,6 +23,37 @@ T = StudentT(4.0)
 X = sample(0, 20, 4)
 
 
+@slow
+def test_the_defaults_are_right_in_any_units():
+    x = np.random.default_rng(0).standard_normal((400, 4))
+    units = np.array([1e-4, 1e-1, 1e2, 1e4])
+    rows = (x * units).astype(np.float32)
+    assert_allclose(np.diag(ScatterPool()(rows)), np.log(np.var(rows, axis=0)), atol=0.2)
+    layer, state = eqx.nn.make_with_state(RunningWhiten)(4)
+    trained, state = layer(rows, state)
+    for white in Whiten()(rows), trained, layer(rows, state, inference=True)[0]:
+        assert_allclose(np.cov(white.T), np.eye(4), atol=0.2)
+
+
+@slow
+@pytest.mark.parametrize("kind", [ScatterPool, Whiten])
+def test_the_defaults_fit_degenerate_items_with_a_gradient(kind):
+    first = np.arange(20)[:, None] == 0
+    dead, sparse = X * [1, 1, 0, 0], np.maximum(X - 1, 0)
+    items = [dead, sparse, X[:, :1] * X[0], X[np.arange(20) % 2], X * first, 1e15 * X, 1e-15 * X]
+    x = jnp.asarray(np.stack(items), np.float32)
+    output, pull_back, status = jax.vjp(kind().with_status, x, has_aux=True)
+    (gradient,) = pull_back(jnp.cos(output))
+    assert not status.any() and np.isfinite(output).all()
+    assert np.isfinite(gradient).all() and np.any(gradient, axis=(1, 2)).all()
+
+
+def test_the_default_layer_is_saved(tmp_path):
+    gcvx.save(tmp_path / "pool.gcvx", ScatterPool())
+    expected = ScatterPool(T, Sphericity("auto"), "auto")
+    assert eqx.tree_equal(gcvx.load(tmp_path / "pool.gcvx"), expected)
+
+
 def test_auto_follows_each_items_rows_and_weights():
     pool = ScatterPool(T, Sphericity(), "auto", "matrix")
     pool = eqx.tree_at(lambda layer: layer.offsets["alpha"], pool, jnp.log(2.0))

@@ -20,14 +20,18 @@ from .._base.status import Status, converged
 from .._base.trees import cast, replaced
 from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
-from .._estimation.request import check_data, real_array
+from .._estimation.request import DEFAULT_PENALTY, check_data, real_array
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
+from ..losses import StudentT
 from ._finite import finite_derivative
 from ._fitting import layer_fit
 from ._parameters import Fixed, Settings, check_settings, moved, zero_offsets
+
+# Not Tyler's loss, as in `fit`, so that "df" can be learnt.
+DEFAULT_LOSS = StudentT(4.0)
 
 
 class Layer(eqx.Module):
@@ -215,7 +219,8 @@ class ScatterPool(Layer):
     Parameters
     ----------
     loss, penalty, center, structure
-        As in `gcvx.fit`. The numbers must be concrete.
+        As in `gcvx.fit`. The numbers must be concrete. The defaults, `StudentT(4)` and
+        `Sphericity(target="auto")`, suit features in any units.
     alpha : float or "auto"
         "auto" follows each item's own number of live rows, and what is learnt is a multiple of it.
         With a scale-invariant penalty it rises for an item whose fit is beyond the dtype.
@@ -238,9 +243,9 @@ class ScatterPool(Layer):
 
     def __init__(
         self,
-        loss: Loss,
-        penalty: Term,
-        alpha: ArrayLike | str,
+        loss: Loss = DEFAULT_LOSS,
+        penalty: Term = DEFAULT_PENALTY,
+        alpha: ArrayLike | str = "auto",
         output: str = "log",
         scale: str = "covariance",
         learn: Sequence[str] = ("alpha",),
@@ -291,9 +296,9 @@ class Whiten(Layer):
 
     def __init__(
         self,
-        loss: Loss,
-        penalty: Term,
-        alpha: ArrayLike | str,
+        loss: Loss = DEFAULT_LOSS,
+        penalty: Term = DEFAULT_PENALTY,
+        alpha: ArrayLike | str = "auto",
         learn: Sequence[str] = ("alpha",),
         *,
         center: ArrayLike | str = "spatial_median",

@@ -16,12 +16,13 @@ from .._base.meshes import leading_spec, varying_axes
 from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
+from .._estimation.request import DEFAULT_PENALTY
 from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ._average import geodesic_average
 from ._finite import finite_derivative
-from ._layers import Layer, Whiten, check_rows
+from ._layers import DEFAULT_LOSS, Layer, Whiten, check_rows
 
 
 def _is_positive_definite(matrix: Array) -> Array:
@@ -109,9 +110,9 @@ class RunningWhiten(eqx.nn.StatefulLayer):
     def __init__(
         self,
         size: int,
-        loss: Loss,
-        penalty: Term,
-        alpha: ArrayLike | str,
+        loss: Loss = DEFAULT_LOSS,
+        penalty: Term = DEFAULT_PENALTY,
+        alpha: ArrayLike | str = "auto",
         learn: Sequence[str] = ("alpha",),
         *,
         center: ArrayLike | str = "spatial_median",
