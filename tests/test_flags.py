@@ -98,6 +98,14 @@ def test_outliers_beside_heavy_tails_are_found():
     assert pvalues[:20].max() < 0.025 and np.mean(pvalues[20:] < 0.025) < 0.05
 
 
+@pytest.mark.slow
+def test_a_second_regime_does_not_hide_a_cluster_beyond_it():
+    x = gaussian(np.random.default_rng(0), 700)
+    x[:180, 0] = 7 + 2 * x[:180, 0]
+    x[-75:, 1] += 17
+    assert not OutlierDetector().fit(x).support_[-75:].any()
+
+
 def test_a_broken_identity_is_found_though_a_fifth_of_the_rows_break_it():
     x = gaussian(np.random.default_rng(0)) * np.logspace(0, 3, Q)
     x[:, 3] = x[:, 2] - 2 * x[:, 1]

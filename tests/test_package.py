@@ -17,7 +17,7 @@ LAYERS = [
     {"_base"},
     {"_terms", "losses", "penalties", "structures"},
     {"solvers"},
-    {"_estimation"},
+    {"_estimation", "_migrations"},
     {"_routes", "_adaptive"},
     {"_folds"},
     {"_drivers"},

@@ -30,9 +30,9 @@ _THIN = 10.0
 # second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
 # Those would come back one by one.
 _ORDINARY, _RARE, _COSINE = 2.0, 3.6, 0.7
-_SLACK = 0.25
+_SLACK, _FIRST_REACH = 0.25, 3.0
 
-Select = Callable[[Ridged], Array]
+Select = Callable[[Ridged, Array], Array]
 
 
 class Rows(NamedTuple):
@@ -130,7 +130,7 @@ def _settled(
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         _, _, kept, steps = state
         found = fit(rows.shares * kept)
-        return kept, found, select(found) & (rows.shares > 0), steps + 1
+        return kept, found, select(found, kept) & (rows.shares > 0), steps + 1
 
     def goes_on(state: tuple[Any, ...]) -> Array:
         return jnp.any(state[0] != state[2]) & (state[3] < most)
@@ -163,7 +163,7 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
     rows = _standardised(table, centred)
     free, shares, size = rows.free, rows.free.shares, rows.size * (1 - trim)
 
-    def nearest(distances: Array, shares: Array = shares) -> Array:
+    def nearest(distances: Array, shares: Array = shares, trim: Array = trim) -> Array:
         distances = distances.astype(jnp.float32)
         return (distances <= quantile(distances, shares, 1 - trim)) & (shares > 0)
 
@@ -184,7 +184,7 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
             free,
             lambda w: _fit(rows, w, size),
             start,
-            lambda f: nearest(f.distances),
+            lambda f, _: nearest(f.distances),
             _CONCENTRATIONS,
         )
         return kept, fit.logdet, _heterogeneity(fit, shares * kept)
@@ -196,14 +196,19 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         )
     ]
 
-    def ordinary(fit: Ridged) -> Array:
+    def ordinary(fit: Ridged, kept: Array) -> Array:
         logs = jnp.log(fit.distances * free.dimensions / free.q)
         distances = Distances.of(logs, free.dimensions, jnp.iscomplexobj(free.z))
         law, covered = fitted_law(distances, shares, rows.size, 1 - trim, 1.0)
         scores = law.scores(distances)
         distant = scores > _ORDINARY
         clustered = distant & _aligned(fit.whitened, shares * distant)
-        return core | ~clustered & (covered | (scores < _RARE))
+        # Seen from the core, a second regime passes for a tail that reaches a cluster beyond it.
+        # So the farthest rows wait for a fit to the nearer ones.
+        edge = jnp.max(jnp.where(core, fit.distances, 0))
+        is_near = (fit.distances < _FIRST_REACH * edge) | nearest(fit.distances, trim=trim / 2)
+        waits = jnp.all(kept == core) & ~is_near
+        return core | ~clustered & ~waits & (covered | (scores < _RARE))
 
     kept, fit = _settled(free, lambda w: _fit_apart(rows, w, size), core, ordinary, _RETURNS)
     # A mass point may hold more of the weight than can be trimmed.
