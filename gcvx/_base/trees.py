@@ -65,7 +65,7 @@ def indexed(tree: T, batch: tuple[int, ...], index: Any) -> T:
     """`index` applied to the leading axes `batch` of every leaf."""
     if not batch:
         raise TypeError("This is the result of one problem, and only a batch can be indexed.")
-    places = np.arange(count := math.prod(batch)).reshape(batch)
+    places: Any = np.arange(count := math.prod(batch)).reshape(batch)
     # NumPy refuses an index that is out of range, where JAX would clip it.
     places = (places if is_concrete(index) else jnp.asarray(places))[index]
     return jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(batch) :]))[places], tree)
