@@ -52,9 +52,11 @@ def _jumps(table: Table) -> Array:
     # Jumps may outnumber a gauge's flickers, so a least move that recurs bounds the step.
     least = jnp.min(jnp.where(moved, moves, jnp.inf), axis=0)
     recurs = jnp.sum(moved & (moves < 1.5 * least), axis=0) > 2
-    steps = jnp.minimum(
-        quantile(moves, shares * moved, 0.5), jnp.where(recurs, 30 * least, jnp.inf)
+    low, middle = jax.vmap(lambda level: quantile(moves, shares * moved, level))(
+        jnp.array([0.25, 0.5])
     )
+    # Moves of very different sizes, as in a sparse column of amounts, have a long tail.
+    steps = jnp.minimum(middle * (middle / low) ** 2, jnp.where(recurs, 30 * least, jnp.inf))
     excess = jnp.where(moved, jnp.clip(moves / steps - USUAL_STEPS, 0, 1e5), 0)
     return jnp.sum(excess**2, axis=1).astype(table.shares.dtype)
 
