@@ -61,7 +61,7 @@ class DerivativeCheck(eqx.Module):
     correct: Bool[Array, ""]
     gradient_error: Float[Array, ""]
     hessian_error: Float[Array, ""]
-    smooth: Bool[Array, ""]
+    smooth: Bool[Array, ""] | None = None
 
 
 def _request(f: Any, q: Any, around: Any, points: int) -> tuple[Term, Array]:

@@ -3,6 +3,7 @@
 from typing import Any, BinaryIO
 
 import equinox as eqx
+import jax
 
 from ._base.trees import replaced
 from ._terms import frame
@@ -29,9 +30,9 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
     def has_record(node: Any) -> bool:
         return getattr(node, "_record", None) is not None
 
-    def read(file: BinaryIO, node: Any) -> Any:
+    def read(node: Any) -> Any:
         if not has_record(node):
-            return eqx.default_deserialise_filter_spec(file, node)
+            return eqx.tree_deserialise_leaves(file, node)
         fit = eqx.tree_deserialise_leaves(file, replaced(node, _record=None))
         end = file.tell()
         for record in node._record, replaced(node._record, novelty=None):
@@ -41,7 +42,7 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
                 file.seek(end)
         return replaced(fit, _by_column=False)
 
-    found = eqx.tree_deserialise_leaves(file, like, read, is_leaf=has_record)
+    found = jax.tree.map(read, like, is_leaf=has_record)
     if file.read(1):
         raise RuntimeError("The file has more leaves than the template.")
     return found

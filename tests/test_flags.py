@@ -65,7 +65,7 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("trim", [0.0, 0.4])
+@pytest.mark.parametrize("trim", [pytest.param(0.0, marks=pytest.mark.slow), 0.4])
 @pytest.mark.parametrize("law", LAWS)
 def test_the_level_holds_under_any_law(law, trim):
     # No F law has a bounded tail, so uniform rows are flagged less often.

@@ -55,8 +55,10 @@ def test_every_signature_accepts_what_it_did():
     for name, old in json.loads((DATA / "signatures.json").read_text()).items():
         new = present[name] or []
         for parameter in old or []:
+            if parameter[2] is None:  # a required argument may gain a default
+                parameter[2] = next((p[2] for p in new if p[0] == parameter[0]), None)
             # The two defaults that CHANGELOG.md lists as changed.
-            if parameter[0] == "target" and name.startswith(("gcvx.sklearn", "gcvx.skfolio")):
+            elif parameter[0] == "target" and name.startswith(("gcvx.sklearn", "gcvx.skfolio")):
                 parameter[2] = "'auto'"
             elif parameter[0] == "penalty" and parameter[2] == "Sphericity()":
                 parameter[2] = repr(gcvx.penalties.Sphericity("auto"))

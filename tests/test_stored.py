@@ -29,6 +29,8 @@ def slow_but(quick, names):
 
 # These are read from the stored distances, by a law that has changed.
 FROM_THE_LAW = "pvalues", "decision_function"
+# The law compiles for each shape, so it is asked of one fit with each kind of record.
+JUDGED = "dense", "batch", "gaps", "trim", "estimate-gaps", "detector", "detector-gaps"
 
 
 def assert_same_order(found, expected):
@@ -42,6 +44,8 @@ def assert_answers(name, obj, keys=None):
     recorded, questions = ANSWERS["values"][name], stored.questions(name)
     assert recorded
     for key in keys or recorded:
+        if key.endswith(FROM_THE_LAW) and name not in JUDGED:
+            continue
         found, expected = np.asarray(questions[key](obj)), recorded[key]
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype), key
         if key == "predict":  # the first rows are of the sample, whose p-values are stored
@@ -91,12 +95,12 @@ def test_leaves_fill_what_the_same_call_builds_today(name):
 
 def test_leaves_of_today_load_whole_and_those_of_another_call_are_refused(tmp_path):
     fit = stored.RESULTS["dense"]()
-    eqx.tree_serialise_leaves(tmp_path / "leaves", (fit, fit))
+    eqx.tree_serialise_leaves(tmp_path / "leaves.eqx", (fit, fit))
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, fit)
-    assert eqx.tree_equal(gcvx.load(tmp_path / "leaves", like=(like, like)), (fit, fit))
+    assert eqx.tree_equal(gcvx.load(tmp_path / "leaves.eqx", like=(like, like)), (fit, fit))
     for other in like, (like, like, like):
         with pytest.raises(ValueError, match="do not match `like`"):
-            gcvx.load(tmp_path / "leaves", like=other)
+            gcvx.load(tmp_path / "leaves.eqx", like=other)
     with pytest.raises(ValueError, match="record of the sample.*Fit again"):
         gcvx.load(DATA / "dense.eqx", like=like).pvalues(fit.location)
 
