@@ -206,6 +206,18 @@ def test_a_training_row_keeps_its_pvalue_through_float32():
     assert np.ptp(model.pvalues_) > 0.9 and model.pvalues(np.full((1, Q), 1e9 + 20)) < 1e-6
 
 
+@pytest.mark.slow
+def test_float32_gives_the_same_flags():
+    x = LAWS["counts"](np.random.default_rng(0), N)
+    x[:10] += 20
+    double, single = (gcvx.estimate(x.astype(t), trim=0.4) for t in (np.float64, np.float32))
+    np.testing.assert_array_equal(single.kept, double.kept)
+    found = single.pvalues(x.astype(np.float32))
+    assert found.dtype == single.row_pvalues.dtype == np.float32
+    np.testing.assert_allclose(single.row_pvalues, double.row_pvalues, atol=0.01)
+    np.testing.assert_allclose(found, double.pvalues(x), atol=0.01)
+
+
 def series(numerator, denominator):
     return lambda rng, n: lfilter(numerator, denominator, gaussian(rng, n + 100, 32), axis=0)[100:]
 

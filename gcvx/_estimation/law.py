@@ -137,7 +137,8 @@ def fitted_law(
     middle, width = middle.astype(logs.dtype), jnp.maximum(deviation / 0.6745, shape**-0.5)
     bins, totals, labels = _binned(rows._replace(logs=logs), shares, middle, width)
     below = jnp.cumsum(totals) - totals + 1e-5
-    beyond = trimmed * (rows.logs >= jnp.max(jnp.where(p > 0, logs, -jnp.inf)))
+    farthest = jnp.max(jnp.where(p > 0, logs, -jnp.inf))
+    beyond = jnp.where(rows.logs >= farthest, trimmed, jnp.zeros_like(logs))
     nearest, outside = jnp.min(jnp.where(beyond > 0, rows.logs, _FAR)), jnp.sum(beyond)
 
     def law(theta: Array) -> DistanceLaw:
