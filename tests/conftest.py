@@ -24,6 +24,7 @@ def _release_programs():
 
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, help="run at most this many cases of each test")
+    parser.addoption("--every", type=int, default=1, help="run one in this many of the tests")
 
 
 @pytest.hookimpl(trylast=True)
@@ -33,6 +34,7 @@ def pytest_collection_modifyitems(config, items):
         for item in items:
             tests.setdefault(item.function, []).append(item)
         items[:] = [i for cases in tests.values() for i in cases[:: -(-len(cases) // most)]]
+    items[:] = items[:: config.getoption("every")]
 
 
 def pytest_runtest_setup(item):
