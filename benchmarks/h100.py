@@ -21,7 +21,6 @@ import numpy as np
 from jax.experimental import topologies
 
 import gcvx
-from gcvx._base import mapping
 
 # The card's public specifications, in XLA's format.
 _H100 = """

@@ -11,12 +11,11 @@ from ._base import inputs, lapack, linalg
 from ._base.autodiff import shield, shortcut
 from ._base.iterative import conjugate_gradients
 from ._base.linalg import adjoint, hermitian
-from ._base.mapping import Resources, map_items
 from ._base.matrix_functions import logarithm, root
-from ._base.stages import compiled
 from ._base.status import Status, converged, first_of
 from ._base.trees import frozen, is_concrete
 from ._minimize import solve_one
+from ._run.batches import Cost, run
 from ._terms.expansion import Expansion
 from ._terms.frame import Frame
 from ._terms.term import Term
@@ -137,19 +136,8 @@ def _one(args: tuple[Array, Array]) -> tuple[Array, Array]:
     return jnp.where(good, hermitian(frame.factor @ adjoint(frame.factor)), jnp.nan), good
 
 
-@compiled
-def _compiled(matrices: Array, weights: Array) -> Array:
-    n, q, _ = matrices.shape[-3:]
-    batch = jnp.broadcast_shapes(matrices.shape[:-3], weights.shape[:-1])
-    if 0 in batch:
-        return jnp.zeros((*batch, q, q), matrices.dtype)
-    items = (
-        jnp.broadcast_to(matrices, (*batch, n, q, q)).reshape(-1, n, q, q),
-        jnp.broadcast_to(weights, (*batch, n)).reshape(-1, n),
-    )
-    width = Resources().width(8 * n * q * q * matrices.dtype.itemsize)
-    means = map_items(lambda item: shield(_one, item, lambda out: out[1])[0], items, width, None)
-    return means.reshape(*batch, q, q)
+def _shielded(_: None, matrices: Array, weights: Array) -> Array:
+    return shield(_one, (matrices, weights), lambda found: found[1])[0]
 
 
 def mean(
@@ -180,4 +168,8 @@ def mean(
         known = np.asarray(counts)
         if not (np.all(np.isfinite(known) & (known >= 0)) and np.all(known.any(axis=-1))):
             raise ValueError("`weights` must be finite and not negative, and not all zero.")
-    return _compiled(stack, counts.astype(real))
+    q, batch = stack.shape[-1], jnp.broadcast_shapes(stack.shape[:-3], counts.shape[:-1])
+    if 0 in batch:
+        return jnp.zeros((*batch, q, q), stack.dtype)
+    cost = Cost(bytes=8 * n * q * q * stack.dtype.itemsize)
+    return run(_shielded, None, (stack, counts.astype(real)), (3, 1), cost)

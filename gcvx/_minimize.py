@@ -1,6 +1,5 @@
 """`minimize`: the solvers and implicit derivatives, for any geodesically convex function."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,14 +13,14 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 from ._base import inputs, linalg
 from ._base.autodiff import shield
 from ._base.iterative import conjugate_gradients
-from ._base.mapping import Resources, map_items
-from ._base.stages import compiled
 from ._base.status import FitError, Status, converged, first_of, has_value, or_nan
 from ._base.trees import cast, choose, frozen, is_concrete, when
 from ._drivers.plan import general_solver
 from ._estimation.diagnosis import locate
 from ._estimation.request import check_limits
 from ._estimation.result import describe_statuses
+from ._run.batches import Cost, run
+from ._run.resources import Resources
 from ._terms.data import Objective
 from ._terms.expansion import Expansion, confined, without_scale
 from ._terms.frame import Frame
@@ -144,16 +143,10 @@ def _one(args: tuple[Term, Array, Solver, Limits]) -> Minimum:
     return Minimum(value, or_nan(status, objective), status, *found[2:])
 
 
-@functools.partial(compiled, work=lambda _, init, *__: 16 * init.size)
-def _compiled(term: Term, init: Array, solver: Solver, limits: Limits) -> Minimum:
-    solver, starts = cast(solver, init.dtype), init.reshape(-1, *init.shape[-2:])
-
-    def one(start: Array) -> Minimum:
-        return shield(_one, (term, start, solver, limits), lambda found: found.converged)
-
-    width = len(starts) if Resources(foreign=term._reads() is None).may_batch else 1
-    found = map_items(one, starts, width, None)
-    return jax.tree.map(lambda a: a.reshape(*init.shape[:-2], *a.shape[1:]), found)
+def _shielded(shared: tuple[Term, Solver, Limits], init: Array) -> Minimum:
+    term, solver, limits = shared
+    args = (term, init, cast(solver, init.dtype), limits)
+    return shield(_one, args, lambda found: found.converged)
 
 
 def prepare(f: Any, like: Any, name: str, unimodular: Any = None) -> tuple[Term, Array]:
@@ -204,7 +197,8 @@ def minimize(
     limits = check_limits(tol, max_steps, solver, history)
     if solver is None and isinstance(term, Objective):
         solver = general_solver(term.is_ridge, term.profile.loss)
-    found = _compiled(term, start, solver or Newton(), limits)
+    shared, room = (term, solver or Newton(), limits), Resources(foreign=term._reads() is None)
+    found = run(_shielded, shared, [start], [2], Cost(passes=16), room)
     if throw and is_concrete(found) and (failed := ~np.asarray(found.converged)).any():
         index = tuple(int(i) for i in np.argwhere(failed)[0])
         status = Status(int(found.status[index]))

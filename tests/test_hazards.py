@@ -11,7 +11,7 @@ from sklearn.covariance import LedoitWolf
 
 import gcvx
 from gcvx import FitError, FitWarning, losses, penalties
-from gcvx._base import mapping
+from gcvx._run.resources import _container_limits
 from gcvx.sklearn import RobustCovariance, RobustCovarianceCV, TrialCovariances
 
 from .helpers import distance, normal, sample
@@ -203,7 +203,7 @@ def test_a_containers_memory_limit_counts(tmp_path, monkeypatch, line, name):
     for path, text in (files | {"sys/fs/cgroup/a/b/memory.max": "max\n"}).items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
-    monkeypatch.setattr(mapping._container_limits, "__defaults__", (tmp_path,))
+    monkeypatch.setattr(_container_limits, "__defaults__", (tmp_path,))
     with pytest.raises(ValueError, match="limit on this device is 0.5 GB"):
         gcvx.explain(np.zeros((3, 3000)), solver=gcvx.solvers.Newton())
 

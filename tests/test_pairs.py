@@ -7,8 +7,8 @@ import pytest
 import gcvx
 from benchmarks import reference
 from gcvx import FitWarning, losses, penalties
-from gcvx._base import stages
 from gcvx._estimation import pairs
+from gcvx._run import stages
 
 from .helpers import distance, sample, shape_distance
 

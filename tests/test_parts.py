@@ -5,9 +5,9 @@ import pytest
 
 import gcvx
 from gcvx import FitWarning
-from gcvx._base import parts
 from gcvx._drivers import batches
 from gcvx._folds import route
+from gcvx._run import parts
 
 from .helpers import sample
 

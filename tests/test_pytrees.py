@@ -10,7 +10,7 @@ import pytest
 import threadpoolctl
 
 import gcvx
-from gcvx._base import stages
+from gcvx._run import stages
 from gcvx.losses import StudentT
 from gcvx.penalties import Sphericity
 

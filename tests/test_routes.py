@@ -9,11 +9,11 @@ import pytest
 
 import gcvx
 from gcvx import losses, penalties, solvers
-from gcvx._base import stages
-from gcvx._base.padding import bucket
 from gcvx._estimation import spatial_median
 from gcvx._folds import row_weights
 from gcvx._folds.curvature import Curvature
+from gcvx._run import stages
+from gcvx._run.padding import bucket
 from gcvx.solvers import _fixed_point, _reweighting
 
 from .helpers import compilations, distance, sample

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .autodiff import Push, implicit
+from .autodiff import Push, attach
 from .linalg import by_precision, dot, eps, ratio
 from .trees import frozen
 
@@ -99,4 +99,4 @@ def increasing_root(
         found = jnp.abs(value) < 1e-2 * slope
         return -push(lambda a: function(x, a)) * ratio(found.astype(x.dtype), slope)
 
-    return implicit(root, args, tangent)
+    return attach(root, args, tangent)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 T = TypeVar("T")
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
 
 
 class Node(eqx.Module):
@@ -34,6 +35,18 @@ def hold(value: Any) -> Any:
 def is_concrete(tree: Any) -> bool:
     """Whether no leaf is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def split_arrays(tree: Any) -> tuple[list[Any], Any]:
+    """The arrays, and a hashable skeleton of all else."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if isinstance(leaf, _ARRAYS) else (type(leaf), leaf) for leaf in leaves)
+    return [a for a, other in zip(leaves, rest, strict=True) if other is None], (structure, rest)
+
+
+def join_arrays(arrays: Any, skeleton: Any) -> Any:
+    following = iter(arrays)
+    return skeleton[0].unflatten(next(following) if o is None else o[1] for o in skeleton[1])
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
@@ -69,12 +82,6 @@ def indexed(tree: T, batch: tuple[int, ...], index: Any) -> T:
     # NumPy refuses an index that is out of range, where JAX would clip it.
     places = (places if is_concrete(index) else jnp.asarray(places))[index]
     return jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(batch) :]))[places], tree)
-
-
-def batched_together(tree: T) -> T:
-    """Add a zero dependence between the leaves, so that `vmap` batches all or none."""
-    link: Any = sum(jnp.real(a.ravel()[0]) for a in jax.tree.leaves(tree))
-    return jax.tree.map(lambda a: jnp.where(False, link.astype(a.dtype), a), tree)
 
 
 def choose(condition: ArrayLike, yes: T, no: T) -> T:

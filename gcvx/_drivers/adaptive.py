@@ -12,12 +12,11 @@ from .._adaptive.assembly import assembled
 from .._adaptive.columns import Table, standardised
 from .._adaptive.spectrum import cross_validated
 from .._adaptive.weights import Weights, pilot_weights
-from .._base import modes
 from .._base.autodiff import shield
-from .._base.stages import stage
 from .._base.trees import frozen
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
+from .._run.stages import scan, stacked, stage
 from . import completion
 
 _standardised = stage(standardised)
@@ -36,7 +35,7 @@ _weighed = _cheap_stage(pilot_weights)
 
 @stage
 def _last(outputs: Any) -> Any:
-    return jax.tree.map(lambda a: a[-1], modes.stacked(outputs))
+    return jax.tree.map(lambda a: a[-1], stacked(outputs))
 
 
 def _completed(request: Request, table: Table, centred: bool) -> tuple[Table, Weights]:
@@ -48,7 +47,7 @@ def _completed(request: Request, table: Table, centred: bool) -> tuple[Table, We
         pilot = _weighed(whole, centred)
         return (pilot.robust, np.True_), (whole, pilot)
 
-    return _last(modes.scan(attempt, (table.robust, np.False_), 2))
+    return _last(scan(attempt, (table.robust, np.False_), 2))
 
 
 @stage
@@ -60,7 +59,7 @@ def _at_power(table: Table, robust: Array, power: Array, centred: bool) -> tuple
 @_cheap_stage
 def _best_power(table: Table, scores: Any) -> Array:
     """The least of the parabola through the scores at 0, 1/2 and 1, to the nearest eighth."""
-    low, middle, high = frozen(modes.stacked(scores))
+    low, middle, high = frozen(stacked(scores))
     bend = low - 2 * middle + high
     vertex = jnp.round(8 * jnp.clip(0.5 + (low - high) / (4 * bend), 0, 1)) / 8
     # With two rows a fold has no variances of its own to judge.
@@ -84,7 +83,7 @@ def _estimate(args: tuple[Request, Sample]) -> Fit:
         return following, spectrum.score
 
     first: Any = np.zeros((), table.shares.dtype)
-    power = _best_power(table, modes.scan(attempt, first, 3))
+    power = _best_power(table, scan(attempt, first, 3))
     spectrum = _at_power(table, pilot.robust, power, centred)[0]
     return _assembled(table, pilot, power, spectrum, centred)
 

@@ -11,24 +11,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._adaptive.columns import Table
-from .._base import linalg, modes
-from .._base.stages import stage
+from .._base import linalg
 from .._base.status import Status, converged, has_value
 from .._base.trees import choose, frozen, replaced
 from .._estimation.centres import Known, Mean
-from .._estimation.gap_scores import scores_with_gaps
 from .._estimation.model import Solution
 from .._estimation.request import Request, Sample
 from .._estimation.rule import rule_alpha
-from .._estimation.scatter import Dense
 from .._routes.factor import FactorRoute
 from .._routes.incomplete import Incomplete, Point
+from .._run.stages import stage
 from .._terms.frame import Frame
 from ..losses import Gaussian
 from ..penalties import KL
 from ..solvers import FixedPoint
 from ..solvers._loop import Limits
-from . import incomplete, scan
 
 _FOLDS, _FACTOR = 5, 4.0
 # Folds are scored until they hold this many values of the emptiest column.
@@ -58,37 +55,28 @@ def posed(request: Request, table: Table, robust: Array, centred: bool) -> Compl
     route = FactorRoute(FixedPoint())
     request = replaced(request, loss=Gaussian(), penalty=KL(), route=route, centring=centring)
     x = jnp.where(table.seen, table.u / units, jnp.nan)
-    problem = incomplete.prepared(request, Sample(x, weights, centre, None))
+    problem = Incomplete.of(request, Sample(x, weights, centre, None))
     # A column without values stays at the identity, towards which it would move very slowly.
-    start = Point(Frame.from_lower(linalg.identity(x)), problem.space.model.centre)
+    start = Point(Frame.from_lower(linalg.identity(x)), problem.model.centre)
     return Completion(problem, units, rule_alpha(KL(), table.shares, q, x.dtype), frozen(start))
-
-
-def _with_model(problem: Incomplete, **changes: Any) -> Incomplete:
-    space = problem.space
-    return replaced(problem, space=space._replace(model=replaced(space.model, **changes)))
 
 
 def _descended(request: Request, table: Table, posed: Completion, wanted: Array) -> Any:
     """The best alpha, going down from above the rule's until the score worsens, and a start."""
-    space, weights = posed.problem.space, posed.problem.space.model.weights
-    x, labels = jnp.where(table.seen, space.rows, jnp.nan), table.folds.labels % _FOLDS
+    weights, labels = posed.problem.model.weights, table.folds.labels % _FOLDS
     # A column that is constant in a fold would reward a variance of zero, or forbid it.
     judged = jnp.where(jnp.any(table.free), table.free, table.varies)
-    least = linalg.by_precision(x, 1e-8, 1e-4)
+    least = linalg.by_precision(weights, 1e-8, 1e-4)
 
-    fewest = jnp.min(jnp.where(judged, jnp.sum(table.seen, axis=0), len(x)))
+    fewest = jnp.min(jnp.where(judged, jnp.sum(table.seen, axis=0), len(weights)))
     folds = jnp.minimum(_FOLDS * _ENOUGH // jnp.maximum(fewest, 1) + 1, _FOLDS)
 
     def fold(alpha: Array, label: Array, start: Point) -> tuple[Point, Array]:
         held = (labels == label) & (weights > 0)
-        training = jnp.where(held, 0, weights)
-        problem = _with_model(posed.problem, weights=training, limits=_FOLD_LIMITS)
-        found = problem.solve(alpha, start).outcome
-        scatter, location = Dense.of(found.point.frame), space.origin + found.point.centre
-        unseen = ~judged | (training @ table.seen == 0)
-        values = scores_with_gaps(Gaussian(), scatter, location, x, held, unseen, request.gaps)[0]
-        return found.point, jnp.where(converged(found.status), weights @ values, jnp.inf)
+        problem = posed.problem.with_weights(jnp.where(held, 0, weights))
+        found = problem.with_model(limits=_FOLD_LIMITS).solve(alpha, start)
+        score = weights @ problem.scores(Gaussian(), alpha, found, held, ~judged)[0]
+        return found.outcome.point, jnp.where(converged(found.outcome.status), score, jnp.inf)
 
     def lower(state: tuple[Any, ...]) -> tuple[Any, ...]:
         best, score, alpha, points, _ = state
@@ -111,8 +99,7 @@ def _descended(request: Request, table: Table, posed: Completion, wanted: Array)
 @stage
 def tuned(request: Request, table: Table, posed: Completion, wanted: Array) -> Completion:
     """At the alpha that cross-validation chooses, if that is `wanted`."""
-    with modes.using(modes.Mode.COMPLETE):
-        alpha, start = _descended(*frozen((request, table, posed)), wanted)
+    alpha, start = _descended(*frozen((request, table, posed)), wanted)
     # The choice is a multiple of the rule's alpha, and moves with it.
     return posed._replace(alpha=posed.alpha * frozen(alpha / posed.alpha), start=start)
 
@@ -132,4 +119,4 @@ def _filled(table: Table, posed: Completion, solution: Solution) -> Table:
 
 def completed(table: Table, posed: Completion) -> Table:
     """With conditional means in the gaps, and their mean conditional covariance."""
-    return _filled(table, posed, scan.solve(posed.problem, posed.alpha, posed.start))
+    return _filled(table, posed, posed.problem.solve(posed.alpha, posed.start))

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Inexact
 
-from .._base.mapping import Resources
-from .._base.padding import bucket, may_pad, resized
 from .._base.status import Status, has_value
 from .._base.trees import is_concrete, replaced
 from .._estimation import diagnosis, gap_notes
@@ -17,11 +15,13 @@ from .._estimation.diagnosis import name_columns
 from .._estimation.request import Request, Sample, check_data, check_sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
+from .._run.padding import bucket, may_pad, resized
+from .._run.resources import Resources
 from .._terms.frame import CholeskyFactor
-from . import batches
 from .adaptive import estimate_one
-from .plain import plain_request
+from .plan import plain_request
 from .rows import RowOptions
+from .samples import for_each
 
 
 def _with_columns(sample: Sample, has_gaps: bool) -> Sample:
@@ -105,9 +105,8 @@ def padded_estimate(
     # Padding must leave a wide table wide and a tall one tall, as that decides the result's form.
     columns = whole.x.shape[-1]
     length = min(bucket(n), columns - 1) if n < rows.shape[-1] else max(bucket(n), columns)
-    padded = kept.padded(length if may_pad(kept) else n)
-    request = plain_request(padded, options.has_gaps, None, fits_at_once=2)
-    fit = batches.run(estimate_one, request, padded, 0)._cut(n)
+    request = plain_request(kept, options.has_gaps, Resources(), fits_at_once=2)
+    fit = for_each(estimate_one, request, kept, length if may_pad(kept) else n)._cut(n)
     if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):
         _report(
             request, sample._replace(weights=kept.weights), fit, throw, diagnosis.column_names(x)

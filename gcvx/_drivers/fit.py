@@ -1,6 +1,5 @@
 """`fit` and `path`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,14 +9,14 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
-from .._base import inputs, linalg, mapping, modes
+from .._base import inputs
 from .._base.autodiff import shield
 from .._base.labels import aligned, labels_of
-from .._base.stages import stage
-from .._base.status import converged, has_value
-from .._base.trees import frozen, is_concrete, replaced
+from .._base.status import has_value
+from .._base.trees import is_concrete, replaced
 from .._estimation import diagnosis, gap_notes, hazards
 from .._estimation.model import Solution
+from .._estimation.problem import Problem
 from .._estimation.request import (
     DEFAULT_PENALTY,
     Request,
@@ -30,74 +29,48 @@ from .._estimation.request import (
     real_array,
 )
 from .._estimation.result import Fit
-from .._estimation.workspace import Workspace, prepare
+from .._run.resources import check_resources
+from .._run.stages import stacked, stage
 from .._terms.loss import Loss
 from .._terms.structure import Structure
-from .._terms.targets import is_positive_definite
 from .._terms.term import Term
 from ..losses import Tyler
 from ..solvers import Solver
-from . import batches, incomplete, scan
+from . import scan
 from .plan import make_request
 from .rows import RowOptions, automatic_alpha
-
-
-@stage
-def finish(space: Workspace, alpha: Array, solution: Solution) -> Fit:
-    return space.result(space.model.finish(alpha, solution))
-
-
-@stage
-def _given_start(space: Workspace, init: Array) -> tuple[Array, Any]:
-    sound = is_positive_definite(init)
-    start = space.frame(jnp.where(sound, init, linalg.identity(init)))
-    return space.model.valid & sound, frozen(start)
-
-
-def _prepared(request: Request, sample: Sample) -> tuple[Any, Callable[..., Fit], Any]:
-    """The problem to solve; then its `finish`, and the first argument of that."""
-    if request.gaps is None:
-        space = prepare(request, sample)
-        return space.model, finish, space
-    problem = incomplete.prepared(request, sample)
-    return problem, incomplete.finish, problem
+from .samples import for_each, problem_of
 
 
 def fit_one(request: Request, sample: Sample) -> Fit:
-    problem, result, whole = _prepared(request, sample)
+    problem = problem_of(request, sample)
     if sample.init is None:
-        start = scan.start(problem, sample.alpha)
-    elif request.gaps is None:
-        valid, start = _given_start(whole, sample.init)
-        problem = replaced(problem, valid=valid)
+        start = problem.start(sample.alpha)
     else:
-        problem, start = incomplete.started_at(problem, *_given_start(problem.space, sample.init))
-    return result(whole, sample.alpha, scan.solve(problem, sample.alpha, start))
+        problem, start = problem.started_at(sample.init)
+    return problem.finish(sample.alpha, problem.solve(sample.alpha, start))
+
+
+def finished(problem: Problem, alpha: Array, solution: Solution) -> Fit:
+    """One of several fits, whose failure must not reach the derivatives of the others."""
+    return shield(lambda a: a[0].finish(*a[1:]), (problem, alpha, solution), lambda f: f.converged)
 
 
 def _shielded_fit(request: Request, sample: Sample) -> Fit:
     return shield(lambda args: fit_one(*args), (request, sample), lambda found: found.converged)
 
 
-_advance = stage(scan.Grid.after)
-
-
 @stage
 def _in_order(fits: Any, grid: scan.Grid) -> Fit:
-    return jax.tree.map(lambda a: a[grid.ranks(a)], modes.stacked(fits))
+    return jax.tree.map(lambda a: a[grid.ranks(a)], stacked(fits))
 
 
 def path_one(request: Request, sample: Sample) -> Fit:
     def run(args: tuple[Request, Sample]) -> Fit:
-        (problem, result, whole), grid = _prepared(*args), scan.grid(args[1].alpha)
+        problem, grid = problem_of(*args), scan.grid(args[1].alpha)
 
         def visit(grid: scan.Grid, solution: Solution) -> tuple[scan.Grid, Fit]:
-            found = shield(
-                lambda args: result(*args),
-                (whole, grid.alpha, solution),
-                lambda f: converged(f.status),
-            )
-            return _advance(grid, None), found
+            return grid.after(None), finished(problem, grid.alpha, solution)
 
         return _in_order(scan.scan_alphas(problem, grid, visit), grid)
 
@@ -111,7 +84,7 @@ def _run(
     if not batch_shape(sample, alpha_axes):
         # There is nothing to spread, and rows that are sharded stay so.
         request = replaced(request, resources=request.resources._replace(mesh=None))
-    result = batches.run(one, request, sample.padded(rows), alpha_axes)._cut(sample.x.shape[-2])
+    result = for_each(one, request, sample, rows, alpha_axes)._cut(sample.x.shape[-2])
     if is_concrete(result) and request.gaps is not None:
         gap_notes.report(request, sample, result, alpha_axes, names, throw)
     elif is_concrete(result):
@@ -212,15 +185,14 @@ def fit(
             raise TypeError("`init` is complex but `x` is real. Pass its real part.")
         sample = sample._replace(init=start.astype(rows.dtype))
     limits = check_limits(tol, max_steps, solver, history)
-    resources = mapping.resources(memory, mesh)
-    request, plan = make_request(
-        x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
+    resources = check_resources(memory, mesh)
+    request, length = make_request(
+        x, sample, centring, loss, penalty, solver, limits, resources, structure, options.has_gaps
     )
     kept = options.before(sample, resources)
     kept = kept._replace(alpha=automatic_alpha(request, kept)) if by_rule else kept
-    request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
     return options.after(
-        _run(request, kept, plan.rows, 0, throw, diagnosis.column_names(x)), sample
+        _run(request, kept, length, 0, throw, diagnosis.column_names(x)), sample
     )._labelled(x)
 
 
@@ -251,12 +223,11 @@ def path(
     if alphas is None or penalty is None:
         raise ValueError("`path` needs a penalty and `alphas`, such as those of `cross_validate`.")
     sample, centring = check_sample(x, rows, weights, center, check_alphas(alphas, rows))
-    limits, resources = check_limits(tol, max_steps, solver), mapping.resources(memory, mesh)
-    request, plan = make_request(
-        x, sample, centring, loss, penalty, solver, limits, resources, structure=structure
-    )
+    limits, resources = check_limits(tol, max_steps, solver), check_resources(memory, mesh)
     options = RowOptions.of(rows, trim, missing, structure)
+    request, length = make_request(
+        x, sample, centring, loss, penalty, solver, limits, resources, structure, options.has_gaps
+    )
     kept = options.before(sample, resources)
-    request = incomplete.with_gaps(request, kept, solver) if options.has_gaps else request
-    found = _run(request, kept, plan.rows, 1, throw, diagnosis.column_names(x))
+    found = _run(request, kept, length, 1, throw, diagnosis.column_names(x))
     return options.after(found, sample, 1)._labelled(x)

@@ -1,29 +1,32 @@
 """The one place where routes are chosen, from shapes and from what the terms can do."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._base import mapping
-from .._base.padding import bucket, may_pad
 from .._base.trees import is_concrete, replaced
 from .._estimation import pairs
+from .._estimation.centres import Known
+from .._estimation.gaps import Patterns
 from .._estimation.model import Centring, Route
-from .._estimation.request import Request, Sample, check_terms, fit_bytes
+from .._estimation.request import Request, Sample, batch_shape, check_terms, fit_bytes
 from .._folds.approximate import OneStep
 from .._folds.each import EachFold
-from .._folds.folds import Split
-from .._folds.route import FoldRoute, cost_factor
+from .._folds.incomplete import GapFolds
+from .._folds.route import FoldRoute, Validation, cost_factor
 from .._folds.row_weights import WeightFolds, WeightStep
 from .._folds.shared import SharedFolds
 from .._routes.factor import FactorRoute, SpanRoute
 from .._routes.pairs import PairRoute, PairSpanRoute
 from .._routes.row_weights import WeightRoute
 from .._routes.structured import structured_route
+from .._run.padding import bucket, may_pad
+from .._run.resources import Resources, check_room
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._terms.whitening import split_target
-from ..solvers import FewRows, Newton, Solver
+from ..losses import Gaussian
+from ..solvers import FewRows, FixedPoint, Newton, Solver
 from ..solvers._coefficient_newton import RowNewton
 from ..solvers._fixed_point import Accelerated
 from ..solvers._loop import Limits
@@ -34,94 +37,99 @@ MAX_EXACT_ROWS = 50_000
 ALPHAS = 18  # that the automatic search visits
 
 
-class Problem(NamedTuple):
-    """All that the choice depends on."""
-
-    n: int
-    q: int
-    dtype: Any
-    loss: Loss
-    penalty: Term | None  # without its target, if it has just one
-    centring: Centring
-    solver: Solver | None
-    resources: mapping.Resources
-    may_pad: bool = False
-    has_init: bool = False
-    any_rank: bool = False  # whether derivatives must exist at linearly dependent rows
-    split: Split | None = None  # with the rest, for cross-validation
-    score: Loss | None = None
-    approximate: bool = False
-    structure: Any = None
-    many_folds: bool = False  # whether a batch is cross-validated, where padding costs most
-
-
-class Plan(NamedTuple):
-    rows: int  # with padding
-    route: Route
-    folds: FoldRoute | None
-
-
 def general_solver(is_ridge: bool, loss: Loss) -> Solver:
     """The fastest solver for a q x q factor."""
     return Accelerated() if is_ridge and loss.concave else Newton()
 
 
-def choose(problem: Problem) -> Plan:
+def _is_few(n: int, q: int, penalty: Term | None, solver: Solver | None) -> bool:
+    """Whether the rows' span has all that a fit needs."""
+    free = solver is None or isinstance(solver, FewRows)
+    return n < q and penalty is not None and penalty._is_spectral and free
+
+
+def _route(
+    request: Request, x: Any, solver: Solver | None, structure: Any, few: bool, any_rank: bool
+) -> Route:
     """A new route gets one line here, with the condition under which it is the fastest."""
-    n, q, _, loss, penalty, centring, solver, *_ = problem
-    ridge = penalty is None or penalty._is_ridge
-    spectral = penalty is not None and penalty._is_spectral
-    plain = problem.structure is None
-    free = plain and (solver is None or isinstance(solver, FewRows))
-    few = n < q and spectral and free and not problem.has_init
-    if plain and isinstance(solver, FewRows) and not few:
+    (n, q), loss, penalty, centring = x.shape[-2:], request.loss, request.penalty, request.centring
+    ridge, platform = penalty is None or penalty._is_ridge, request.resources.platform
+    if structure is None and isinstance(solver, FewRows) and not few:
         raise ValueError(
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
-    is_costly = few or not centring.subtracted or problem.many_folds or problem.approximate
-    rows = bucket(n, fine=is_costly)
-    rows = int(min(rows, centring.most_rows(n))) if problem.may_pad else n
     route: Route
-    if not plain:
-        fixes = ridge and loss.concave
-        route = structured_route(problem.structure, q, problem.dtype, penalty, solver, fixes)
-        # Such long rows make every row of padding as costly as a real one, in every step.
-        rows = n if q > 4096 else rows
+    if request.gaps is not None:
+        _check_gaps(request, solver)
+        route = FactorRoute(solver or (FixedPoint() if ridge else Newton()))
+    elif structure is not None:
+        route = structured_route(structure, q, x.dtype, penalty, solver, ridge and loss.concave)
     elif few and ridge and centring.subtracted:
-        rows, route = min(rows, q - 1), WeightRoute()
+        route = WeightRoute()
     # Up to this size the full space costs little more, and is differentiable at any rank.
-    elif few and not problem.any_rank and (solver is not None or q > 1.25 * max(n, 32)):
-        rows, route = min(rows, q - 1), SpanRoute(Newton())
+    elif few and not any_rank and (solver is not None or q > 1.25 * max(n, 32)):
+        route = SpanRoute(Newton())
     else:
-        mapping.check_room(
-            12.0 * q * q * problem.dtype.itemsize,
+        check_room(
+            12.0 * q * q * x.dtype.itemsize,
             f"A dense fit at q = {q:,}",
             "With n < q, a built-in penalty and the default solver need no q x q array.",
-            problem.resources.platform,
+            platform,
         )
         route = FactorRoute(solver or general_solver(ridge, loss))
     if isinstance(centring, pairs.Pairs) and n > pairs.STORED_UP_TO:
-        if plain and isinstance(route, FactorRoute):
-            route = (PairSpanRoute if route.fits_in_span else PairRoute)(route.solver)
-        else:
-            needed = fit_bytes(route, centring, n, q, problem.dtype)
-            advice = "Leave out `structure`, or pass another `center`."
-            mapping.check_room(needed, "Storing the pairs", advice, problem.resources.platform)
-    if problem.split is None:
-        return Plan(rows, route, None)
+        if structure is None and isinstance(route, FactorRoute):
+            return (PairSpanRoute if route.fits_in_span else PairRoute)(route.solver)
+        needed = fit_bytes(route, centring, n, q, x.dtype)
+        advice = "Leave out `structure`, or pass another `center`."
+        check_room(needed, "Storing the pairs", advice, platform)
+    return route
 
-    room, score, is_complex = problem.resources, problem.score, problem.dtype.kind == "c"
+
+def _check_gaps(request: Request, solver: Solver | None) -> None:
+    targets = () if request.penalty is None else request.penalty._targets()
+    refused = {
+        'center="pairs"': not request.centring.subtracted,
+        "history=True": request.limits.history,
+        "solver=FewRows()": isinstance(solver, FewRows),
+        'a target "auto" or "diagonal" beside another': any(isinstance(t, str) for t in targets),
+    }
+    for name, holds in refused.items():
+        if holds:
+            raise ValueError(f'`missing="use"` does not work with {name}. Leave one of them out.')
+
+
+def _patterns(x: Any, matrices: int) -> Patterns:
+    """Of the gaps, if there is room for so many q x q `matrices`."""
+    needed, what = matrices * x.shape[-1] ** 2 * x.dtype.itemsize, '`missing="use"`'
+    check_room(needed, f"{what} at q = {x.shape[-1]:,}", "Fill or drop the gaps first.")
+    return Patterns.of(x)
+
+
+def _fold_route(
+    request: Request, x: Any, solver: Solver | None, plain: bool
+) -> tuple[Route, FoldRoute]:
+    """The route of the full sample, which the folds' may change, and that of the folds."""
+    (n, q), loss, penalty, centring = x.shape[-2:], request.loss, request.penalty, request.centring
+    route, room, is_complex = request.route, request.resources, x.dtype.kind == "c"
+    split, score, _, approximate, _ = request.validation
+    assert penalty is not None
     fixed_rows = centring.subtracted and not centring.alternates
     rescales = loss.scale_invariant and score is not None and not score.scale_invariant
-    shares_work = plain and problem.split.leave_one_out and fixed_rows and not rescales
-    itemsize = np.finfo(problem.dtype).bits // 8
-    on_weights = ridge and loss.concave and q > 1
+    if (gaps := request.gaps) is not None:
+        if rescales:
+            raise ValueError('With `missing="use"`, `score` must be scale-invariant if `loss` is.')
+        groups = None if gaps.groups is None else len(gaps.groups)
+        return route, GapFolds(route, room, gaps.width, groups)
+    shares_work = plain and split.leave_one_out and fixed_rows and not rescales
+    itemsize = np.finfo(x.dtype).bits // 8
+    on_weights = penalty._is_ridge and loss.concave and q > 1
 
     def cost(way: FoldRoute) -> float:
         return way.operations(n, q, n, is_complex)
 
-    if problem.approximate:
+    if approximate:
         ways: list[FoldRoute] = [OneStep(route, room)] * (n > q + 1)
         ways += [WeightStep(route, room)] * on_weights
         if not (shares_work and ways):
@@ -134,13 +142,13 @@ def choose(problem: Problem) -> Plan:
         # The step on the weights is the closer one where the rows have high leverage.
         way = ways[-1] if n < 2 * q + 8 else min(ways, key=cost)
         needed = way.numbers(n, q, is_complex) * itemsize
-        mapping.check_room(
+        check_room(
             needed, f"Approximate leave-one-out at {n:,} x {q:,}", "Pass `folds=5`.", room.platform
         )
         if isinstance(way, WeightStep) and solver is None and n < 3 * q:
             route = route.with_solver(RowNewton())
-        return Plan(rows, route, replaced(way, route=route))
-    if problem.split.leave_one_out and n > MAX_EXACT_ROWS:
+        return route, replaced(way, route=route)
+    if split.leave_one_out and n > MAX_EXACT_ROWS:
         raise ValueError(
             f"Exact leave-one-out is limited to {MAX_EXACT_ROWS:,} rows, but there are {n:,}. Pass "
             "`approximate=True`, which is linear in n and very close at this size, or `folds=5`."
@@ -157,10 +165,11 @@ def choose(problem: Problem) -> Plan:
         if applies and way.numbers(n, q, is_complex) * itemsize <= room.memory
     ]
     if shares_work and solver is None and q > 1 and costs:
-        return Plan(rows, route, min(costs, key=lambda pair: pair[0])[1])
-    if far and q > 1 and free and spectral and loss.concave and fixed_rows:
-        return Plan(rows, route, EachFold(route.with_solver(Reweighting()), room))
-    return Plan(rows, route, EachFold(route, room))
+        return route, min(costs, key=lambda pair: pair[0])[1]
+    free = plain and (solver is None or isinstance(solver, FewRows))
+    if far and q > 1 and free and penalty._is_spectral and loss.concave and fixed_rows:
+        return route, EachFold(route.with_solver(Reweighting()), room)
+    return route, EachFold(route, room)
 
 
 def operations(request: Request, x: Any, alphas: int) -> float:
@@ -190,20 +199,56 @@ def make_request(
     penalty: Any,
     solver: Solver | None,
     limits: Limits,
-    resources: mapping.Resources,
-    **more: Any,
-) -> tuple[Request, Plan]:
-    """Check the terms and choose the routes. `more` is further fields of `Problem`."""
+    resources: Resources,
+    structure: Any = None,
+    has_gaps: bool = False,
+    validation: Validation | None = None,
+    any_rank: bool = False,
+) -> tuple[Request, int]:
+    """Check the terms, and choose the routes and the number of rows to pad to.
+
+    `any_rank` says that derivatives must exist at linearly dependent rows.
+    """
     x, alpha, (n, q) = sample.x, sample.alpha, sample.x.shape[-2:]
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
-    resources = resources.on(sample)._replace(
-        foreign=penalty is not None and penalty._reads() is None
-    )
-    pads = resources.mesh is None and may_pad(sample, loss, penalty, target, solver, limits, more)
-    more |= {"may_pad": pads and not _binds_rows(penalty), "has_init": sample.init is not None}
-    plan = choose(Problem(n, q, x.dtype, loss, penalty, centring, solver, resources, **more))
-    centring = pairs.ManyPairs(q) if isinstance(plan.route, PairRoute) else centring
+    room = resources.on(sample)._replace(foreign=penalty is not None and penalty._reads() is None)
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
-    return Request(loss, penalty, target, plan.route, limits, centring, resources, zero), plan
+    gaps = _patterns(x, 24) if has_gaps else None
+    request = Request(
+        loss, penalty, target, Route(), limits, centring, room, zero, validation, gaps=gaps
+    )
+    few = structure is None and sample.init is None and _is_few(n, q, penalty, solver)
+    route = _route(request, x, solver, structure, few, any_rank)
+    request = replaced(
+        request,
+        route=route,
+        centring=pairs.ManyPairs(q) if isinstance(route, PairRoute) else centring,
+    )
+
+    # Where rows cost more, they are padded in finer steps.
+    is_costly = few or not centring.subtracted
+    if validation is not None:
+        many_folds = validation.split.leave_one_out and bool(batch_shape(sample, 1))
+        is_costly |= many_folds or validation.approximate
+    rows = int(min(bucket(n, fine=is_costly), centring.most_rows(n)))
+    rows = min(rows, q - 1) if route.folds_in_span else rows
+    pads = room.mesh is None and may_pad(sample, request, solver) and not _binds_rows(penalty)
+    # Such long rows make every row of padding as costly as a real one, in every step.
+    rows = rows if pads and (structure is None or q <= 4096) else n
+    if validation is None:
+        return request, rows
+    route, folds = _fold_route(replaced(request, centring=centring), x, solver, structure is None)
+    validation, at_once = validation._replace(folds=folds), validation.split.number or rows
+    return replaced(request, route=route, validation=validation, fits_at_once=at_once), rows
+
+
+def plain_request(sample: Sample, has_gaps: bool, room: Resources, fits_at_once: int) -> Request:
+    """For work that has no loss and no penalty, from which a batch learns only its size."""
+    n, q = sample.x.shape[-2:]
+    route = (SpanRoute if n < q and not has_gaps else FactorRoute)(Newton())
+    gaps = _patterns(sample.x, 12) if has_gaps else None
+    return Request(
+        Gaussian(), None, None, route, Limits(), Known(), room, False, None, fits_at_once, gaps
+    )

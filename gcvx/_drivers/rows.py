@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.mapping import Resources
-from .._base.padding import bucket, may_pad
-from .._base.stages import compiled
 from .._base.trees import cast, is_concrete, replaced
 from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
 from .._estimation.rule import informative, rule_alpha
+from .._run.batches import run
+from .._run.padding import bucket, may_pad
+from .._run.resources import Resources
 from .trim import check_trim, kept_weights, with_trimmed_rows
 
 
@@ -52,12 +52,9 @@ class RowOptions(NamedTuple):
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 
 
-@compiled
-def _by_rule(penalty: Any, x: Array, weights: Array, share: float) -> Array:
-    def one(x: Array, own: Array) -> Array:
-        return share * rule_alpha(cast(penalty, x.dtype), informative(x, own), x.shape[1], x.dtype)
-
-    return jnp.vectorize(one, signature="(n,q),(n)->()")(x, weights)
+def _by_rule(shared: tuple[Any, float], x: Array, weights: Array) -> Array:
+    penalty, share = shared
+    return share * rule_alpha(cast(penalty, x.dtype), informative(x, weights), x.shape[1], x.dtype)
 
 
 def automatic_alpha(request: Request, sample: Sample) -> Array:
@@ -66,4 +63,4 @@ def automatic_alpha(request: Request, sample: Sample) -> Array:
     n, q = sample.x.shape[-2:]
     sample = sample.padded(bucket(n) if may_pad(sample, request) else n)
     share = request.route.structure._share(q, sample.x.dtype.kind == "c")
-    return _by_rule(request.penalty._retargeted(None), sample.x, sample.weights, share)
+    return run(_by_rule, (request.penalty._retargeted(None), share), sample[:2], (2, 1))

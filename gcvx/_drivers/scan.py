@@ -6,27 +6,11 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import modes, parts
-from .._base.stages import stage
+from .._base.trees import is_concrete
 from .._estimation.model import Solution
-
-
-class Problem(Protocol):
-    """A problem but for its alpha: a `Model`, or one whose rows have gaps."""
-
-    def start(self, alpha: Array) -> Any: ...
-
-    def solve(self, alpha: Array, start: Any) -> Solution: ...
-
-
-@stage
-def start(problem: Problem, alpha: Array) -> Any:
-    return problem.start(alpha)
-
-
-@stage
-def solve(problem: Problem, alpha: Array, start: Any) -> Solution:
-    return problem.solve(alpha, start)
+from .._estimation.problem import Problem
+from .._run import parts
+from .._run.stages import scan, stage
 
 
 class Schedule(Protocol):
@@ -57,6 +41,7 @@ class Grid(NamedTuple):
     def length(self) -> int:
         return self.values.shape[0]
 
+    @stage
     def after(self, score: Array | None) -> "Grid":
         alpha = self.values[self.order[jnp.minimum(self.done + 1, self.length - 1)]]
         return self._replace(alpha=alpha, done=self.done + 1)
@@ -71,11 +56,8 @@ def grid(alphas: Array) -> Grid:
     return Grid(alphas[order[0]], alphas, order, jnp.int32(0))
 
 
-_advance = stage(Grid.after)
-
-
 def scan_alphas(
-    model: Problem,
+    problem: Problem,
     schedule: Schedule,
     visit: Callable[[Any, Solution], tuple[Any, Any]],
     threads: int = 1,
@@ -86,17 +68,17 @@ def scan_alphas(
     """
 
     def solutions(grid: Grid) -> Iterator[tuple[Grid, Solution]]:
-        point = start(model, grid.alpha)
+        point = problem.start(grid.alpha)
         for _ in range(grid.length):
-            yield grid, (solution := solve(model, grid.alpha, point))
-            grid, point = _advance(grid, None), solution.outcome.point
+            yield grid, (solution := problem.solve(grid.alpha, point))
+            grid, point = grid.after(None), solution.outcome.point
 
-    if threads > 1 and isinstance(schedule, Grid) and modes.current() is modes.Mode.HOST:
+    if threads > 1 and isinstance(schedule, Grid) and is_concrete((problem, schedule)):
         return parts.in_threads(lambda pair: visit(*pair)[1], solutions(schedule), threads)
 
     def step(state: tuple[Schedule, Any]) -> tuple[Any, Any]:
-        solution = solve(model, state[0].alpha, state[1])
+        solution = problem.solve(state[0].alpha, state[1])
         following, output = visit(state[0], solution)
         return (following, solution.outcome.point), output
 
-    return modes.scan(step, (schedule, start(model, schedule.alpha)), schedule.length)
+    return scan(step, (schedule, problem.start(schedule.alpha)), schedule.length)

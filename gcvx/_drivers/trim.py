@@ -10,16 +10,17 @@ from jax import Array
 from .._adaptive.columns import Table
 from .._adaptive.trimming import kept_rows
 from .._base import inputs
-from .._base.mapping import Resources
-from .._base.padding import bucket, may_pad, resized
-from .._base.stages import stage
 from .._base.status import has_value
 from .._base.trees import frozen, is_concrete, replaced
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
-from . import batches, completion
+from .._run.padding import bucket, may_pad, resized
+from .._run.resources import Resources
+from .._run.stages import stage
+from . import completion
 from .adaptive import table_of
-from .plain import plain_request
+from .plan import plain_request
+from .samples import for_each
 
 
 def check_trim(trim: Any) -> bool:
@@ -51,10 +52,9 @@ def kept_weights(sample: Sample, trim: Any, with_gaps: bool, resources: Resource
     own = Sample(
         sample.x, sample.weights, sample.center, inputs.as_numbers(trim, "trim").astype(real)
     )
-    own = own.padded(bucket(n) if may_pad(own) else n)
     # The starts are fitted side by side.
     request = plain_request(own, with_gaps, resources, fits_at_once=16)
-    return resized(batches.run(_kept_one, request, own, 0), n)
+    return resized(for_each(_kept_one, request, own, bucket(n) if may_pad(own) else n), n)
 
 
 def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:

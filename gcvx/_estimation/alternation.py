@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import modes
 from .._base.status import Status, converged
 from ..solvers._loop import Outcome
 
@@ -29,18 +28,15 @@ def alternate(
     """
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, last, _, rounds, deferred = carry
-        found, defers = modes.deferring(solve)(state, last.point)
+        state, last, _, rounds = carry
+        found = solve(state, last.point)
         found = found._replace(steps=found.steps + last.steps)
         state, going = update(state, found)
-        deferred = deferred if defers is None else deferred | defers
-        return state, found, going & converged(found.status), rounds + 1, deferred
+        return state, found, going & converged(found.status), rounds + 1
 
-    blank = jax.eval_shape(lambda: modes.deferring(solve)(state, start)[0])
-    first = jax.tree.map(jnp.zeros_like, blank)._replace(point=start)
-    carry = (state, first, jnp.asarray(True), jnp.int32(0), jnp.asarray(False))
-    state, found, going, _, deferred = jax.lax.while_loop(
+    first = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: solve(state, start)))
+    carry = (state, first._replace(point=start), jnp.asarray(True), jnp.int32(0))
+    state, found, going, _ = jax.lax.while_loop(
         lambda carry: carry[2] & (carry[3] < max_rounds), advance, carry
     )
-    modes.defer(deferred if modes.is_lean() else None)
     return state, found._replace(status=jnp.where(going, int(Status.MAX_STEPS), found.status))

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.padding import bucket
 from .._base.trees import is_concrete
+from .._run.padding import bucket
 
 # Entries of the matrices C that are held at once.
 _CHUNK = 2**21

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, attach, wants_derivatives
+from .._base.autodiff import Push, attach
 from .._base.status import RUNNING, converged
 from .._base.trees import frozen
 from .._terms.data import Objective, Rows
@@ -135,11 +135,8 @@ class Joint(SpatialMedian):
         return Solution(end.solved_at, found)
 
     def final(self, model: Model, alpha: Array, solution: Solution) -> Model:
-        centre = solution.centre
-        if not wants_derivatives():
-            return model.at(centre)
         # The location is a mean of the rows, so the shorter description is differentiated.
-        by_rows = len(model.x) < len(centre)
+        by_rows = len(model.x) < len(solution.centre)
 
         def decode(unknowns: Array, x: Array) -> Array:
             return unknowns @ x if by_rows else linalg.complexified(unknowns, x)
@@ -154,13 +151,13 @@ class Joint(SpatialMedian):
         def residual(unknowns: Array, args: tuple[Model, Array, Solution]) -> Array:
             return unknowns - implied(_moving(args[2].centre, decode(unknowns, args[0].x)), *args)
 
-        def tangent(unknowns: Array, args: Any, push: Push) -> Array:
+        def tangent(centre: Array, args: Any, push: Push) -> Array:
+            unknowns = implied(centre, *args) if by_rows else linalg.realified(centre)
             jacobian = jax.jacfwd(residual)(unknowns, args)
-            return -lapack.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+            change = -lapack.solve(jacobian, push(lambda moved: residual(unknowns, moved)))
+            return decode(change, args[0].x) + push(lambda moved: decode(unknowns, moved[0].x))
 
-        args = (model, alpha, solution)
-        known = implied(centre, *frozen(args)) if by_rows else linalg.realified(centre)
-        return model.at(_moving(centre, decode(attach(known, args, tangent), model.x)))
+        return model.at(attach(solution.centre, (model, alpha, solution), tangent))
 
     def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, bool]:
         return _location_shares(estimate), True

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._base import linalg
 from .._base.graded import unitary_factor
-from .._base.mapping import check_room
+from .._run.resources import check_room
 from .._terms.frame import CholeskyFactor, Frame
 from .scatter import Dense, Scatter
 

@@ -183,8 +183,16 @@ class Centring:
         raise NotImplementedError
 
 
+def centred_rows(
+    centring: Centring, profile: Profile, q: int, log_unit: Array, *sample: Array
+) -> Rows:
+    """In the solver's unit, from the rows, their weights and their centre."""
+    rows = centring.rows(profile, q, *centring.centred(*sample))
+    return replaced(rows, log_lengths=rows.log_lengths - log_unit)
+
+
 class Model(Node):
-    """A problem but for its alpha. A fold is the same model with other weights and centre."""
+    """The objective but for its alpha. A fold is the same model with other weights and centre."""
 
     x: Array  # whitened by the target, and moved so that a known centre is the origin
     weights: Array
@@ -204,10 +212,9 @@ class Model(Node):
         """With another centre, and perhaps other weights."""
         weights = self.weights if weights is None else weights
         chex.assert_shape(self.x, (*weights.shape, *centre.shape))
-        rows = self.centring.rows(
-            self.profile, self.q, *self.centring.centred(self.x, weights, centre)
+        rows = centred_rows(
+            self.centring, self.profile, self.q, self.log_unit, self.x, weights, centre
         )
-        rows = replaced(rows, log_lengths=rows.log_lengths - self.log_unit)
         return replaced(self, weights=weights, centre=centre, rows=rows)
 
     def objective(self, alpha: Array) -> Objective:

@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from .._base import linalg
-from .._base.mapping import Resources, map_items
+from .._run.maps import map_items
+from .._run.resources import Resources
 from .._terms.data import Objective
 from .._terms.pairs import PairObjective
 from .model import Centring, Estimate, Model, copies

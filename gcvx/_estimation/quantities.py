@@ -8,8 +8,8 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
 from .._base import inputs, lapack, linalg
-from .._base.stages import compiled
 from .._base.trees import cast, hold, is_concrete
+from .._run.stages import compiled
 from .._terms.data import Objective, Rows
 from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure

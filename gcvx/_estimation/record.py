@@ -12,8 +12,8 @@ from jax.scipy.special import ndtr
 
 from .. import _migrations
 from .._base import linalg
-from .._base.padding import resized
 from .._base.trees import frozen, replaced
+from .._run.padding import resized
 from .law import Distances, fitted_law
 
 # A row is wild, and no part of the law, if this share of clean samples has one as far away.

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import inputs, mapping
+from .._base import inputs
 from .._base.labels import aligned, labels_of
-from .._base.padding import resized
 from .._base.trees import Node, hold
+from .._run.padding import resized
+from .._run.resources import Resources
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..penalties import Sphericity
@@ -56,7 +57,7 @@ class Request(Node):
     route: Route
     limits: Limits
     centring: Centring = eqx.field(static=True)
-    resources: mapping.Resources = eqx.field(static=True)
+    resources: Resources = eqx.field(static=True)
     may_be_unpenalised: bool = eqx.field(static=True)
     validation: Any = None
     fits_at_once: int = eqx.field(static=True, default=4)  # one problem's memory, in fits

@@ -14,11 +14,11 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 from .. import _migrations
 from .._base import inputs
 from .._base.labels import Labels, column_keys, column_order
-from .._base.meshes import leading_spec
-from .._base.padding import bucket, may_pad, resized
-from .._base.stages import compiled
 from .._base.status import Status, converged, or_nan
 from .._base.trees import indexed, is_concrete, replaced
+from .._run.meshes import leading_spec
+from .._run.padding import bucket, may_pad, resized
+from .._run.stages import compiled
 from ..solvers._loop import History
 from . import members
 from .gaps import Patterns

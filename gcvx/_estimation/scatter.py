@@ -11,9 +11,9 @@ from jax import Array
 from .._base import graded, lapack, linalg, matrix_functions
 from .._base.autodiff import shortcut
 from .._base.linalg import adjoint
-from .._base.mapping import check_room
-from .._base.padding import resized
 from .._base.trees import frozen, replaced, when
+from .._run.padding import resized
+from .._run.resources import check_room
 from .._terms.frame import CholeskyFactor, Frame
 from .components import leading
 

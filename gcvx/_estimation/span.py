@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, implicit
+from .._base.autodiff import Push, attach
 
 
 def _filled(x: Array, used: Array) -> Array:
@@ -36,6 +36,6 @@ def in_span(x: Array, used: Array) -> tuple[Array, Array]:
     def tangent(coordinates: Array, args: tuple[Array, Array], push: Push) -> Array:
         return push(lambda moved: moved[0]) @ jnp.conj(args[1])
 
-    basis = implicit(found, (x, used), _basis_tangent)
-    coordinates = implicit(x @ jnp.conj(found), (x, basis), tangent)
+    basis = attach(found, (x, used), _basis_tangent)
+    coordinates = attach(x @ jnp.conj(found), (x, basis), tangent)
     return basis, jnp.pad(coordinates, ((0, 0), (0, 1)))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import lapack, linalg, modes
-from .._base.autodiff import Push, implicit, precise, wants_derivatives
+from .._base import lapack, linalg
+from .._base.autodiff import Push, attach, precise
 from .._base.iterative import conjugate_gradients, solve_to_rounding
 from .._base.quantiles import median
 from .._base.trees import frozen
@@ -56,13 +56,6 @@ class _Local(NamedTuple):
         return jnp.sum(self.coefficients) * vector - along @ self.offsets
 
 
-def _weiszfeld(x: Array, shares: Array, centre: Array) -> tuple[Array, Array]:
-    """The plain step. It is enough unless the median is next to a row, or the rows near a line."""
-    local = _Local.of(x, shares, centre)
-    settled = linalg.norm(local.descent) <= 16 * linalg.eps(x)
-    return jnp.where(settled, centre, centre + local.descent / jnp.sum(local.coefficients)), settled
-
-
 def _newton(x: Array, shares: Array, centre: Array) -> tuple[Array, Array]:
     """The best of Weiszfeld's step and some fractions of Newton's, or else the nearest row."""
     tol, local = 16 * linalg.eps(x), _Local.of(x, shares, centre)
@@ -86,16 +79,33 @@ def _newton(x: Array, shares: Array, centre: Array) -> tuple[Array, Array]:
     return following, corner | settled | tiny
 
 
-def _search(x: Array, shares: Array) -> Array:
-    step = _weiszfeld if modes.is_lean() else _newton
+def _scaled(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """The rows over a unit near their size, their shares, and that unit.
+
+    Rows whose squares would overflow are shortened, as only their directions pull on the median.
+    """
+    unit, reach = (
+        linalg.typical_length(rows, weights),
+        float(jnp.finfo(rows.dtype).max) ** 0.5 / 256,
+    )
+    peaks = jnp.max(jnp.abs(frozen(rows / unit)), axis=1, keepdims=True)
+    shares = linalg.ratio(weights, jnp.sum(weights))
+    return rows / unit * (reach / jnp.maximum(peaks, reach)), shares, unit
+
+
+def _search(rows: Array, weights: Array) -> Array:
+    x, shares, unit = _scaled(rows, weights)
     # A weighted mean in which no row, however large, has much influence.
     near = shares / (1 + jnp.sum(x**2, axis=1) / (64 * x.shape[1]))
     state = (linalg.ratio(near @ x, jnp.sum(near)), jnp.asarray(False), jnp.int32(0))
-    centre, settled, _ = jax.lax.while_loop(
-        lambda s: ~s[1] & (s[2] < _MAX_STEPS), lambda s: (*step(x, shares, s[0]), s[2] + 1), state
+    return (
+        unit
+        * jax.lax.while_loop(
+            lambda s: ~s[1] & (s[2] < _MAX_STEPS),
+            lambda s: (*_newton(x, shares, s[0]), s[2] + 1),
+            state,
+        )[0]
     )
-    modes.defer(~settled if modes.is_lean() else None)
-    return centre
 
 
 def _line(local: _Local) -> Array:
@@ -106,16 +116,18 @@ def _line(local: _Local) -> Array:
 
 
 def _tangent(centre: Array, args: tuple[Array, Array], push: Push) -> Array:
-    local = _Local.of(*args, centre)
-    at_row, here = frozen((local.at_point > 0, jnp.where(local.coefficients > 0, 0, args[1])))
+    x, shares, unit = _scaled(*args)
+    local = _Local.of(x, shares, centre / unit)
+    at_row, here = frozen((local.at_point > 0, jnp.where(local.coefficients > 0, 0, shares)))
     # Between the middle two rows of a line every point is a median, and the Hessian is singular.
     # Along the line this one then moves as the mean of the rows with the weights c_i, which it is.
     line, pulls = _line(frozen(local)), frozen(local.coefficients)
 
     def equation(moved: tuple[Array, Array]) -> Array:
+        x, shares, _ = _scaled(*moved)
         # A median that sits on a row moves with it.
-        row = linalg.ratio(here @ moved[0], jnp.sum(here))
-        descent = _Local.of(*moved, centre).descent + line * (pulls @ moved[0] @ line)
+        row = linalg.ratio(here @ x, jnp.sum(here))
+        descent = _Local.of(x, shares, centre / unit).descent + line * (pulls @ x @ line)
         return jnp.where(at_row, row, descent)
 
     def hessian(v: Array) -> Array:
@@ -125,14 +137,7 @@ def _tangent(centre: Array, args: tuple[Array, Array], push: Push) -> Array:
     def solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
         return solve_to_rounding(matvec, rhs, lambda v: v)
 
-    return jax.lax.custom_linear_solve(hessian, push(equation), solve, symmetric=True)
-
-
-def _drawn_in(rows: Array) -> Array:
-    """Shorten rows whose squares would overflow. Only their directions pull on the median."""
-    peaks = jnp.max(jnp.abs(frozen(rows)), axis=1, keepdims=True)
-    reach = float(jnp.finfo(rows.dtype).max) ** 0.5 / 256
-    return rows * (reach / jnp.maximum(peaks, reach))
+    return unit * jax.lax.custom_linear_solve(hessian, push(equation), solve, symmetric=True)
 
 
 class SpatialMedian(Centring):
@@ -142,12 +147,8 @@ class SpatialMedian(Centring):
         rows = linalg.realified(x)
         if rows.shape[1] == 1:
             return median(x, weights[:, None])
-        if known is not None and not wants_derivatives():
-            return known
-        unit = linalg.typical_length(rows, weights)
-        args = (_drawn_in(rows / unit), linalg.ratio(weights, jnp.sum(weights)))
-        found = _search(*frozen(args)) if known is None else linalg.realified(known) / unit
-        return linalg.complexified(unit * implicit(found, args, _tangent), x)
+        found = _search(*frozen((rows, weights))) if known is None else linalg.realified(known)
+        return linalg.complexified(attach(found, (rows, weights), _tangent), x)
 
     def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, Array | bool]:
         rows = estimate.objective.rows

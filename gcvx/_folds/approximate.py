@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, mapping
+from .._base import linalg
 from .._base.autodiff import shield
 from .._base.linalg import adjoint
 from .._base.status import Status, converged
+from .._run.maps import map_chunks
+from .._run.resources import Resources
 from .._terms.data import Rows
 from ..solvers._implicit import minimiser
 from ..solvers._packing import pack, pack_outer, packed_size
@@ -29,7 +31,7 @@ def _held_out_offsets(trial: Trial) -> Array:
     )
 
 
-def _one_step(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Array]:
+def _one_step(trial: Trial, resources: Resources) -> tuple[Scores, Array]:
     model = trial.model
     objective = model.objective(trial.alpha)
     frame = minimiser(objective, trial.point)
@@ -48,7 +50,7 @@ def _one_step(trial: Trial, resources: mapping.Resources) -> tuple[Scores, Array
     held = trial.folds.held(objective.rows.shares)
     width = resources.width(4 * curvature.sums[0].nbytes, on_cpu=512)
     items = (z, curvature.directions, curvature.psi, curvature.second_derivatives, held)
-    along, trace = mapping.map_chunks(chunk, items, width, resources.mesh)
+    along, trace = map_chunks(chunk, items, width, resources.mesh)
     along = linalg.ratio(along, distances)
     # The step lies mostly along the row itself, and that part is taken exactly.
     reachable = along > -1

@@ -3,12 +3,12 @@
 import jax
 from jax import Array
 
-from .._base import mapping
-from .._base.autodiff import shield, wants_derivatives
+from .._base.autodiff import shield
 from .._base.status import converged
 from .._base.trees import frozen, replaced
 from .._estimation.model import Model, Route
 from .._estimation.request import fit_bytes
+from .._run.maps import map_items
 from .folds import Folds
 from .route import FoldRoute, Trial
 from .scoring import Scores
@@ -41,7 +41,7 @@ class EachFold(FoldRoute):
             return model.centring.locate(x, folds.training(weights, members))
 
         width = self.resources.width(4 * x.nbytes)
-        return mapping.map_items(one, folds.members[indices], width, self.resources.mesh), None
+        return map_items(one, folds.members[indices], width, self.resources.mesh), None
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         model, count, room = trial.model, len(indices), self.resources
@@ -51,9 +51,9 @@ class EachFold(FoldRoute):
             return one_fold(self.route, trial, index)
 
         # Reverse mode would keep every fold's intermediates. Beyond the budget it solves again.
-        if wants_derivatives() and 16 * count * size > room.memory:
+        if 16 * count * size > room.memory:
             one = jax.checkpoint(one)
-        return mapping.map_items(one, indices, room.lanes(size / 3), room.mesh)
+        return map_items(one, indices, room.lanes(size / 3), room.mesh)
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         return 4 * folds * self.route.operations(n, q)

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, mapping
+from .._base import lapack, linalg
 from .._base.linalg import adjoint, complexified, offsets_from, realified
+from .._run.maps import map_items
+from .._run.resources import Resources
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments
@@ -102,7 +104,7 @@ class Equations(NamedTuple):
         # As in `without_scale`, a large alpha must not leak rounding errors into the scale.
         return part - precision @ part / q * own if self.objective.equivariant else part
 
-    def residuals(self, folds: Array, changes: Array, resources: mapping.Resources) -> Residuals:
+    def residuals(self, folds: Array, changes: Array, resources: Resources) -> Residuals:
         """At the scatters I + `changes`."""
         frame, objective = self.trial.point, self.objective
         eye, own = frame.unit, pack(frame.unit) + changes
@@ -124,5 +126,5 @@ class Equations(NamedTuple):
             return pack(local.factor @ gradient @ adjoint(local.factor)), linalg.norm(gradient)
 
         width = len(folds) if resources.may_batch else 1
-        residuals, norms = mapping.map_items(penalised, (local, residuals), width, None)
+        residuals, norms = map_items(penalised, (local, residuals), width, None)
         return Residuals(residuals, norms, own, packed)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base.padding import bucket
 from .._base.trees import is_concrete
+from .._run.padding import bucket
 
 
 class Folds(NamedTuple):

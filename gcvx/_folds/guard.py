@@ -4,19 +4,20 @@ Along an exact dependence, or a column that is constant in most rows, held-out r
 variance of zero without bound. The automatic search scores only the other directions' marginal.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
 from .._base.quantiles import median
-from .._base.stages import stage
 from .._base.trees import frozen, when
+from .._estimation.problem import Problem, nearest_row
 from .._estimation.quantities import balanced
-from .._estimation.workspace import Workspace
+from .._routes.incomplete import Incomplete
+from .._run.stages import stage
 
 # A column is left out if one value holds more than this share of the weight.
 _MOSTLY = 2 / 3
@@ -33,33 +34,34 @@ class Guard(NamedTuple):
     columns: Array  # whether each column is left out
     dependencies: Array  # how many more directions are
     involved: Array  # whether each column takes part in those
+    redundant: Any  # for rows with gaps: one of those columns for each dependence
 
     @property
     def active(self) -> Array:
         return self.dimension < len(self.columns)
 
 
-def _tied_columns(x: Array, weights: Array) -> Array:
-    ties = weights @ (x == median(x, weights[:, None])) / jnp.sum(weights)
-    single = jnp.max(weights) / jnp.sum(weights)
+def _tied_columns(x: Array, cells: Array) -> Array:
+    shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
+    ties, single = jnp.sum(shares * (x == median(x, cells)), axis=0), jnp.max(shares, axis=0)
     tied = (ties > _MOSTLY) & (ties > single * (1 + 1e-3))
     # Sparse data has no good columns to prefer.
     tied = jnp.where(jnp.all(tied), ties > 1 - 1e-6, tied)
     return tied & ~jnp.all(tied)
 
 
-def _marginal(space: Workspace, spanning: Array, count: Array) -> tuple[Array, Array]:
+def _marginal(problem: Problem, spanning: Array, count: Array) -> tuple[Array, Array]:
     """The map to the marginal on the span of the first `count` columns, and the target's logdet."""
     kept = jnp.arange(spanning.shape[1]) < count
-    directions, logdet = lapack.qr(spanning)[0], jnp.zeros_like(space.model.weights[0])
-    if space.root is not None:
-        turned = space.root.transposed().colour(adjoint(directions))
+    directions, logdet = lapack.qr(spanning)[0], jnp.zeros_like(problem.model.weights[0])
+    if problem.root is not None:
+        turned = problem.root.transposed().colour(adjoint(directions))
         directions, upper = lapack.qr(adjoint(turned))
         logdet = 2 * jnp.sum(jnp.where(kept, jnp.log(jnp.abs(jnp.diagonal(upper))), 0))
     keep = adjoint(directions * kept)
-    if space.basis is None:
+    if problem.basis is None:
         return jnp.pad(keep, ((0, keep.shape[1] - len(keep)), (0, 0))), logdet
-    return _square(keep @ space.basis), logdet
+    return _square(keep @ problem.basis), logdet
 
 
 def _square(overlap: Array) -> Array:
@@ -76,18 +78,20 @@ class Degeneracy(NamedTuple):
     needed: Array
 
 
-def _balanced(space: Workspace, columns: Array) -> tuple[Array, Array]:
-    used = space.model.weights[:, None] > 0
-    return balanced(jnp.where(used & ~columns, space.rows - space.origin, 0))
+def _complete_rows(problem: Problem, columns: Array) -> tuple[Array, Array, Array]:
+    """Which rows have no gap but in `columns`; then those rows without them, by `balanced`."""
+    x, model = problem.rows, problem.model
+    used = jnp.all((problem.cells > 0) | columns, axis=1) & (model.weights > 0)
+    origin = x[nearest_row(x, used)] if model.centring.estimated else problem.origin
+    return used, *balanced(jnp.where(used[:, None] & ~columns, x - origin, 0))
 
 
-def degeneracy(space: Workspace, labels: Array) -> Degeneracy:
+def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
     """`labels` is shared by equal rows."""
-    space = frozen(space)
-    x, weights, known = space.rows, space.model.weights, not space.model.centring.estimated
-    (n, q), used = x.shape, weights > 0
-    columns = _tied_columns(x, weights)
-    rows = _balanced(space, columns)[0]
+    problem = frozen(problem)
+    (n, q), known = problem.rows.shape, not problem.model.centring.estimated
+    columns = _tied_columns(problem.rows, problem.cells)
+    used, rows, _ = _complete_rows(problem, columns)
     # The triangular factor has the singular values, at a fraction of the cost.
     small = lapack.qr_upper(rows if n >= q else adjoint(rows))
     values = lapack.singular_values(small)
@@ -96,34 +100,58 @@ def degeneracy(space: Workspace, labels: Array) -> Degeneracy:
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
     free = q - jnp.sum(columns)
     dependent = (rank < jnp.minimum(free, distinct)) & (rank > 0)
+    # A few complete rows among others may be dependent by chance.
+    dependent &= (distinct >= 2 * free) | jnp.all(used == (problem.model.weights > 0))
     dimension = jnp.where(dependent, rank, free)
     return Degeneracy(columns, dimension, dimension < q)
 
 
-@functools.partial(stage, rare=True)
-def find_guard(space: Workspace, degenerate: Degeneracy) -> Guard:
-    space, (columns, dimension, _) = frozen((space, degenerate))
-    x, weights, q = space.rows, space.model.weights, len(columns)
+def _redundant(null: Array, count: Array) -> Array:
+    """Columns without which none of `count` dependencies is left, given the projector onto those.
+
+    They are the pivots of its Cholesky factor. A slight tilt keeps rounding from breaking ties.
+    """
+    places = jnp.arange(len(null))
+
+    def pivot(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, chosen = state
+        j = jnp.argmax(linalg.diagonal(rest) * (1 + places / len(rest) / 100))
+        return rest - jnp.outer(rest[:, j], rest[j]) / rest[j, j], chosen | (places == j)
+
+    return jax.lax.fori_loop(0, count, pivot, (null, places < 0))[1]
+
+
+@stage
+def find_guard(problem: Problem, degenerate: Degeneracy) -> Guard:
+    problem, (columns, dimension, _) = frozen((problem, degenerate))
+    x, weights, q = problem.rows, problem.model.weights, len(columns)
     free, rank = q - jnp.sum(columns), dimension
-    dependent = dimension < free
+    dependent, has_gaps, nothing = (
+        dimension < free,
+        isinstance(problem, Incomplete),
+        columns & False,
+    )
+    none = nothing, nothing if has_gaps else None
 
-    def by_span() -> tuple[Array, Array, Array]:
-        rows, scales = _balanced(space, columns)
+    def by_span() -> tuple[Any, ...]:
+        _, rows, scales = _complete_rows(problem, columns)
         right = lapack.svd(rows)[2]
-        inside = jnp.sum(linalg.abs2(right) * (jnp.arange(len(right)) < rank)[:, None], axis=0)
-        spanning = (right * scales / jnp.max(scales)).T
-        return *_marginal(space, spanning, rank), ~columns & (inside < 1 - 1e-4)
+        basis, redundant = right * (jnp.arange(len(right)) < rank)[:, None], None
+        if has_gaps:
+            redundant = _redundant(jnp.diag(~columns) - adjoint(basis) @ basis, free - rank)
+        involved = ~columns & (jnp.sum(linalg.abs2(basis), axis=0) < 1 - 1e-4)
+        return *_marginal(problem, (right * scales / jnp.max(scales)).T, rank), involved, redundant
 
-    def by_columns() -> tuple[Array, Array, Array]:
-        root, nothing = space.root, jnp.zeros(q, bool)
-        if space.basis is not None and (root is None or root.is_diagonal):
+    def by_columns() -> tuple[Any, ...]:
+        root = problem.root
+        if problem.basis is not None and (root is None or root.is_diagonal):
             logs = jnp.zeros_like(weights[0]) if root is None else 2 * jnp.log(root.forward)
-            return _square(space.basis * ~columns[:, None]), jnp.sum(logs * ~columns), nothing
+            return _square(problem.basis * ~columns[:, None]), jnp.sum(logs * ~columns), *none
         order = jnp.argsort(columns, stable=True)
-        return *_marginal(space, jnp.eye(q, dtype=x.dtype)[:, order], free), nothing
+        return *_marginal(problem, jnp.eye(q, dtype=x.dtype)[:, order], free), *none
 
-    size = space.model.x.shape[1]
-    whole = (jnp.eye(size, dtype=x.dtype), space.target_logdet + 0 * weights[0], jnp.zeros(q, bool))
+    size = problem.model.x.shape[1]
+    whole = (jnp.eye(size, dtype=x.dtype), problem.target_logdet + 0 * weights[0], *none)
     found = when(dependent, by_span, when(~dependent & (free < q), by_columns, whole))
-    keep, logdet, involved = found
-    return Guard(keep, dimension.astype(weights.dtype), logdet, columns, free - dimension, involved)
+    keep, logdet, *which = found
+    return Guard(keep, dimension.astype(weights.dtype), logdet, columns, free - dimension, *which)

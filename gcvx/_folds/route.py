@@ -11,29 +11,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import modes, parts
-from .._base.mapping import Resources
-from .._base.stages import stage
 from .._base.status import converged
-from .._base.trees import Node
+from .._base.trees import Node, is_concrete
 from .._estimation.model import Centring, Model, Route, Solution
-from .folds import Folds
+from .._estimation.problem import Problem
+from .._run import parts
+from .._run.resources import Resources
+from .._run.stages import stage
+from .._terms.loss import Loss
+from .folds import Folds, Split
 from .scoring import Scorer
 
 _PER_THREAD = 1e8  # operations, below which a thread does not pay
 _MOST_ALPHAS = 4  # at once; more would wait for the full sample's fits
 
 
+class Validation(NamedTuple):
+    """How to cross-validate."""
+
+    split: Split
+    score: Loss | None
+    criterion: str
+    approximate: bool
+    folds: Any = None  # the `FoldRoute`, once it is chosen
+
+
 class Trial(NamedTuple):
     """All that the folds at one alpha need."""
 
-    model: Model  # of the full sample
+    problem: Problem  # of the full sample
     folds: Folds
     scorer: Scorer
     centres: Array | None = None  # of the folds, without derivatives
     clear: Array | None = None  # whether each of those is clear of the rows: of all, or row by row
     alpha: Any = None
     full: Any = None  # the full sample's `Solution`
+
+    @property
+    def model(self) -> Model:
+        return self.problem.model
 
     @property
     def point(self) -> Any:
@@ -49,11 +65,9 @@ class Trial(NamedTuple):
         return self._replace(alpha=alpha, full=full)
 
     def fold(self, index: Array) -> Model:
-        model = self.model
-        weights = self.folds.training(model.weights, self.folds.members[index])
-        if self.centres is None:
-            return model.at(model.centre, weights)
-        return model.at(model.centring.locate(model.x, weights, self.centres[index]), weights)
+        weights = self.folds.training(self.model.weights, self.folds.members[index])
+        centre = None if self.centres is None else self.centres[index]
+        return self.problem.with_weights(weights, centre).model
 
 
 class FoldRoute(Node):
@@ -79,7 +93,7 @@ class FoldRoute(Node):
     def centres(self, model: Model, folds: Folds) -> tuple[Array | None, Array | None]:
         """`located` for every fold, if the centre is estimated and subtracted."""
         count, room = folds.members.shape[0], self.resources
-        pieces = parts.count_for(50 * count * model.x.size, room) if self._on_host else 1
+        pieces = parts.count_for(50 * count * model.x.size, room) if is_concrete(model) else 1
         return parts.in_parts(
             lambda rows: _located(self, model, folds, _indices(rows)), count, pieces, 1
         )
@@ -92,7 +106,7 @@ class FoldRoute(Node):
         cost *= cost_factor(model.centring, shape[0], model.x.dtype)
         held = model.x.dtype.itemsize * (self.numbers(*shape, is_complex) + 8 * model.x.size)
         most = max(1, int(min(parts.threads_for(room), room.memory / held)))
-        if not self._on_host:
+        if not is_concrete(trial):
             return 1, 1, 1
         if self.approximate:
             return 1, 1, most
@@ -114,10 +128,12 @@ class FoldRoute(Node):
             lambda rows: _some(self, trial, shared, _indices(rows)), count, pieces, threads
         )
 
-    @property
-    def _on_host(self) -> bool:
-        staged = modes.current() in (modes.Mode.HOST, modes.Mode.SHAPES)
-        return staged and self.resources.mesh is None
+    def constants(self, trial: Trial) -> tuple[Any, Any]:
+        """The dimension that is scored, in all rows or in each, and what the scores lack."""
+        guard, logdet = trial.scorer.guard, trial.problem.target_logdet
+        logdet = logdet if guard is None else jnp.where(guard.active, guard.logdet, logdet)
+        dimension = trial.scorer.dimension(trial.model)
+        return dimension, dimension * trial.model.log_unit + logdet
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         """Floating-point operations for one alpha, roughly."""
@@ -166,9 +182,6 @@ def _every(route: FoldRoute, trial: Trial) -> Any:
 
 def redo(failed: Array, one: Callable[[Array], Any], results: Any) -> Any:
     """Replace the `failed` entries of `results` by `one(index)`, paying only for those."""
-    if modes.is_lean():
-        modes.defer(failed)
-        return results
 
     def mend(state: tuple[Array, Any]) -> tuple[Array, Any]:
         index = jnp.argmax(state[0])

@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, mapping
-from .._base.autodiff import shield, wants_derivatives
+from .._base import lapack, linalg
+from .._base.autodiff import shield
 from .._base.status import Status, converged, first_of
 from .._base.trees import when
 from .._estimation.model import Model
+from .._run.maps import map_items
 from .._terms.data import Rows
 from ..solvers._coefficients import Point, System, coefficients, short_sum, unknowns_of
 from ..solvers._loop import small_step
@@ -125,8 +126,7 @@ class _Fold(NamedTuple):
         counts = jnp.where(jnp.arange(len(away)) == index, 0, full.weights)
         if trial.centres is not None and trial.clear is not None:
             centre, away = trial.centres[index], trial.clear[index]
-            if wants_derivatives():
-                centre = model.centring.locate(model.x, counts, centre)
+            centre = model.centring.locate(model.x, counts, centre)
         counts = jnp.where(away, counts, 0) if model.profile.scale_invariant else counts
         return _Fold(trial, full, index, centre, away, counts / jnp.sum(counts))
 
@@ -317,7 +317,7 @@ class WeightFolds(SharedFolds):
         kind = SharedFolds if len(model.x) >= _MANY else EachFold
         centres = kind(self.route, self.resources).located(model, folds, indices)[0]
         width = self.resources.width(model.x.size)
-        return centres, mapping.map_items(lambda c: jnp.any(model.x != c, 1), centres, width, None)
+        return centres, map_items(lambda c: jnp.any(model.x != c, 1), centres, width, None)
 
     def shared(self, trial: Trial) -> _Shared:
         return _shared(trial)
@@ -340,7 +340,7 @@ class WeightFolds(SharedFolds):
 
         size = 2 * shared.system.columns.nbytes + 3 * shared.system.target.nbytes
         width = self.resources.width(size, 1 if len(shared.system.target) >= _LARGE else None)
-        return mapping.map_items(one, indices, width, self.resources.mesh)
+        return map_items(one, indices, width, self.resources.mesh)
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         m = min(n, q)
@@ -377,7 +377,7 @@ class WeightStep(FoldRoute):
                 return fold.scores(*found), status
 
             width = self.resources.width(16 * full.unknowns.nbytes, on_cpu=256)
-            return mapping.map_items(one, indices, width, self.resources.mesh)
+            return map_items(one, indices, width, self.resources.mesh)
 
         return shield(
             run,

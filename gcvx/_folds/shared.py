@@ -13,13 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, mapping, modes
+from .._base import lapack, linalg
 from .._base.autodiff import shortcut
 from .._base.linalg import adjoint, offsets_from
-from .._base.stages import stage
 from .._base.status import Status
 from .._base.trees import frozen, when
 from .._estimation.model import Model
+from .._run.maps import map_chunks
+from .._run.resources import Resources
+from .._run.stages import stage, unneeded
 from .._terms.data import Rows
 from ..solvers._loop import small_step
 from ..solvers._packing import packed_size, unpack
@@ -49,7 +51,7 @@ class _Progress(NamedTuple):
 
 
 def _solve(
-    equations: Equations, curvature: Curvature, folds: Array, width: int, room: mapping.Resources
+    equations: Equations, curvature: Curvature, folds: Array, width: int, room: Resources
 ) -> _Progress:
     """Step `width` unfinished folds at a time, so that none waits for a slower one."""
     trial, objective = equations.trial, equations.objective
@@ -110,18 +112,18 @@ def _scores(trial: Trial, folds: Array, changes: Array, width: int) -> Scores:
 
     z = rows.directions @ frame.whitener.T
     z = z if guard is None else jnp.where(guard.active, z @ scored.T, z)
-    distances, logdets = mapping.map_chunks(chunk, (changes, z), width, None)
+    distances, logdets = map_chunks(chunk, (changes, z), width, None)
     found = trial.scorer.of_distances(model, rows, distances, logdet + logdets)
     return Scores(*(a[:, None] for a in found))
 
 
-@functools.partial(stage, work=entries, rare=True)
+@functools.partial(stage, work=entries)
 def _singly(self: FoldRoute, trial: Trial, results: Any, failed: Array) -> tuple[Scores, Array]:
     def share(part: tuple[Array, Array, Any]) -> tuple[Scores, Array]:
         return redo(part[1], lambda f: one_fold(self.route, trial, part[0][f]), part[2])
 
     items = (jnp.arange(len(failed)), failed, results)
-    return mapping.map_chunks(share, items, len(failed), self.resources.mesh)
+    return map_chunks(share, items, len(failed), self.resources.mesh)
 
 
 class SharedFolds(FoldRoute):
@@ -148,7 +150,7 @@ class SharedFolds(FoldRoute):
 
         size = 3 * weights.nbytes
         width = max(self.resources.width(size), self.resources.width(size, on_cpu=32))
-        return mapping.map_chunks(chunk, folds.members[indices], width, self.resources.mesh)
+        return map_chunks(chunk, folds.members[indices], width, self.resources.mesh)
 
     def shared(self, trial: Trial) -> Any:
         model = trial.model
@@ -169,12 +171,12 @@ class SharedFolds(FoldRoute):
             failed = ~found.done & trial.usable & (model.weights[folds] > 0)
             return (_scores(trial, folds, found.changes, width), status), failed
 
-        return mapping.map_chunks(share, indices, len(indices), room.mesh)
+        return map_chunks(share, indices, len(indices), room.mesh)
 
     def scores(self, trial: Trial) -> tuple[Scores, Array]:
         def values(args: tuple[SharedFolds, Trial]) -> tuple[Scores, Array]:
             results, failed = FoldRoute.scores(*args)
-            return modes.rarely(failed, lambda: _singly(*args, results, failed), None) or results
+            return results if unneeded(failed) else _singly(*args, results, failed)
 
         def smooth(args: tuple[FoldRoute, Trial]) -> tuple[Scores, Array]:
             return EachFold(args[0].route, args[0].resources).scores(args[1])

@@ -13,22 +13,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, implicit
+from .._base.autodiff import Push, attach
 from .._base.iterative import solve_to_rounding
+from .._base.quantiles import median
 from .._base.status import RUNNING, Status, first_of, has_value
 from .._base.trees import choose, frozen, replaced
 from .._estimation.alternation import MAX_ROUNDS, alternate
-from .._estimation.gaps import Gaps
+from .._estimation.gap_scores import scores_with_gaps
+from .._estimation.gaps import Gaps, Patterns
 from .._estimation.model import Estimate, Solution, Solved
+from .._estimation.problem import Problem
 from .._estimation.record import log_variances
+from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense
-from .._estimation.workspace import Workspace
+from .._run.stages import stage
 from .._terms.data import Objective, Rows
 from .._terms.frame import Frame
-from .._terms.loss import Profile
+from .._terms.loss import Loss, Profile
+from .._terms.targets import target_of
 from ..losses import Gaussian
 from ..solvers._loop import Limits, Outcome, condition_limit
+from ..solvers._steps import stride
 from .response import response
 
 # The start is moved by this much in a direction without symmetry, which leads away from a saddle.
@@ -37,7 +43,7 @@ _LONGEST_MOVE, _INNER_STEPS = 0.5, 1
 
 
 class Point(NamedTuple):
-    """In the workspace's coordinates, and the solver's unit."""
+    """In the working coordinates, and the solver's unit."""
 
     frame: Frame
     centre: Array
@@ -54,29 +60,37 @@ class _Expectation(NamedTuple):
     move: Array  # to the centre of the filled rows, whitened
 
 
-class Incomplete(eqx.Module):
-    """A problem but for its alpha. The workspace's rows have placeholders in their gaps."""
+class Incomplete(Problem):
+    """The rows have placeholders in their gaps."""
 
-    space: Workspace
     gaps: Gaps
+    patterns: Patterns
     profiles: Profile  # one for each row's dimension
+
+    @staticmethod
+    def of(request: Request, sample: Sample) -> "Incomplete":
+        return _incomplete(replaced(request, validation=None, fits_at_once=0), *sample[:3])
+
+    @property
+    def cells(self) -> Array:
+        return jnp.where(self.gaps.missing, 0, super().cells)
 
     @property
     def _unit(self) -> Array:
-        return jnp.exp(self.space.model.log_unit / 2)
+        return jnp.exp(self.model.log_unit / 2)
 
     def _whitened(self, rows: Array) -> Array:
-        return rows if self.space.root is None else self.space.root.whiten(rows)
+        return rows if self.root is None else self.root.whiten(rows)
 
     def _coloured(self, rows: Array) -> Array:
-        return rows if self.space.root is None else self.space.root.colour(rows)
+        return rows if self.root is None else self.root.colour(rows)
 
     def _by_row(self, name: str, logs: Array) -> Array:
         return eqx.filter_vmap(lambda profile, t: getattr(profile, name)(t))(self.profiles, logs)
 
     def _move(self, offsets: Array, logs: Array, robust: Array, centre: Array) -> Array:
         """To the centring's estimate from the filled rows."""
-        model = self.space.model
+        model = self.model
         if not model.centring.estimated:
             return jnp.zeros_like(centre)
         if not model.centring.alternates:
@@ -87,10 +101,10 @@ class Incomplete(eqx.Module):
 
     def expect(self, alpha: Array, point: Point, rescale: bool = False) -> _Expectation:
         """The E-step. With `rescale`, after Newton's step in the scale, where EM is slowest."""
-        model, (frame, centre), root = self.space.model, point, self.space.root
+        model, (frame, centre), root = self.model, point, self.root
         # The gaps are cells of the data, so they are filled in the data's coordinates.
         whitener = (frame if root is None else frame.coloured(root)).whitener
-        offsets = (self.space.rows - self.space.origin) / self._unit - self._coloured(centre[None])
+        offsets = (self.rows - self.origin) / self._unit - self._coloured(centre[None])
         live = model.weights > 0
         shares = model.weights / jnp.sum(model.weights)
         if model.profile.scale_invariant:
@@ -134,13 +148,13 @@ class Incomplete(eqx.Module):
 
     def _shift(self, frame: Frame, found: _Expectation, move: Array) -> Array:
         """From a whitened move, the centre's."""
-        weights = self.space.model.weights * (found.robust > 0)
+        weights = self.model.weights * (found.robust > 0)
         typical = frozen(linalg.ratio(weights @ found.logs, jnp.sum(weights)))
         return frame.factor @ move * jnp.exp(typical / 2) / frame.unit_norm
 
     def _maximised(self, alpha: Array, found: _Expectation) -> Outcome:
         """The M-step, by the route's solver on q rows whose scatter is M."""
-        model, frame = self.space.model, found.frame
+        model, frame = self.model, found.frame
         floor = 8 * linalg.eps(frame.logdet) * frame.trace(found.scatter)
         lower = lapack.cholesky(found.scatter + floor * frame.unit)
         ones = jnp.ones(model.q, frame.logdet.dtype)
@@ -152,12 +166,11 @@ class Incomplete(eqx.Module):
         )
 
     def _is_shape(self, alpha: Array) -> Array:
-        objective = self.space.model.objective(alpha)
+        objective = self.model.objective(alpha)
         return objective.profile.scale_invariant & (objective.equivariant | (alpha == 0))
 
     def _verdict(self, alpha: Array) -> Array:
-        model = self.space.model
-        cells = jnp.where(self.gaps.missing, 0, model.weights[:, None])
+        model, cells = self.model, self.cells
         verdict = model._verdict(model.objective(alpha), cells)
         if not model.may_be_unpenalised:
             return verdict
@@ -166,16 +179,14 @@ class Incomplete(eqx.Module):
         silent = (alpha == 0) & jnp.any(together <= 0)
         return first_of((verdict != RUNNING, verdict), (silent, Status.NO_SOLUTION))
 
+    def _point(self, frame: Frame) -> Point:
+        return Point(frame, self.model.centre / self._unit)
+
+    @stage
     def start(self, alpha: Array) -> Point:
-        model = self.space.model
-        return frozen(Point(model.start(alpha), model.centre / self._unit))
+        return frozen(self._point(self.model.start(alpha)))
 
-    def started_at(self, valid: Array, frame: Frame) -> tuple["Incomplete", Point]:
-        """With the user's start, which may be invalid."""
-        model = replaced(self.space.model, valid=valid)
-        start = frozen(Point(frame, model.centre / self._unit))
-        return replaced(self, space=self.space._replace(model=model)), start
-
+    @stage
     def solve(self, alpha: Array, start: Point) -> Solution:
         found = Incomplete._search(*frozen((self, alpha, start)))
         return Solution(found.point.centre, found)
@@ -184,7 +195,7 @@ class Incomplete(eqx.Module):
         """EM's moves are lengthened by Barzilai and Borwein's rule. Unlike Newton's and Anderson's
         methods, that still leads away from a saddle.
         """
-        model, verdict = self.space.model, self._verdict(alpha)
+        model, verdict = self.model, self._verdict(alpha)
         eye, most = start.frame.unit, model.limits.max_steps or MAX_ROUNDS
         informed = model.weights @ ~self.gaps.missing > jnp.max(model.weights)
         noise = linalg.scrambled(eye.size, eye).reshape(eye.shape) * informed[:, None] * informed
@@ -211,14 +222,11 @@ class Incomplete(eqx.Module):
             )
 
         def update(state: tuple[Point, Array, Array], found: Outcome) -> tuple[Any, Array]:
-            (point, (plain, shift, flat)), (_, last_plain, last_stride) = found.point, state
-            bend = linalg.dot(last_plain, last_plain - plain)
-            stride = last_stride * linalg.ratio(linalg.dot(last_plain, last_plain), bend)
-            stride = jnp.where(bend > 0, stride, 2 * last_stride)
-            stride = jnp.maximum(jnp.minimum(stride, _LONGEST_MOVE / linalg.norm(plain)), 1)
-            frame = point.frame.congruent(eye + stride * plain[:-1])
-            following = Point(frame, point.centre + stride * shift)
-            return (following, plain, stride), ~flat
+            point, (plain, shift, flat) = found.point
+            _, before, last = state
+            factor = stride(last * before, before, plain, 2 * last, _LONGEST_MOVE, jnp.inf)
+            frame = point.frame.congruent(eye + factor * plain[:-1])
+            return (Point(frame, point.centre + factor * shift), plain, factor), ~flat
 
         first = Point(start.frame.congruent(eye + nudge), start.centre)
         rest = jnp.zeros((model.q + 1, model.q), eye.dtype)
@@ -226,19 +234,35 @@ class Incomplete(eqx.Module):
         _, found = alternate(solve, update, (first, rest, jnp.zeros_like(alpha)), blank, most)
         return found._replace(point=choose(has_value(found.status), found.point[0], start))
 
+    def _in_data(self, alpha: Array, solution: Solution) -> tuple[Frame, Array]:
+        """The scatter and the location in the data's coordinates, with their derivatives."""
+        frame, centre = attach(solution.outcome.point, (self, alpha), _tangent)
+        frame = (frame if self.root is None else frame.coloured(self.root)).scaled(
+            self.model.log_unit
+        )
+        return frame, self.origin + self._coloured(centre[None])[0] * self._unit
+
+    def scores(
+        self, loss: Loss, alpha: Array, solution: Solution, held: Array, left_out: Array
+    ) -> tuple[Array, Array]:
+        """`scores_with_gaps` of the rows `held`, without the columns that the fit has not seen."""
+        frame, location = self._in_data(alpha, solution)
+        x = jnp.where(self.gaps.missing, jnp.nan, self.rows)
+        unseen = left_out | jnp.all(self.cells == 0, axis=0)
+        return scores_with_gaps(loss, Dense.of(frame), location, x, held, unseen, self.patterns)
+
     def completed(self, alpha: Array, solution: Solution) -> tuple[Array, Array]:
         """The rows with conditional means in their gaps, and the mean conditional covariance."""
-        frame, centre = implicit(frozen(solution.outcome.point), (self, alpha), _tangent)
-        space, unit = self.space, self._unit
-        whitener = (frame if space.root is None else frame.coloured(space.root)).whitener / unit
-        location = space.origin + self._coloured(centre[None]) * unit
-        shares = space.model.weights / jnp.sum(space.model.weights)
-        found = self.gaps.fill(space.rows - location, linalg.adjoint(whitener) @ whitener, shares)
+        frame, location = self._in_data(alpha, solution)
+        whitener = frame.whitener
+        shares = self.model.weights / jnp.sum(self.model.weights)
+        found = self.gaps.fill(self.rows - location, linalg.adjoint(whitener) @ whitener, shares)
         return location + found.rows, found.conditional_covariance
 
+    @stage
     def finish(self, alpha: Array, solution: Solution) -> Fit:
-        model, unit, outcome = self.space.model, self._unit, solution.outcome
-        point = implicit(frozen(outcome.point), (self, alpha), _tangent)
+        model, unit, outcome = self.model, self._unit, solution.outcome
+        point = attach(outcome.point, (self, alpha), _tangent)
         found, frame = self.expect(alpha, point), point.frame
         # For the calibration each row is stretched to the distance that it would have in full.
         seen = ~self.gaps.missing & (model.weights > 0)[:, None]
@@ -252,20 +276,39 @@ class Incomplete(eqx.Module):
         z, lengths, logs = objective.whitened(frame)
         directions = z / jnp.sqrt(lengths)[:, None]
         solved = Solved(Dense.of(frame), logs, lambda: response(objective, frame, directions))
-        filled = self.space.origin + self._coloured(centre + offsets)
-        space = self.space._replace(rows=jnp.where(seen, self.space.rows, filled))
-        fit = space.result(Estimate(model, objective, solved, outcome))
+        filled = self.origin + self._coloured(centre + offsets)
+        whole = replaced(self, rows=jnp.where(seen, self.rows, filled))
+        fit = whole._result(Estimate(model, objective, solved, outcome))
 
         excess = (
-            fit._scatter.logdet - frame.logdet - space.target_logdet
+            fit._scatter.logdet - frame.logdet - self.target_logdet
         ) / model.q - model.log_unit
         logs = found.logs - excess
         robust = jnp.where(found.robust > 0, self._by_row("psi", logs) * jnp.exp(-logs), 0)
         cells, record = model.weights[:, None] * seen, fit._record
         assert record is not None
-        variances = log_variances(space.rows - space.origin, cells, model.centring.estimated)
+        variances = log_variances(whole.rows - self.origin, cells, model.centring.estimated)
         record = replaced(record, logs=record.logs - jnp.log(stretch), log_variances=variances)
         return replaced(fit, _robust_weights=robust, _record=record.with_dimensions(seen))
+
+
+@stage
+def _incomplete(request: Request, x: Array, weights: Array, center: Array | None) -> Incomplete:
+    """The placeholders are the centre's cells. A named target comes from the observed ones."""
+    missing, target = jnp.isnan(x), request.target
+    cells = jnp.where(missing | ~(weights > 0)[:, None], 0, weights[:, None])
+    seen = jnp.where(cells > 0, x, 0)
+    target = target_of(target, seen, cells, center) if isinstance(target, str) else target
+    filled = jnp.where(missing, frozen(median(seen, cells)) if center is None else center, x)
+    whole = Problem.of(replaced(request, target=target), Sample(filled, weights, center, None))
+    missing &= whole.cells > 0
+    dimensions, loss = jnp.maximum(jnp.sum(~missing, axis=1), 1), whole.model.profile.loss
+    profiles = eqx.filter_vmap(lambda d: loss._profile(d, jnp.iscomplexobj(x), x.dtype))(dimensions)
+    patterns = request.gaps
+    assert patterns is not None
+    return Incomplete(
+        **vars(whole), gaps=Gaps.of(missing, patterns), patterns=patterns, profiles=profiles
+    )
 
 
 def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
@@ -282,7 +325,7 @@ def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
         generator = linalg.from_real(square.reshape(frame.factor.shape), frame.factor)
         generator = jnp.where(is_shape, frame.traceless(generator), generator)
         shift = problem._shift(frame, here, linalg.complexified(move, frame.factor))
-        return Point(frame.tangent(generator), shift * problem.space.model.centring.estimated)
+        return Point(frame.tangent(generator), shift * problem.model.centring.estimated)
 
     def least_squares(operator: Any, rhs: Array) -> Array:
         """The Jacobian is not symmetric, and is zero along what the equations leave open."""

@@ -15,10 +15,11 @@ import numpy as np
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.mapping import Resources, map_items
 from .._base.matrix_functions import logarithm
 from .._base.trees import choose, frozen, when
 from .._estimation.calibration import Response
+from .._run.maps import map_items
+from .._run.resources import Resources
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments, moments_at

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, mapping
+from .._base import lapack, linalg
 from .._base.trees import replaced, when
 from .._estimation.calibration import Response
 from .._estimation.kronecker import Product
 from .._estimation.model import Route, Solved
 from .._estimation.rule import spectral_curvature
 from .._estimation.scatter import Dense
+from .._run.resources import check_room
 from .._terms.blocks import joined
 from .._terms.data import Objective
 from .._terms.frame import Frame
@@ -159,7 +160,7 @@ def structured_route(
         raise ValueError("FewRows cannot keep a structure. Leave `solver` at None.")
     if isinstance(structure, Invariant):
         needed, advice = 12.0 * q * q * dtype.itemsize, "`Kronecker` needs no q x q array."
-        mapping.check_room(needed, f"A dense fit at q = {q:,}", advice)
+        check_room(needed, f"A dense fit at q = {q:,}", advice)
         return InvariantRoute(solver or (Accelerated() if fixes else Newton()), structure=structure)
     if isinstance(solver, FixedPoint):
         raise ValueError("With `Kronecker`, leave `solver` at None for fixed-point steps.")

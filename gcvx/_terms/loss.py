@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
-from .._base import inputs, linalg, modes
+from .._base import inputs, linalg
 from .._base.trees import Node, cast
 
 
@@ -73,11 +73,7 @@ class Loss(eqx.Module):
 
     def _profile(self, q: Any, is_complex: bool, dtype: Any) -> "Profile":
         loss = cast(self, dtype)
-        # The constants depend on parameters that any caller may differentiate.
-        with modes.using(modes.Mode.TRANSFORMED):
-            return Profile(
-                loss, loss._constants(jnp.asarray(q, jnp.finfo(dtype).dtype), is_complex)
-            )
+        return Profile(loss, loss._constants(jnp.asarray(q, jnp.finfo(dtype).dtype), is_complex))
 
     # The solvers work in t = log s, where psi is the derivative of rho. The built-in losses replace
     # the methods below by closed forms, in which nothing overflows.

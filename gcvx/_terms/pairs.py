@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
-from .._base.mapping import Resources
 from .._base.trees import frozen, replaced, when
+from .._run.resources import Resources
 from .data import Objective, Rows
 from .expansion import Expansion, linear
 from .frame import Frame

@@ -11,17 +11,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, Inexact
 
-from .._base import mapping
 from .._base.labels import aligned, labels_of
-from .._base.padding import may_pad, resized
-from .._base.progress import bar
 from .._base.status import Status
 from .._base.trees import is_concrete, replaced
-from .._drivers import batches
 from .._drivers.fit import check_alphas
 from .._drivers.plan import make_request, operations
 from .._drivers.rows import RowOptions
-from .._estimation import diagnosis, hazards
+from .._drivers.samples import for_each
+from .._estimation import diagnosis, gap_notes, hazards
 from .._estimation.gap_notes import flagged_columns
 from .._estimation.request import (
     DEFAULT_PENALTY,
@@ -36,12 +33,16 @@ from .._estimation.request import (
     item,
 )
 from .._folds.folds import check_folds
+from .._folds.route import Validation
+from .._run.padding import may_pad, resized
+from .._run.progress import bar
+from .._run.resources import check_resources
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import Tyler
 from ..solvers import Solver
-from . import incomplete, search
-from .engine import Validation, validate_one
+from . import search
+from .engine import validate_one
 from .result import CrossValidation, beside_best, warn_if_by_rule
 
 _LONG = 60  # seconds, beyond which a call says so first
@@ -68,7 +69,7 @@ class Explanation:
 
 
 def _explanation(request: Request, sample: Sample, options: RowOptions) -> Explanation:
-    (n, q), dtype, (split, folds, *_) = sample.x.shape[-2:], sample.x.dtype, request.validation
+    (n, q), dtype, (split, *_, folds) = sample.x.shape[-2:], sample.x.dtype, request.validation
     items, count, is_complex = (
         math.prod(batch_shape(sample, 1)),
         split.number or n,
@@ -119,21 +120,17 @@ def _request(
     )
     sample, score = sample._replace(labels=labels), score and check_terms(score, None, rows)[0]
     limits = check_limits(options["tol"], options["max_steps"], solver)
-    resources = mapping.resources(options["memory"], options["mesh"])
-    more = {"split": split, "score": score} | {k: options[k] for k in ("approximate", "structure")}
-    more["many_folds"] = split.leave_one_out and bool(batch_shape(sample, 1))
-    request, plan = make_request(
-        x, sample, centring, options["loss"], penalty, solver, limits, resources, **more
+    resources = check_resources(options["memory"], options["mesh"])
+    validation = Validation(split, score, criterion, bool(options["approximate"]))
+    more = options["structure"], changes.has_gaps, validation
+    request, length = make_request(
+        x, sample, centring, options["loss"], penalty, solver, limits, resources, *more
     )
-    assert plan.folds is not None
-    validation = Validation(split, plan.folds, score, criterion)
-    request = replaced(request, validation=validation, fits_at_once=split.number or plan.rows)
-    request = incomplete.with_gaps(request, sample, solver) if changes.has_gaps else request
-    return request, sample, changes, plan.rows
+    return request, sample, changes, length
 
 
 def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
-    status, (split, folds, *_) = np.asarray(cv.status), request.validation
+    status, (split, *_, folds) = np.asarray(cv.status), request.validation
     failed = np.all(status != Status.CONVERGED, axis=-1)
     if not failed.any():
         return
@@ -155,10 +152,8 @@ def _raise_on_failure(request: Request, sample: Sample, cv: CrossValidation, nam
     raise cause.error(diagnosis.locate(index, failed) + lead, code)
 
 
-def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
+def _warn_of_choice(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
     alphas, status, say = np.asarray(cv.alphas), np.asarray(cv.status), hazards.warn
-
-    n, q = sample.x.shape[-2:]
     if sample.alpha is not None and sample.alpha.shape[-1] > 1 and np.any(np.asarray(cv.at_edge)):
         say(
             "The best alpha lies at the edge of `alphas`, so a better one may lie beyond. Extend "
@@ -195,6 +190,18 @@ def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> 
             f"Left out of the choice of alpha: {count} direction{'s' * (count > 1)} of exact "
             f"linear dependence among {which}. The fit still covers all columns."
         )
+
+
+def _report(request: Request, sample: Sample, cv: CrossValidation, names: Any, throw: bool) -> None:
+    """Raise if every alpha failed, and warn about a result that stands."""
+    if request.gaps is not None:
+        largest = sample._replace(alpha=np.max(np.asarray(cv.alphas), axis=-1))
+        gap_notes.report(request, largest, cv.fit, 0, names, throw)
+        return _warn_of_choice(request, sample, cv, names)
+    if throw:
+        _raise_on_failure(request, sample, cv, names)
+    _warn_of_choice(request, sample, cv, names)
+    n, q = sample.x.shape[-2:]
     advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
     apart = sample.alpha is not None and request.validation.split.leave_one_out
     repeats = (2 if n <= q + 1 else 3, advice) if apart else ()
@@ -274,41 +281,29 @@ def cross_validate(
         status `MAX_STEPS`.
     trim, missing
         The rows are trimmed once, and those kept are cross-validated. `missing="use"` needs a
-        number of `folds`. With gaps the default alphas are 18 multiples of the rule's, and
-        degenerate columns stay in the scores.
+        number of `folds`.
     mesh : jax.sharding.Mesh, optional
         Devices to spread the batch over or, with no batch, the folds.
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
-        There is none for data with gaps.
     """
     arguments = dict(locals())
     request, given, options, rows = _request(**arguments)
     sample = options.before(given, request.resources)
-    if options.has_gaps:
-        padded = incomplete.with_alphas(request, sample).padded(rows)
-        cv = batches.run(incomplete.validate_one, request, padded, 1)
-    else:
-        seconds = _explanation(request, sample, options).seconds
-        if seconds > _LONG and request.resources.on_cpu:
-            _warn_of_length(seconds, arguments)
-        if progress is None:
-            watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
-            progress = watched and seconds > 5
-        count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
-        show = progress and mesh is None and may_pad(request, sample)
-        with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):
-            cv = batches.run(validate_one, request, sample.padded(rows), 1)
+    seconds = _explanation(request, sample, options).seconds
+    if seconds > _LONG and request.resources.on_cpu:
+        _warn_of_length(seconds, arguments)
+    if progress is None:
+        watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+        progress = watched and seconds > 5
+    count = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
+    show = progress and mesh is None and may_pad(request, sample)
+    with bar(count * math.prod(batch_shape(sample, 1)), bool(show)):
+        cv = for_each(validate_one, request, sample, rows, 1)
     n = sample.x.shape[-2]
     cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
     if is_concrete(cv) and diagnosis.is_local(cv):
-        names = diagnosis.column_names(x)
-        if options.has_gaps:
-            incomplete.report(request, sample, cv, names, throw)
-        else:
-            if throw:
-                _raise_on_failure(request, sample, cv, names)
-            _warn(request, sample, cv, names)
+        _report(request, sample, cv, diagnosis.column_names(x), throw)
     return replaced(cv, fit=options.after(cv.fit, given)._labelled(x))
 
 

@@ -3,39 +3,32 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import modes, progress
 from .._base.autodiff import shield
 from .._base.quantiles import median
-from .._base.stages import stage
 from .._base.status import Status, converged, first_of
 from .._base.ties import copies
-from .._base.trees import cast, frozen, replaced
+from .._base.trees import cast, frozen, is_concrete, replaced
 from .._drivers import scan
-from .._drivers.fit import finish
+from .._drivers.fit import finished
+from .._drivers.samples import problem_of
 from .._estimation.model import Model, Solution
+from .._estimation.problem import Problem
 from .._estimation.request import Request, Sample
 from .._estimation.rule import rule_alpha
-from .._estimation.workspace import Workspace, prepare, reduced
 from .._folds.folds import Split
 from .._folds.guard import Guard, degeneracy, find_guard
 from .._folds.route import FoldRoute, Trial
 from .._folds.scoring import Scorer, Scores
+from .._run import progress
+from .._run.stages import stacked, stage, unneeded
 from .._terms.loss import Loss
 from .result import CrossValidation, indistinct
 from .search import Search
-
-
-class Validation(NamedTuple):
-    """How to cross-validate."""
-
-    split: Split
-    folds: FoldRoute
-    score: Loss | None
-    criterion: str
 
 
 class _Entry(NamedTuple):
@@ -48,27 +41,31 @@ class _Entry(NamedTuple):
 
 
 @stage
-def _split(space: Workspace, split: Split, labels: Array | None, automatic: bool) -> Any:
+def _split(problem: Problem, split: Split, labels: Array | None, automatic: bool) -> Any:
     """The folds, whether their labels are in range, and what the automatic search leaves out."""
-    used, valid = space.model.weights > 0, space.model.valid
+    used, valid = problem.model.weights > 0, problem.model.valid
     folds = split.folds(used, labels)
     if labels is not None and split.number:
         valid &= jnp.all(((labels >= 0) & (labels < split.number)) | ~used)
     if not automatic:
         return folds, valid, None
-    equal = copies(space.rows)
+    equal = copies(problem.rows)
     folds = folds._replace(labels=equal) if split.leave_one_out else folds
     # A marginal of S is a q x q matrix.
-    return folds, valid, degeneracy(space, equal) if space.model.route.structure._is_dense else None
+    return (
+        folds,
+        valid,
+        degeneracy(problem, equal) if problem.model.route.structure._is_dense else None,
+    )
 
 
 @stage
-def _scorer(space: Workspace, valid: Array, score: Loss | None, guard: Guard | None) -> Any:
-    model = space.model
+def _scorer(problem: Problem, valid: Array, score: Loss | None, guard: Guard | None) -> Any:
+    model = problem.model
     loss = model.profile.loss if score is None else cast(score, model.x.dtype)
     dimension = model.q if guard is None else guard.dimension
     profile = loss._profile(dimension, jnp.iscomplexobj(model.x), model.x.dtype)
-    return Scorer(profile, guard, space.basis is not None), valid & loss._valid()
+    return Scorer(profile, guard, problem.basis is not None), valid & loss._valid()
 
 
 def _rule(model: Model) -> Array:
@@ -111,20 +108,23 @@ def _record(
     return scores, status, schedule.after(frozen(total))
 
 
-def concluded(
-    model: Model,
-    criterion: str,
-    alphas: Array,
-    scores: Scores,
-    status: Array,
-    shift: Any,
-    normaliser: Any,
-) -> tuple[CrossValidation, Array]:
-    """The result but for its fit and any guard, and the index of the chosen alpha.
+def _log_likelihood(trial: Trial, dimension: Any, values: Array, weights: Array) -> Array | None:
+    """At each alpha, if the scoring loss has a density."""
+    loss, is_complex = trial.scorer.profile.loss, jnp.iscomplexobj(trial.model.x)
+    normaliser = eqx.filter_vmap(functools.partial(loss.log_normaliser, is_complex=is_complex))(
+        jnp.atleast_1d(jnp.asarray(dimension, values.dtype))
+    )
+    if normaliser is None:
+        return None
+    return jnp.sum(weights * (normaliser - (1 + is_complex) / 2 * values), axis=1)
 
-    Each row's score lacks the constant `shift`. `normaliser` is the log of the density's, if any.
-    """
-    values, counted = scores
+
+@stage
+def _summary(route: FoldRoute, base: Trial, criterion: str, schedule: Any, visits: Any) -> Any:
+    """The result but for its fit, and the alpha and the solution of that."""
+    entries, model, guard = stacked(visits), base.model, base.scorer.guard
+    order, (dimension, shift) = schedule.ranks(entries.alpha), route.constants(base)
+    alphas, (values, counted), status = jax.tree.map(lambda a: a[order], entries[:3])
     weights, good = model.weights * frozen(counted), converged(status)
     totals = jax.vmap(functools.partial(_total, criterion))
     # The choice is made before the constant is added, which would cost it digits.
@@ -133,89 +133,61 @@ def concluded(
     nearest = jnp.argmin(jnp.where(good, jnp.abs(jnp.log(frozen(alphas) / _rule(model))), jnp.inf))
     by_rule = indistinct(alphas, values, status) & good[nearest]
     index = jnp.where(by_rule, nearest, index)
-    is_complex, log_likelihood = jnp.iscomplexobj(model.x), None
-    if normaliser is not None:
-        log_likelihood = jnp.sum(weights * (normaliser - (1 + is_complex) / 2 * values), axis=1)
-        log_likelihood = jnp.where(good, log_likelihood, -jnp.inf)
+    likelihood = _log_likelihood(base, dimension, values, weights)
     alpha, nothing = alphas[index], jnp.zeros(model.q, bool)
+    at_end = (alpha == jnp.nanmin(alphas)) | (alpha == jnp.nanmax(alphas))
     cv = CrossValidation(
         alphas=alphas,
         scores=totals(values, weights, status),
         status=status,
         row_scores=jnp.where(good[:, None], values, jnp.inf),
-        log_likelihood=log_likelihood,
+        log_likelihood=None if likelihood is None else jnp.where(good, likelihood, -jnp.inf),
         alpha=jnp.where(good[index], alpha, jnp.nan),
-        at_edge=good[index]
-        & ~by_rule
-        & ((alpha == jnp.nanmin(alphas)) | (alpha == jnp.nanmax(alphas))),
+        at_edge=good[index] & ~by_rule & at_end,
         fit=None,  # type: ignore[arg-type]
-        ignored_columns=nothing,
-        ignored_directions=jnp.int32(0),
-        dependent_columns=nothing,
+        ignored_columns=nothing if guard is None else guard.columns,
+        ignored_directions=jnp.int32(0 if guard is None else guard.dependencies),
+        dependent_columns=nothing if guard is None else guard.involved,
     )
-    return cv, index
-
-
-@stage
-def _summary(space: Workspace, scorer: Scorer, criterion: str, schedule: Any, visits: Any) -> Any:
-    """The result but for its fit, and the alpha and the solution of that."""
-    entries = modes.stacked(visits)
-    order, model, guard = schedule.ranks(entries.alpha), space.model, scorer.guard
-    alphas, scores, status = jax.tree.map(lambda a: a[order], entries[:3])
-    target, dimension = space.target_logdet, scorer.dimension(model)
-    target = target if guard is None else jnp.where(guard.active, guard.logdet, target)
-    normaliser = scorer.profile.loss.log_normaliser(
-        jnp.asarray(dimension, scores.values.dtype), is_complex=jnp.iscomplexobj(model.x)
-    )
-    shift = dimension * model.log_unit + target
-    cv, index = concluded(model, criterion, alphas, scores, status, shift, normaliser)
-    if guard is not None:
-        cv = replaced(
-            cv,
-            ignored_columns=guard.columns,
-            ignored_directions=jnp.int32(guard.dependencies),
-            dependent_columns=guard.involved,
-        )
     centre, outcome = jax.tree.map(lambda a: a[order[index]], entries.full)
-    return cv, alphas[index], Solution(centre, outcome._replace(status=status[index]))
+    return cv, alpha, Solution(centre, outcome._replace(status=status[index]))
 
 
 def _run(args: tuple[Request, Sample]) -> CrossValidation:
     request, sample = args
-    split, fold_route, score, criterion = request.validation
-    fold_route = replaced(fold_route, resources=request.resources)
-    space = whole = prepare(request, sample)
-    if request.route.folds_in_span and not request.route.fits_in_span:
-        space = reduced(whole)
-    folds, valid, degenerate = _split(space, split, sample.labels, sample.alpha is None)
-    guard = degenerate and modes.rarely(
-        degenerate.needed, lambda: find_guard(space, degenerate), None
+    split, score, criterion, _, route = request.validation
+    route = replaced(route, resources=request.resources)
+    problem = whole = problem_of(request, sample)
+    if reduced := request.route.folds_in_span and not request.route.fits_in_span:
+        problem = whole.in_span()
+    folds, valid, degenerate = _split(problem, split, sample.labels, sample.alpha is None)
+    plain = degenerate is None or unneeded(degenerate.needed)
+    scorer, valid = _scorer(
+        problem, valid, score, None if plain else find_guard(problem, degenerate)
     )
-    scorer, valid = _scorer(space, valid, score, guard)
-    model = replaced(space.model, valid=valid)
-    base, tick = Trial(model, folds, scorer), progress.ticker()
+    problem, model, tick = problem.with_model(valid=valid), problem.model, progress.ticker()
+    base = Trial(problem, folds, scorer)
     if model.centring.estimated and model.centring.subtracted:
-        base = Trial(model, folds, scorer, *fold_route.centres(model, folds))
+        base = Trial(problem, folds, scorer, *route.centres(model, folds))
     first = _search(base) if sample.alpha is None else scan.grid(sample.alpha)
 
     def visit(schedule: Any, full: Solution) -> tuple[Any, _Entry]:
-        found = fold_route.scores(base.at(schedule.alpha, full))
+        found = route.scores(base.at(schedule.alpha, full))
         scores, status, following = _record(
             criterion, model.weights, folds.slots, full.outcome.status, found, schedule
         )
-        if tick and modes.current() is modes.Mode.HOST:
+        if tick and is_concrete(status):
             status.block_until_ready()
             tick(1)
         return following, _Entry(schedule.alpha, scores, status, full)
 
-    visits = scan.scan_alphas(model, first, visit, fold_route.alphas_at_once(base))
-    cv, alpha, solution = _summary(space, scorer, criterion, first, visits)
-    if space is not whole and model.centring.alternates:
+    visits = scan.scan_alphas(problem, first, visit, route.alphas_at_once(base))
+    cv, alpha, solution = _summary(route, base, criterion, first, visits)
+    if reduced and model.centring.alternates:
         # The centre was found in other coordinates.
-        again = scan.solve(whole.model, alpha, solution.outcome.point)
+        again = whole.solve(alpha, solution.outcome.point)
         solution = Solution(again.centre, _worse(again.outcome, solution.outcome.status))
-    fit = shield(lambda args: finish(*args), (whole, alpha, solution), lambda f: f.converged)
-    return replaced(cv, fit=fit)
+    return replaced(cv, fit=finished(whole, alpha, solution))
 
 
 @stage

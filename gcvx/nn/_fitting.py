@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, mapping, modes
+from .._base import linalg
 from .._base.status import RUNNING, Status, converged
 from .._base.trees import cast, choose, frozen, lanes, replaced
-from .._drivers.fit import finish, fit_one
+from .._drivers.fit import fit_one
 from .._drivers.plan import make_request
 from .._estimation.model import Model, Solution
+from .._estimation.problem import Problem
 from .._estimation.request import check_sample, real_array
 from .._estimation.result import Fit
 from .._estimation.rule import rule_alpha
-from .._estimation.workspace import prepare
+from .._run.resources import Resources
+from .._terms.data import Rows
 from .._terms.kronecker import KroneckerFrame
 from ..solvers._loop import Limits, begin, condition_limit
 from ..solvers._row_weights import RowProblem, Weights
@@ -30,8 +32,8 @@ def layer_fit(x: Array, weights: Array, settings: Settings, penalised: bool) -> 
     loss, penalty, alpha, center, by_rule, structure = settings
     sample, centring = check_sample(None, x, weights, center, real_array(alpha, "alpha", x))
     # Padding and dead units make the rows linearly dependent.
-    options = (centring, loss, penalty, None, Limits(), mapping.Resources())
-    request = make_request(None, sample, *options, any_rank=True, structure=structure)[0]
+    options = (centring, loss, penalty, None, Limits(), Resources())
+    request = make_request(None, sample, *options, structure, any_rank=True)[0]
     request = replaced(request, may_be_unpenalised=not penalised)
     if not by_rule:
         return fit_one(request, sample)
@@ -40,15 +42,15 @@ def layer_fit(x: Array, weights: Array, settings: Settings, penalised: bool) -> 
     alpha = sample.alpha * share * rule_alpha(term, sample.weights, q, x.dtype)
     if not penalty.scale_invariant:
         return fit_one(request, sample._replace(alpha=alpha))
-    space = prepare(request, sample)
-    space = space._replace(model=_without_collapse(space.model))
+    problem = Problem.of(request, sample)
+    problem = problem.with_model(rows=_without_collapse(problem.model))
     # The rule's alpha for two rows holds even rows on a line near the target.
     ample = rule_alpha(term, jnp.ones(2, alpha.dtype), q, x.dtype)
-    log_factor, solution = _within_precision(*frozen((space.model, alpha, ample)))
-    return finish(space, alpha * jnp.exp(log_factor), solution)
+    log_factor, solution = _within_precision(*frozen((problem.model, alpha, ample)))
+    return problem.finish(alpha * jnp.exp(log_factor), solution)
 
 
-def _without_collapse(model: Model) -> Model:
+def _without_collapse(model: Model) -> Rows:
     """Leave out the rows at the centre, as Tyler's loss does, if S would shrink to 0 onto them.
 
     It would unless (1 - their share) psi(inf) > q.
@@ -56,7 +58,7 @@ def _without_collapse(model: Model) -> Model:
     rows = model.rows
     others = 1 - jnp.sum(rows.shares * rows.at_centre)
     collapses = others * model.profile.psi_limit <= model.q * 1.001
-    return replaced(model, rows=replaced(rows, shares=jnp.where(collapses, rows.live, rows.shares)))
+    return replaced(rows, shares=jnp.where(collapses, rows.live, rows.shares))
 
 
 def _top_eigenvalue(factor: Array) -> Array:
@@ -118,9 +120,5 @@ def _within_precision(model: Model, alpha: Array, ample: Array) -> tuple[Array, 
     blank = Solution(model.centre, begin(start, RUNNING, model.limits, 0, alpha))
     top = jnp.ceil(jnp.log(ample / alpha) + 0.5)
     state = _Search(zero, zero, top, blank, jnp.int32(0), jnp.asarray(True))
-    if modes.is_lean():
-        state = advance(state)
-        modes.defer(state.running)
-    else:
-        state = jax.lax.while_loop(lambda s: lanes(s.running)[0], advance, state)
+    state = jax.lax.while_loop(lambda s: lanes(s.running)[0], advance, state)
     return state.high, state.solution

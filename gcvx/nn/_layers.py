@@ -12,16 +12,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import graded, inputs, lapack, linalg, matrix_functions, modes
-from .._base.autodiff import shield
-from .._base.meshes import leading_spec
-from .._base.stages import compiled
+from .._base import graded, inputs, lapack, linalg, matrix_functions
 from .._base.status import Status, converged
 from .._base.trees import cast, replaced
 from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
 from .._estimation.request import DEFAULT_PENALTY, check_data, real_array
 from .._estimation.result import Fit
+from .._run.batches import run
 from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
@@ -86,7 +84,7 @@ class Layer(eqx.Module):
         rows = check_data(x)
         mask, weights = check_rows(rows, mask, weights)
         _check_solvable(self._start, *rows.shape[-2:], jnp.iscomplexobj(rows))
-        return _compiled(self, rows, mask, weights)
+        return run(_apply, self, (rows, mask, weights), (2, 1, 1))
 
     @property
     def _settings(self) -> Settings:
@@ -162,44 +160,32 @@ def _has_no_spread(x: Array, mask: Array, weights: Array | None) -> Array:
     return jnp.all(jnp.where(counts, same & jnp.isfinite(weights), weights == 0))
 
 
-def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
-    def run(args: tuple[Layer, Array, Array, Array | None]) -> tuple[Array, Array]:
-        layer, x, mask, weights = args
-        settings, x = layer._settings, jnp.where(mask[:, None], x, 0)
-        penalty, center, weights = settings.penalty, settings.center, _relative(weights, mask)
-        unit = jnp.ones((), jnp.finfo(x.dtype).dtype)
-        if penalty.scale_invariant:
-            # The fit then scales with the rows, and at size 1 no square over- or underflows.
-            unit = linalg.typical_length(x, weights.astype(unit.dtype))
-            x = x * (1 / unit)
-            center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
-        settings = settings._replace(center=center)
-        found = layer_fit(x, weights, settings, layer._start.settings.alpha > 0)
-        output, sound = layer._read(found, x, mask, unit)
-        spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
-        return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
+def _output(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
+    settings, x = layer._settings, jnp.where(mask[:, None], x, 0)
+    penalty, center, weights = settings.penalty, settings.center, _relative(weights, mask)
+    unit = jnp.ones((), jnp.finfo(x.dtype).dtype)
+    if penalty.scale_invariant:
+        # The fit then scales with the rows, and at size 1 no square over- or underflows.
+        unit = linalg.typical_length(x, weights.astype(unit.dtype))
+        x = x * (1 / unit)
+        center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
+    settings = settings._replace(center=center)
+    found = layer_fit(x, weights, settings, layer._start.settings.alpha > 0)
+    output, sound = layer._read(found, x, mask, unit)
+    spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
+    return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
 
-    # A fit can converge and have no derivative, as at the spatial median of two rows. Each item
-    # gets its own copy of the offsets, so that dropping its share spares the rest of the batch.
+
+def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
+    # A failed fit has no derivative, nor has the spatial median of two rows. Each item gets its
+    # own copy of the offsets, so that dropping its share spares the rest of the batch.
     own = jax.tree.map(
         lambda a: jnp.where(jnp.any(jnp.isfinite(x) & mask[:, None]), a, 0), layer.offsets
     )
     offsets, x, weights = finite_derivative((own, x, weights))
-    args = (replaced(layer, offsets=offsets), x, mask, weights)
-    output, status = shield(run, args, lambda result: converged(result[1]))
+    output, status = _output(replaced(layer, offsets=offsets), x, mask, weights)
     otherwise = jnp.where(_has_no_spread(x, mask, weights), layer._neutral(output), jnp.nan)
     return jnp.where(converged(status), finite_derivative(output), otherwise), status
-
-
-@functools.partial(compiled, spec=lambda _, x, *__: leading_spec(x, x.ndim - 2))
-def _compiled(layer: Layer, x: Array, mask: ArrayLike, weights: Any) -> tuple[Array, Array]:
-    apply: Any = modes.deferring(functools.partial(_apply, layer))
-    for _ in x.shape[:-2]:
-        apply = jax.vmap(apply)
-    by_row = jax.tree.map(lambda a: jnp.broadcast_to(a, x.shape[:-1]), (mask, weights))
-    found, deferred = apply(x, *by_row)
-    modes.defer(deferred)
-    return found
 
 
 def _well_conditioned(values: Array) -> Array:

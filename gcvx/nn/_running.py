@@ -12,12 +12,12 @@ from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import inputs, lapack, matrix_functions
-from .._base.meshes import leading_spec, varying_axes
-from .._base.stages import compiled
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
 from .._estimation.request import DEFAULT_PENALTY
 from .._estimation.result import Fit
+from .._run.meshes import leading_spec, varying_axes
+from .._run.stages import compiled
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ._average import geodesic_average

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.padding import bucket, resized
-from .._base.stages import compiled
 from .._base.status import Status
 from .._drivers.fit import fit
 from .._estimation.result import Fit
+from .._run.padding import bucket, resized
+from .._run.stages import compiled
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.loss import Loss

@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from .._base.inputs import as_weights, unmasked
 from .._base.labels import Labels, aligned
-from .._base.padding import bucket, resized
-from .._base.stages import compiled
 from .._estimation import rule
 from .._names import loss_from_name, penalty_from_name
+from .._run.padding import bucket, resized
+from .._run.stages import compiled
 from .._terms.loss import Loss
 from .._terms.term import Term
 

@@ -11,12 +11,12 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, check_array
 
 from .._base.inputs import unmasked
-from .._base.padding import bucket
 from .._base.status import FitError, Status
 from .._drivers.estimate import estimate
 from .._drivers.fit import fit
 from .._estimation.request import check_missing
 from .._estimation.result import Fit
+from .._run.padding import bucket
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ._estimators import given_alpha

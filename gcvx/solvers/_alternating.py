@@ -5,19 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, modes
-from .._base.status import RUNNING, Status, converged
-from .._base.trees import choose, when
+from .._base import lapack, linalg
+from .._base.trees import when
 from .._terms.blocks import split
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.kronecker import KroneckerFrame, as_matrices, times
-from .._terms.term import Term
-from ._loop import Limits, Outcome, Step
-from ._newton import Newton
-from ._solver import Solver
-
-_OPENING_STEPS = 60
+from ._loop import Limits, Step
+from ._opening import Opening
+from ._steps import stride
 
 
 class _Memory(NamedTuple):
@@ -56,12 +52,13 @@ def _moved(frame: KroneckerFrame, z: Array, side: int, step: Array) -> tuple[Any
     return frame.of_blocks(halves), times(change.whitener, z, side == frame.smaller)
 
 
-class Alternating(Solver):
+class Alternating(Opening):
     """For a concave loss and a ridge penalty. If it is slow or fails, `Newton` takes over.
 
     The larger factor's steps are lengthened by the Barzilai-Borwein rule.
     """
 
+    _opening_steps: ClassVar[int] = 60
     _cost: ClassVar[float] = 3
 
     def _begin(self, term: Any, frame: Any) -> _Memory:
@@ -87,29 +84,14 @@ class Alternating(Solver):
     def _step(self, term: Any, frame: Any, local: Expansion, memory: _Memory) -> Step:
         large, small = 1 - frame.smaller, frame.smaller
         plain = _plain(frame, local, large)
-        secant, length = linalg.dot(memory.step, memory.plain - plain), linalg.norm(plain)
-        stride = linalg.ratio(linalg.dot(memory.step, memory.step), secant)
-        # Only a plain step is sure to stay positive definite, so a longer one must be small.
-        stride = jnp.clip(jnp.minimum(stride, 0.7 / length), 1, 8)
-        frame, z = _moved(frame, memory.z, large, stride * plain)
+        step = stride(memory.step, memory.plain, plain, 1) * plain
+        frame, z = _moved(frame, memory.z, large, step)
         local = term.expand_at(frame, z, {small: term.scatter(z, small)})
         slope, other = linalg.dot(frame.unit, local.gradient), _plain(frame, local, small)
-        size = stride * length + linalg.norm(other)
+        size = linalg.norm(step) + linalg.norm(other)
         frame, z = _moved(frame, z, small, other)
         if not term.scale_invariant:
             log_scale = jnp.clip(linalg.ratio(-slope, local.stretch), -1, 1)
             frame, z = frame.scaled(log_scale), z * jnp.exp(-log_scale)
             size += 2 * jnp.abs(log_scale)
-        return Step(frame, _Memory(z, stride * plain, plain), size)
-
-    def _continue(self, term: Term, start: Outcome, limits: Limits, max_steps: int) -> Outcome:
-        found = super()._continue(term, start, limits, min(_OPENING_STEPS, max_steps))
-        resumed = choose(
-            found.status == Status.MAX_STEPS, found._replace(status=start.status), start
-        )
-        needed = (start.status == RUNNING) & ~converged(found.status)
-        return modes.rarely(
-            needed,
-            lambda: Newton()._continue(term, choose(needed, resumed, found), limits, max_steps),
-            found,
-        )
+        return Step(frame, _Memory(z, step, plain), size)

@@ -9,25 +9,25 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, modes
-from .._base.status import RUNNING, Status, converged, first_of
-from .._base.trees import choose
-from .._terms.frame import Frame
+from .._base import lapack, linalg
+from .._base.status import Status, first_of
 from ._coefficients import System, coefficients
 from ._fixed_point import Accelerated
-from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate
+from ._loop import Limits, Outcome, Report, Step, condition_limit, iterate
+from ._opening import Opening
 from ._solver import Solver
 from ._steps import MAX_MOVE
 
 
-class RowNewton(Solver):
+class RowNewton(Opening):
     """For a concave loss and a ridge penalty. `Accelerated` takes over if it stalls."""
 
-    _opening: ClassVar[int] = 20
+    _opening_steps: ClassVar[int] = 20
+    _general: ClassVar[type[Solver]] = Accelerated
     _cost: ClassVar[float] = 2
 
-    def _solve(self, term: Any, frame: Frame, limits: Limits, status: Any) -> Outcome:
-        rows, q = term.rows, frame.q
+    def _open(self, term: Any, start: Outcome, limits: Limits, max_steps: int) -> Outcome:
+        rows, frame, q = term.rows, start.point, start.point.q
         x = rows.directions * jnp.exp(rows.log_lengths / 2)[:, None]
         system = System.of(term, x, frame.whitener, frame.logdet, q)
         shares, live = rows.shares, jnp.append(rows.live > 0, True)
@@ -50,18 +50,13 @@ class RowNewton(Solver):
             fault = first_of((~jnp.isfinite(norm), Status.ILL_CONDITIONED))
             return Report(unknowns, jnp.nan * norm, norm, at.rounding(level, q), fault), take
 
-        max_steps = limits.max_steps or self._max_steps
-        start = begin(frame, status, limits, self._max_steps, frame.logdet)
         s, trace = system.distances, frame.trace(system.target)
         first = start._replace(point=system.implied(shares, s, frame.logdet, jnp.log(trace))[0])
-        found = iterate(visit, first, None, limits, min(self._opening, max_steps))
+        found = iterate(visit, first, None, limits, max_steps)
         scatter = system.scatter(found.point, live)
         half = lapack.whitener(scatter)
         lower = jnp.tril(scatter @ linalg.adjoint(half))
         moved = frame.times(lower, half, -linalg.triangular_logdet(half))
-        done = converged(found.status) & (moved.condition() <= condition_limit(trace))
-        return modes.rarely(
-            (start.status == RUNNING) & ~done,
-            lambda: Accelerated()._continue(term, start, limits, max_steps),
-            choose(done, found._replace(point=moved), start),
-        )
+        lost = ~(moved.condition() <= condition_limit(trace))
+        status = first_of((lost, Status.ILL_CONDITIONED), (True, found.status))
+        return found._replace(point=moved, status=status)

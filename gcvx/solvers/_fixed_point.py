@@ -5,18 +5,18 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, modes
-from .._base.status import RUNNING, converged
+from .._base import linalg
+from .._base.status import RUNNING
 from .._base.trees import when
 from .._terms.data import Objective
 from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.moments import RIDGE, moments_at
 from .._terms.term import Term
-from ._loop import Limits, Outcome, Step, condition_limit
+from ._loop import Step, condition_limit
 from ._newton import newton_direction
 from ._solver import Solver
-from ._steps import searched
+from ._steps import searched, stride
 
 _OPENING_STEPS = 40
 
@@ -65,19 +65,12 @@ class Accelerated(Solver):
         trace = frame.trace(local.gradient)
         level = _level(term, frame) - trace / frame.q
         plain = -frame.traceless(local.gradient) / level
-        secant = linalg.dot(last_step, last_plain - plain)
-        squared = linalg.dot(last_step, last_step)
-        stride = jnp.where(secant > 0, linalg.ratio(squared, secant), 1 + 2 / frame.q)
-        # Only a plain step is sure to stay positive definite, so a longer one must be small.
-        length = linalg.norm(plain)
-        stride = jnp.clip(jnp.minimum(stride, 0.7 / length), 1, 8)
-        moved, size = frame.congruent(frame.unit + stride * plain), stride * length
+        change = stride(last_step, last_plain, plain, 1 + 2 / frame.q) * plain
+        moved, size = frame.congruent(frame.unit + change), linalg.norm(change)
         if not term.scale_invariant:
             log_scale = jnp.clip(linalg.ratio(-trace, local.stretch), -2, 2)
             moved, size = moved.scaled(log_scale), size + jnp.abs(log_scale)
-        step = Step(moved, (stride * plain, plain, count + 1), size, jnp.int32(RUNNING))
-        if modes.is_lean():
-            return step
+        step = Step(moved, (change, plain, count + 1), size, jnp.int32(RUNNING))
 
         def newton() -> Step:
             direction, fault = newton_direction(term, frame, local)
@@ -87,10 +80,3 @@ class Accelerated(Solver):
 
         sound = moved.condition() <= condition_limit(size)
         return when((count >= _OPENING_STEPS) | ~sound, newton, step)
-
-    def _continue(self, term: Term, start: Outcome, limits: Limits, max_steps: int) -> Outcome:
-        if not modes.is_lean():
-            return super()._continue(term, start, limits, max_steps)
-        found = super()._continue(term, start, limits, min(_OPENING_STEPS, max_steps))
-        modes.defer((start.status == RUNNING) & ~converged(found.status))
-        return found

@@ -4,7 +4,7 @@ import jax
 from jax import Array
 
 from .._base import linalg
-from .._base.autodiff import Push, implicit, precise
+from .._base.autodiff import Push, attach, precise
 from .._base.iterative import conjugate_gradients, solve_to_rounding
 from .._base.trees import frozen
 from .._terms.expansion import confined
@@ -70,4 +70,4 @@ def minimiser(term: Term, frame: Frame) -> Frame:
     The factor moves without rotating, so only functions of B B^H have meaningful derivatives. A
     scale-invariant term keeps its determinant.
     """
-    return implicit(frame, term, _tangent)
+    return attach(frame, term, _tangent)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._base import linalg
-from .._base.mapping import map_items
+from .._run.maps import map_items
 
 
 def packed_size(q: int, is_complex: bool) -> int:

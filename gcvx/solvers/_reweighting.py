@@ -12,16 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg, modes
+from .._base import lapack, linalg
 from .._base.iterative import conjugate_gradients
-from .._base.status import RUNNING, Status, first_of
-from .._base.trees import choose
+from .._base.status import Status, first_of
 from .._terms.data import Objective
 from .._terms.frame import Frame
 from .._terms.moments import Moments
-from ._loop import Limits, Outcome, Report, Step, begin, condition_limit, iterate, plain_tolerance
-from ._newton import Newton
-from ._solver import Solver
+from ._loop import Limits, Outcome, Report, Step, condition_limit, iterate, plain_tolerance
+from ._opening import Opening
 from ._steps import MAX_MOVE
 
 _MAX_INNER_STEPS = 20
@@ -131,12 +129,12 @@ def _newton_step(term: Objective, point: _Point, z: Array, lengths: Array, logs:
     return linalg.ratio(roots * found.solution, leverages) - residual
 
 
-class Reweighting(Solver):
+class Reweighting(Opening):
     """For a warm start, a concave loss and a spectral penalty. `Newton` takes over if it stalls."""
 
-    _opening: ClassVar[int] = 12
+    _opening_steps: ClassVar[int] = 12
 
-    def _solve(self, term: Any, frame: Frame, limits: Limits, status: Any) -> Outcome:
+    def _open(self, term: Any, start: Outcome, limits: Limits, max_steps: int) -> Outcome:
         def visit(point: _Point, last_norm: Array) -> tuple[Report, Callable[[], Step]]:
             at, (_, slopes, hessian, _) = point.frame, point.spectrum
             z, lengths, logs = term.whitened(at)
@@ -160,16 +158,8 @@ class Reweighting(Solver):
 
             return Report(point, jnp.nan * norm, norm, size * jnp.sqrt(condition), fault), take
 
-        max_steps = limits.max_steps or self._max_steps
-        start = begin(frame, status, limits, self._max_steps, frame.logdet)
-        first = start._replace(
-            point=_best_scatter(term, _implied(term, *term.whitened(frame)[1:]), frame)
-        )
+        frame = start.point
+        first = _best_scatter(term, _implied(term, *term.whitened(frame)[1:]), frame)
         infinite = jnp.full_like(frame.logdet, jnp.inf)
-        found = iterate(visit, first, infinite, limits, min(self._opening, max_steps))
-        done = found.status == Status.CONVERGED
-        return modes.rarely(
-            (start.status == RUNNING) & ~done,
-            lambda: Newton()._continue(term, start, limits, max_steps),
-            choose(done, found._replace(point=found.point.frame), start),
-        )
+        found = iterate(visit, start._replace(point=first), infinite, limits, max_steps)
+        return found._replace(point=found.point.frame)

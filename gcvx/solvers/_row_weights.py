@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
-from .._base.autodiff import Push, implicit
+from .._base.autodiff import Push, attach
 from .._base.status import Status, first_of
 from .._base.trees import Node, choose
 from .._terms.data import Objective
@@ -91,7 +91,7 @@ class RowProblem(Node):
         matrix = linalg.identity(self.gram) + self.excess(unknowns)
         if known is None:
             return Weights(unknowns, *_factorise(matrix))
-        return Weights(unknowns, *implicit(known[1:], matrix, _factorisation_tangent))
+        return Weights(unknowns, *attach(known[1:], matrix, _factorisation_tangent))
 
     def _moments(self, log_floor: Array, trace: Array, logdet: Array) -> Moments:
         return Moments(log_floor + logdet / self.q, 0.0, jnp.log1p(-trace / self.q) - log_floor)
@@ -242,4 +242,4 @@ class RowProblem(Node):
             return -lapack.solve(problem.jacobian(here, problem.balance(here)), change)
 
         known = jax.lax.stop_gradient(point)
-        return self.at(implicit(point.unknowns, (self, known), tangent), known)
+        return self.at(attach(point.unknowns, (self, known), tangent), known)

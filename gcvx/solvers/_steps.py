@@ -1,5 +1,7 @@
 """Turning a direction into a step, for the solvers that move a factor B."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -26,6 +28,19 @@ def not_convex(curvature: Array, local: Expansion, frame: Frame) -> Array:
     """`NOT_CONVEX` if a curvature per unit length is negative beyond rounding."""
     noise = jnp.sqrt(linalg.eps(curvature) * frame.condition()) * local.size
     return first_of((curvature < -0.1 * noise, Status.NOT_CONVEX))
+
+
+def stride(
+    step: Array, before: Array, plain: Array, otherwise: Any, longest: float = 0.7, most: float = 8
+) -> Array:
+    """Barzilai and Borwein's factor for a `plain` step: |s|^2 / <s, before - plain>.
+
+    The last `step` s was a multiple of the plain one `before`. Only a plain step is sure to stay
+    positive definite, so a lengthened one is at most `longest`.
+    """
+    secant = linalg.dot(step, before - plain)
+    factor = jnp.where(secant > 0, linalg.ratio(linalg.dot(step, step), secant), otherwise)
+    return jnp.clip(jnp.minimum(factor, longest / linalg.norm(plain)), 1, most)
 
 
 def _value_noise(frame: Frame, local: Expansion) -> Array:

@@ -1,21 +1,20 @@
-"""Moving one problem into working coordinates, and its solution back out."""
+"""One problem: moved into working coordinates, solved there, and its solution moved back."""
 
 import math
-from typing import NamedTuple
+from typing import Any, Self
 
 import chex
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import linalg, modes
-from .._base.stages import stage
-from .._base.trees import cast, frozen, replaced
-from .._terms.data import Rows
+from .._base import linalg
+from .._base.trees import Node, cast, frozen, replaced, when
+from .._run.stages import stage
 from .._terms.frame import CholeskyFactor, Frame
 from .._terms.targets import is_positive_definite, target_of
 from .._terms.whitening import whitened
 from .calibration import Columns, calibrated
-from .model import Estimate, Model
+from .model import Estimate, Model, Solution, centred_rows
 from .record import record_of
 from .request import Request, Sample
 from .result import Fit
@@ -23,21 +22,74 @@ from .scatter import Scatter
 from .span import in_span
 
 
-class Workspace(NamedTuple):
-    """A model, and the map x = origin + root (basis) z from its coordinates z."""
+class Problem(Node):
+    """A problem but for its alpha: a model, and the map x = origin + root (basis) z from its z."""
 
     model: Model
     rows: Array  # as given, but for zeros in place of deleted rows
     origin: Array
     root: CholeskyFactor | None
     spanning: Array  # the rows that are used, less one that is the origin
-    basis: Array | None = None
+    basis: Array | None
 
-    def frame(self, scatter: Array) -> Frame:
-        """A matrix in the data's coordinates as a start for the solver."""
-        frame = Frame.of(scatter)
+    @staticmethod
+    def of(request: Request, sample: Sample) -> "Problem":
+        """In the coordinates in which the route fits."""
+        # What does not matter here is left out, so that `fit` and `cross_validate` share the stage.
+        request = replaced(request, validation=None, fits_at_once=0)
+        problem = _whitened(request, sample.x, sample.weights, sample.center)
+        return problem.in_span() if request.route.fits_in_span else problem
+
+    @stage
+    def start(self, alpha: Array) -> Any:
+        return self.model.start(alpha)
+
+    @stage
+    def started_at(self, scatter: Array) -> tuple[Self, Any]:
+        """With the user's start, a matrix in the data's coordinates, which may be invalid."""
+        sound = is_positive_definite(scatter)
+        frame = Frame.of(jnp.where(sound, scatter, linalg.identity(scatter)))
         frame = frame if self.root is None else frame.coloured(self.root.inverted())
-        return self.model.route.adopt(frame.scaled(-self.model.log_unit))
+        start = self._point(self.model.route.adopt(frame.scaled(-self.model.log_unit)))
+        return self.with_model(valid=self.model.valid & sound), frozen(start)
+
+    @stage
+    def solve(self, alpha: Array, start: Any) -> Solution:
+        return self.model.solve(alpha, start)
+
+    @stage
+    def finish(self, alpha: Array, solution: Solution) -> Fit:
+        return self._result(self.model.finish(alpha, solution))
+
+    @stage
+    def in_span(self) -> Self:
+        """The same in the coordinates of the rows' span."""
+        model = self.model
+        basis, z = in_span(model.x, self.spanning)
+        # A centre that sits on a row must do so exactly.
+        on_row = jnp.all(model.x == model.centre, axis=1)
+        centre = jnp.pad(model.centre @ jnp.conj(basis), (0, 1))
+        centre = frozen(jnp.where(jnp.any(on_row), z[jnp.argmax(on_row)], centre))
+        model = replaced(model, x=z).at(model.centring.locate(z, model.weights, centre))
+        return replaced(self, model=model, basis=basis)
+
+    def with_model(self, **changes: Any) -> Self:
+        return replaced(self, model=replaced(self.model, **changes))
+
+    def with_weights(self, weights: Array, centre: Array | None = None) -> Self:
+        """A fold. `centre` is the value of its own centre, if it has one."""
+        model = self.model
+        centre = model.centre if centre is None else model.centring.locate(model.x, weights, centre)
+        return replaced(self, model=model.at(centre, weights))
+
+    @property
+    def cells(self) -> Array:
+        """The weight of each cell, or of each row's cells."""
+        return self.model.weights[:, None]
+
+    def _point(self, frame: Any) -> Any:
+        """What `solve` starts from, given the route's unknowns."""
+        return frame
 
     @property
     def target_logdet(self) -> Array | float:
@@ -50,7 +102,7 @@ class Workspace(NamedTuple):
             scatter, centre = scatter.coloured(self.root), self.root.colour(centre[None])[0]
         return scatter, self.origin + centre
 
-    def result(self, estimate: Estimate) -> Fit:
+    def _result(self, estimate: Estimate) -> Fit:
         model, objective, solved, outcome = estimate
         # Where only the shape is determined, the scatter is reported with determinant 1.
         is_shape = model.profile.scale_invariant & (objective.equivariant | (objective.alpha == 0))
@@ -90,6 +142,11 @@ class Workspace(NamedTuple):
         )
 
 
+def nearest_row(x: Array, used: Array) -> Array:
+    """The index of the `used` row that is nearest to 0."""
+    return jnp.argmin(jnp.where(used, jnp.max(jnp.abs(x), axis=1), jnp.inf))
+
+
 def _without_rounding(offsets: Array, centre: Array, weights: Array) -> Array:
     """Set to zero the offsets of rows that differ from a given centre by its rounding alone."""
     sizes, centre, shares = frozen((jnp.abs(offsets), jnp.abs(centre), weights / jnp.sum(weights)))
@@ -102,13 +159,13 @@ def _without_rounding(offsets: Array, centre: Array, weights: Array) -> Array:
         return jnp.all(sizes <= jnp.minimum(rounding * (centre + typical), 1e-3 * means), axis=1)
 
     near = (peaks > 0) & (peaks <= 2 * rounding * (jnp.max(centre) + shares @ peaks))
-    same = modes.rarely(near, on_centre, jnp.zeros_like(near))
+    same = when(jnp.any(near), on_centre, jnp.zeros_like(near))
     return jnp.where(same[:, None], offsets - frozen(offsets), offsets)
 
 
 @stage
-def _whitened(request: Request, x: Array, weights: Array, center: Array | None) -> Workspace:
-    """Check the values, and whiten by the target. The centre is still to be located."""
+def _whitened(request: Request, x: Array, weights: Array, center: Array | None) -> Problem:
+    """Check the values, whiten by the target, and locate the centre."""
     chex.assert_shape(x, (len(weights), None))
     request, q = cast(request, x.dtype), x.shape[1]
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
@@ -137,7 +194,7 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
 
     if center is None:
         # Measuring from a row keeps ties exact, and a large offset out of every sum.
-        nearest = jnp.argmin(jnp.where(used, jnp.max(jnp.abs(x), axis=1), jnp.inf))
+        nearest = nearest_row(x, used)
         origin, spanning = x[nearest], used & (jnp.arange(len(x)) != nearest)
     else:
         origin, spanning = jnp.broadcast_to(jnp.where(valid, center, 0), (q,)), used
@@ -146,48 +203,21 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
     z = z if root is None else root.whiten(z)
     equivariant = penalty is None or penalty.scale_invariant
     unit = linalg.typical_length(z, weights) if equivariant else jnp.ones((), weights.dtype)
+    profile = request.loss._profile(q, jnp.iscomplexobj(x), x.dtype)
+    centre, log_unit = request.centring.locate(z, weights), 2 * jnp.log(unit)
     model = Model(
         x=z,
         weights=weights,
-        centre=None,  # type: ignore[arg-type]
-        rows=None,  # type: ignore[arg-type]
-        profile=request.loss._profile(q, jnp.iscomplexobj(x), x.dtype),
+        centre=centre,
+        rows=centred_rows(request.centring, profile, q, log_unit, z, weights, centre),
+        profile=profile,
         penalty=penalty,
         route=request.route,
         limits=request.limits,
         valid=valid,
-        log_unit=2 * jnp.log(unit),
+        log_unit=log_unit,
         centring=request.centring,
         q=q,
         may_be_unpenalised=request.may_be_unpenalised,
     )
-    return Workspace(model, x, origin, root, spanning)
-
-
-@stage
-def _locate(model: Model) -> tuple[Array, Rows]:
-    model = model.at(model.centring.locate(model.x, model.weights))
-    return model.centre, model.rows
-
-
-@stage
-def reduced(space: Workspace) -> Workspace:
-    """The same in the coordinates of the rows' span."""
-    model = space.model
-    basis, z = in_span(model.x, space.spanning)
-    # A centre that sits on a row must do so exactly.
-    on_row = jnp.all(model.x == model.centre, axis=1)
-    centre = jnp.pad(model.centre @ jnp.conj(basis), (0, 1))
-    centre = frozen(jnp.where(jnp.any(on_row), z[jnp.argmax(on_row)], centre))
-    model = replaced(model, x=z).at(model.centring.locate(z, model.weights, centre))
-    return space._replace(model=model, basis=basis)
-
-
-def prepare(request: Request, sample: Sample) -> Workspace:
-    """The coordinates in which the route fits."""
-    # What does not matter here is left out, so that `fit` and `cross_validate` share the stage.
-    request = replaced(request, validation=None, fits_at_once=0)
-    space = _whitened(request, sample.x, sample.weights, sample.center)
-    centre, rows = _locate(space.model)
-    space = space._replace(model=replaced(space.model, centre=centre, rows=rows))
-    return reduced(space) if request.route.fits_in_span else space
+    return Problem(model, x, origin, root, spanning, None)

@@ -1,19 +1,16 @@
-"""Mapping over many problems in chunks that suit the backend, the memory and the devices."""
+"""The memory and the devices that a call may use, and how many problems to take at once."""
 
 import contextlib
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
-from . import modes
-from ._compat import BLOCKS_ON_BATCHES
-from .chunks import in_chunks, padded
+from .._base._compat import BLOCKS_ON_BATCHES
 from .stages import device_of
 
 DEFAULT_MEMORY = 2**30
@@ -59,7 +56,7 @@ class Resources(NamedTuple):
         return self.width(item_bytes) if self.may_batch else 1
 
 
-def resources(memory: float | None, mesh: Mesh | None) -> Resources:
+def check_resources(memory: float | None, mesh: Mesh | None) -> Resources:
     if memory is not None and not (isinstance(memory, int | float) and 0 < memory < math.inf):
         raise ValueError(f"`memory` must be a positive number of bytes, but is {memory!r}.")
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -111,58 +108,3 @@ def check_room(needed: float, what: str, alternative: str, platform: str | None 
             f"{what} needs about {needed / 1e9:,.1f} GB, and the limit on this device is "
             f"{limit / 1e9:,.1f} GB. {alternative}"
         )
-
-
-def on_each_device(function: Callable[..., Any], mesh: Mesh | None, *args: Any) -> Any:
-    """Run the same program on every device of the mesh, each with a copy of the arguments."""
-    if mesh is None:
-        return function(*args)
-    arrays, rest = eqx.partition(args, eqx.is_array)
-    # Devices would disagree on whether to defer.
-    with modes.using(modes.Mode.COMPLETE if modes.is_lean() else modes.current()):
-        return jax.shard_map(
-            lambda own: function(*eqx.combine(own, rest)),
-            mesh=mesh,
-            in_specs=PartitionSpec(),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )(arrays)
-
-
-def map_chunks(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:
-    """Apply a batched `function` to equal chunks of the leading axis, and join the results.
-
-    With a mesh, which needs `on_each_device`, each device takes a share and gets the whole result.
-    """
-    if mesh is None:
-
-        def with_flags(part: Any) -> Any:
-            results, deferred = modes.deferring(function)(part)
-            count = len(jax.tree.leaves(part)[0])
-            return results, None if deferred is None else jax.numpy.full(count, deferred)
-
-        results, deferred = in_chunks(with_flags, items, width)
-        modes.defer(deferred)
-        return results
-    count = len(jax.tree.leaves(items)[0])
-    share, axes = math.ceil(count / mesh.size), mesh.axis_names
-    start = share * jax.lax.axis_index(axes)
-    own = jax.tree.map(
-        lambda a: jax.lax.dynamic_slice_in_dim(a, start, share), padded(items, share * mesh.size)
-    )
-    results = in_chunks(function, own, width)
-    return jax.tree.map(lambda a: jax.lax.all_gather(a, axes, tiled=True)[:count], results)
-
-
-def map_items(function: Callable[[Any], Any], items: Any, width: int, mesh: Mesh | None) -> Any:
-    """Apply `function` to each item along the leading axis, `width` at a time."""
-
-    def chunk(part: Any) -> Any:
-        if len(jax.tree.leaves(part)[0]) > 1:
-            results, deferred = jax.vmap(modes.deferring(function))(part)
-            modes.defer(deferred)
-            return results
-        # Without vmap, loops and branches need no masks.
-        return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], part)))
-
-    return map_chunks(chunk, items, width, mesh)

@@ -10,9 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from . import modes
-from .mapping import Resources
-from .stages import compiled, has_default_placement, stage
+from .resources import Resources
+from .stages import compiled
 
 _LONGEST = 2e10  # operations
 
@@ -21,9 +20,15 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _has_default_placement() -> bool:
+    """Whether none of the settings is in force that another thread would not inherit."""
+    settings = jax.config.jax_default_device, jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return not any(settings) and jax.sharding.get_abstract_mesh().empty
+
+
 def threads_for(room: Resources) -> int:
     """How many threads may share the work. XLA runs a loop over small problems on one core."""
-    free = has_default_placement() and threading.main_thread().is_alive()
+    free = _has_default_placement() and threading.main_thread().is_alive()
     return core_count() if free and room.on_cpu and not room.foreign else 1
 
 
@@ -32,6 +37,7 @@ def count_for(operations: float, room: Resources) -> int:
     return math.ceil(operations / (_LONGEST if room.on_cpu else 100 * _LONGEST))
 
 
+@compiled
 def _join(results: list[Any], count: int) -> Any:
     def join(*parts: jax.Array) -> jax.Array:
         return jnp.concatenate([*parts[:-1], parts[-1][sum(map(len, parts)) - count :]])
@@ -41,10 +47,10 @@ def _join(results: list[Any], count: int) -> Any:
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
     """`function` of each item, begun as soon as that exists. An interrupt abandons the rest."""
-    mode, x64 = modes.current(), jax.enable_x64.value
+    x64 = jax.enable_x64.value
 
     def run(item: Any) -> Any:
-        with jax.enable_x64(x64), modes.using(mode):  # These settings belong to a thread.
+        with jax.enable_x64(x64):  # This setting belongs to a thread.
             return jax.block_until_ready(function(item))
 
     pool = ThreadPoolExecutor(threads)
@@ -61,6 +67,4 @@ def in_parts(function: Callable[[slice], Any], count: int, parts: int, threads: 
     slices = [slice(i := min(start, count - size), i + size) for start in range(0, count, size)]
     if len(slices) == 1:
         return function(slices[0])
-    if modes.current() is modes.Mode.SHAPES:
-        return stage(_join)([function(slices[0])] * len(slices), count)
-    return compiled(_join)(in_threads(function, slices, threads), count)
+    return _join(in_threads(function, slices, threads), count)

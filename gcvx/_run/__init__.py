@@ -1,0 +1,1 @@
+"""How work is padded, batched, chunked, threaded, sharded and compiled. No result depends on it."""
