@@ -21,6 +21,7 @@ import numpy as np
 from jax.experimental import topologies
 
 import gcvx
+from gcvx._run import resources
 
 # The card's public specifications, in XLA's format.
 _H100 = """
@@ -51,7 +52,7 @@ def compiled(function: Callable[..., Any], *shapes: tuple[int, ...]) -> str:
     there = jax.sharding.SingleDeviceSharding(device)
     arguments = [jax.ShapeDtypeStruct(shape, np.float64, sharding=there) for shape in shapes]
     # It cannot be made the default device, as nothing can run on it.
-    with jax.enable_x64(), mock.patch.object(mapping, "device_of", lambda _: device):
+    with jax.enable_x64(), mock.patch.object(resources, "device_of", lambda _: device):
         return jax.jit(function).lower(*arguments).compile().as_text()
 
 

@@ -15,6 +15,7 @@ import pytest
 import gcvx
 from benchmarks import h100, reference
 from gcvx._base import lapack
+from gcvx._run import resources
 from gcvx._run.resources import Resources, check_resources
 
 from . import meshes_worker
@@ -66,7 +67,7 @@ def test_off_the_cpu_no_nan_reaches_an_iterative_decomposition(name):
 def test_the_plan_follows_the_device_of_the_arrays(monkeypatch):
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9})
     assert Resources().on(jax.device_put(1.0, jax.devices("cpu")[0])).on_cpu
-    monkeypatch.setattr(mapping, "device_of", lambda _: card)
+    monkeypatch.setattr(resources, "device_of", lambda _: card)
     room = check_resources(None, None).on(None)
     assert (room.on_cpu, room.memory, room.width(1e6)) == (False, 20e9, 20_000)
     assert check_resources(5e6, None).on(None).width(1e6) == 5

@@ -194,6 +194,28 @@ def test_a_column_that_one_fold_alone_has_is_not_scored(is_complex):
 
 
 @slow
+def test_the_search_leaves_out_degenerate_columns():
+    x = sample(0, 120, 6)
+    x[:, 4], x[:, 5] = x[:, 0] - 2 * x[:, 1], np.arange(120) % 9 == 0
+    x = gappy(x, 0.05)
+    with (
+        pytest.warns(FitWarning, match="constant in most rows: column 5"),
+        pytest.warns(FitWarning, match="1 direction of exact linear dependence"),
+    ):
+        cv = gcvx.cross_validate(x, StudentT(4), KL(), folds=4, missing="use")
+    assert np.flatnonzero(cv.dependent_columns).tolist() == [0, 1, 4]
+    # The scores are the marginal ones of a set of columns that has neither fault.
+    held, best = np.arange(120) < 30, np.argmin(cv.scores)
+    fold = gcvx.fit(x, StudentT(4), KL(), cv.alpha, weights=~held, missing="use")
+    offsets, s = (x - np.asarray(fold.location))[held], np.asarray(fold.scatter)
+    errors = [
+        np.abs(row_scores(offsets[:, own], s[np.ix_(own, own)]) - cv.row_scores[best, :30]).max()
+        for own in ([0, 1, 2, 3], [0, 2, 3, 4], [1, 2, 3, 4])
+    ]
+    assert min(errors) < 1e-5
+
+
+@slow
 def test_scores_that_cannot_tell_alphas_apart_fall_back_on_the_rule():
     # One cell has no shape to score.
     x = np.where(np.arange(40)[:, None] % 2 == np.arange(2), FULL[:, :2], np.nan)

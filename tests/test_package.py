@@ -15,6 +15,7 @@ ROOT = Path(__file__).parents[1]
 # A module may import from its own layer and from earlier ones. Any other module is an adapter.
 LAYERS = [
     {"_base"},
+    {"_run"},
     {"_terms", "losses", "penalties", "structures"},
     {"solvers"},
     {"_estimation", "_migrations"},
@@ -26,7 +27,7 @@ LAYERS = [
 
 
 def run_python(code):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_ENABLE_X64"}
+    environment = {k: v for k, v in os.environ.items() if k not in ("JAX_ENABLE_X64", "XLA_FLAGS")}
     done = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )
@@ -58,6 +59,23 @@ def test_float64_without_x64_warns_once_and_works_in_float32():
         "print(len(caught), 'JAX_ENABLE_X64' in str(caught[0].message), fits[0].covariance.dtype)"
     )
     assert output.split() == ["1", "True", "float32"]
+
+
+@pytest.mark.slow
+def test_results_hold_at_the_optimisation_level_that_users_get():
+    output = run_python(
+        "import jax, numpy as np, gcvx\n"
+        "jax.config.update('jax_enable_x64', True)\n"
+        "x, v = np.random.default_rng(0).standard_t(3, (2, 2, 40, 4))\n"
+        "x[:, 0] = 0\n"
+        "def logdet(x):\n"
+        "    return gcvx.fit(x, gcvx.losses.StudentT(3), alpha=0.5, center=0.0).logdet.sum()\n"
+        "value, slope = jax.jit(jax.value_and_grad(logdet))(x)\n"
+        "step = 1e-5 * v * (x != 0)\n"
+        "print(value - logdet(x))\n"
+        "print(2 * np.sum(slope * step) / (logdet(x + step) - logdet(x - step)) - 1)\n"
+    )
+    assert [abs(float(gap)) < 1e-5 for gap in output.split()] == [True, True]
 
 
 def layer(name):

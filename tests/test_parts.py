@@ -5,7 +5,7 @@ import pytest
 
 import gcvx
 from gcvx import FitWarning
-from gcvx._drivers import batches
+from gcvx._drivers import samples
 from gcvx._folds import route
 from gcvx._run import parts
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The best alpha lies at the edge"
 
 @pytest.mark.filterwarnings("error:This cross-validation")
 def test_a_long_call_says_so_first_with_the_alternatives(monkeypatch):
-    monkeypatch.setattr(batches, "run", None)
+    monkeypatch.setattr(samples, "run", None)
     with pytest.raises(FitWarning, match=r"take about \d+ min.*approximate=True.*folds=5"):
         gcvx.cross_validate(np.zeros((1000, 500)))
 

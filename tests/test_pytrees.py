@@ -115,13 +115,13 @@ def test_strict_promotion_and_the_search_for_nan(name):
 
 
 def test_the_threads_of_blas_are_left_alone(monkeypatch):
-    seen, run = [], stages._Program.__call__
+    seen, join = [], stages.join_arrays
 
     def counts():
         return [info["num_threads"] for info in threadpoolctl.threadpool_info()]
 
     fit(x := sample(0, 48, 40))
-    monkeypatch.setattr(stages._Program, "__call__", lambda *a: seen.append(counts()) or run(*a))
+    monkeypatch.setattr(stages, "join_arrays", lambda *a: seen.append(counts()) or join(*a))
     with threadpoolctl.threadpool_limits(2):
         fit(x)
         assert seen and all(during == counts() for during in seen)
@@ -132,12 +132,15 @@ def test_an_option_that_the_compiler_lacks_is_left_out():
     assert not stages._are_known(("xla_option_of_a_past_release", True))
 
 
-def test_a_failed_compilation_is_tried_again(monkeypatch):
-    def fail(_):
-        raise MemoryError
+def test_a_failed_compilation_is_tried_again():
+    faults = [MemoryError]
 
-    double = stages.compiled(lambda x: 2 * x)
-    with monkeypatch.context() as patch, pytest.raises(MemoryError):
-        patch.setattr(jax.stages.Lowered, "compile", fail)
+    @stages.compiled
+    def double(x):
+        if faults:
+            raise faults.pop()
+        return 2 * x
+
+    with pytest.raises(MemoryError):
         double(X)
     np.testing.assert_array_equal(double(X), 2 * X)

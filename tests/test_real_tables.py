@@ -232,7 +232,7 @@ def test_gaps_that_could_not_be_filled_are_reported(monkeypatch):
 
     def hurried(*args):
         found = posed(*args)
-        return found._replace(problem=completion._with_model(found.problem, limits=Limits(None, 2)))
+        return found._replace(problem=found.problem.with_model(limits=Limits(None, 2)))
 
     monkeypatch.setattr(completion, "posed", hurried)
     with pytest.raises(FitError, match="did not converge.*column 1, with 10 values"):

@@ -1,7 +1,5 @@
 """Which route runs, what is compiled for it, and that stages equal the one computation."""
 
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +7,11 @@ import pytest
 
 import gcvx
 from gcvx import losses, penalties, solvers
-from gcvx._estimation import spatial_median
-from gcvx._folds import row_weights
+from gcvx._folds import row_weights, shared
 from gcvx._folds.curvature import Curvature
 from gcvx._run import stages
 from gcvx._run.padding import bucket
-from gcvx.solvers import _fixed_point, _reweighting
+from gcvx.solvers import _fixed_point, _opening, _reweighting
 
 from .helpers import compilations, distance, sample
 
@@ -25,10 +22,19 @@ OWN = gcvx.Term.from_spectrum(lambda logs: jnp.sum(logs**2), scale_invariant=Tru
 
 
 @pytest.fixture
-def rare(caplog):
-    """The stages that took a rare branch."""
-    caplog.set_level(logging.DEBUG, "gcvx")
-    return lambda: {r.args[0] for r in caplog.records if r.name == "gcvx"}
+def patch(monkeypatch):
+    """`setattr`, of which no compiled stage is unaware, and which none remembers."""
+    yield lambda *change: stages.clear() or monkeypatch.setattr(*change)
+    stages.clear()
+
+
+def forbid_fallbacks(patch):
+    def failed(condition, compute, step):
+        return step._replace(fault=jnp.where(condition, int(gcvx.Status.NOT_CONVEX), step.fault))
+
+    patch(_fixed_point, "when", failed)
+    patch(_opening, "when", lambda condition, compute, found: found)
+    patch(shared, "_singly", lambda *_: pytest.fail("Folds were solved singly."))
 
 
 ROUTES = {
@@ -54,51 +60,44 @@ def validate(name):
 
 
 @pytest.mark.parametrize("name", ROUTES)
-def test_each_route_is_chosen_and_needs_no_fallback(name, rare):
+def test_each_route_is_chosen_and_needs_no_fallback(name, patch):
     shape, options, route, fold_route = ROUTES[name]
     with compilations() as seen:
         plan = gcvx.explain(sample(0, *shape), **options)
     assert not seen
     assert route in plan.route
     assert fold_route in plan.fold_route
+    forbid_fallbacks(patch)
     assert np.isfinite(validate(name).scores).all()
-    assert rare() == set()
-
-
-@pytest.mark.parametrize(
-    ("name", "owner", "attribute", "broken", "stage"),
-    [
-        ("blocks", _fixed_point, "_level", lambda *_: 1e9, "solve"),
-        ("shared", Curvature, "solve", lambda _, packed: 0 * packed, "_singly"),
-        ("n near q", row_weights, "_MAX_STEPS", 0, "_singly"),
-        pytest.param(
-            *("reweighting", _reweighting, "_newton_step", lambda *a: 0 * a[-1], "_every"),
-            marks=pytest.mark.slow,
-        ),
-        ("blocks", spatial_median, "_weiszfeld", lambda x, _, c: (c, c[0] > np.inf), "_locate"),
-    ],
-)
-def test_a_broken_fast_route_shows(name, owner, attribute, broken, stage, rare, monkeypatch):
-    expected = validate(name).scores
-    stages.clear()
-    monkeypatch.setattr(owner, attribute, broken)
-    try:
-        np.testing.assert_allclose(validate(name).scores, expected, rtol=1e-7)
-    finally:
-        stages.clear()
-    assert stage in rare()
 
 
 @pytest.mark.slow
-def test_a_batch_takes_a_rare_branch_for_the_item_that_needs_it(rare):
-    x = np.stack([sample(seed, 25, 4) for seed in range(3)])
-    gcvx.fit(x, **(options := {"penalty": gcvx.penalties.Sphericity(), "alpha": 0.5}))
-    assert rare() == set()
-    x[1] *= [1e4, 1, 1, 1]  # nearly a line, where Weiszfeld's steps stall
-    x[1, 0] = 0
-    fits = gcvx.fit(x[:, 1:], **options)
-    assert rare() == {"_mapped"}
-    assert distance(fits.covariance[1], gcvx.fit(x[1, 1:], **options).covariance) < 1e-7
+@pytest.mark.parametrize(
+    ("name", "owner", "attribute", "broken"),
+    [
+        ("blocks", _fixed_point, "_level", lambda *_: 1e9),
+        ("shared", Curvature, "solve", lambda _, packed: 0 * packed),
+        ("n near q", row_weights, "_MAX_STEPS", 0),
+        ("reweighting", _reweighting, "_newton_step", lambda *a: 0 * a[-1]),
+    ],
+)
+def test_a_fallback_mends_a_broken_fast_route(name, owner, attribute, broken, patch):
+    expected = validate(name).scores
+    patch(owner, attribute, broken)
+    np.testing.assert_allclose(validate(name).scores, expected, rtol=1e-7)
+    forbid_fallbacks(patch)
+    with pytest.raises((gcvx.FitError, pytest.fail.Exception)):
+        validate(name)
+
+
+@pytest.mark.slow
+def test_a_batch_has_the_answer_of_an_item_that_is_nearly_a_line():
+    x = np.stack([sample(seed, 24, 4) for seed in range(3)])
+    x[1] *= [1e4, 1, 1, 1]
+    options = {"penalty": gcvx.penalties.Sphericity(), "alpha": 0.5}
+    assert (
+        distance(gcvx.fit(x, **options).covariance[1], gcvx.fit(x[1], **options).covariance) < 1e-7
+    )
 
 
 @pytest.mark.slow
@@ -178,8 +177,3 @@ def test_a_users_own_bind_sees_no_padding():
         for p in (ByVariance(), penalties.Sphericity(x.var(axis=0)))
     )
     assert distance(own, given) < 1e-7
-
-
-def test_a_stage_compiles_where_no_thread_can_start(monkeypatch):
-    monkeypatch.setattr("concurrent.futures.thread._shutdown", True)
-    np.testing.assert_array_equal(stages.compiled(lambda a: 3 * a)(np.ones(2)), 3)

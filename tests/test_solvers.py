@@ -10,7 +10,7 @@ import scipy.stats
 import gcvx
 from benchmarks import reference
 from gcvx import losses, penalties, solvers
-from gcvx._drivers import batches
+from gcvx._run import batches
 
 from .helpers import PENALTIES, distance, sample, shape_distance
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .autodiff import Push, attach
 from .linalg import eps, ratio
 from .trees import frozen
 
@@ -47,10 +48,16 @@ def median(values: Array, weights: Array) -> Array:
     split = jnp.sum(jnp.where(fixed > low, weights, 0), axis=0) >= total / 2 * (1 - 4 * eps(total))
     following = jnp.min(jnp.where((fixed > low) & (weights > 0), fixed, jnp.inf), axis=0)
     high = jnp.where(split, following, low)
-    ends = (fixed == jnp.stack([low, high])[:, None]) & (weights > 0)
-    moves = jnp.sum(jnp.where(ends, values - fixed, 0), axis=1)
+    found = jnp.where(total > 0, low / 2 + high / 2, 0)
+    return attach(found, (values, weights, low, high), _median_tangent)
+
+
+def _median_tangent(_: Array, args: tuple[Array, ...], push: Push) -> Array:
+    values, weights, *middle = frozen(args)
+    ends = (values == jnp.stack(middle)[:, None]) & (weights > 0)
+    moves = jnp.sum(jnp.where(ends, push(lambda moved: moved[0]), 0), axis=1)
     moves = ratio(moves, jnp.sum(ends, axis=1, dtype=moves.dtype))
-    return jnp.where(total > 0, low / 2 + high / 2, 0) + (moves[0] + moves[1]) / 2
+    return (moves[0] + moves[1]) / 2
 
 
 def lower_median(values: Array, where: Array) -> Array:

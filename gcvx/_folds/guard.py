@@ -131,7 +131,7 @@ def find_guard(problem: Problem, degenerate: Degeneracy) -> Guard:
         isinstance(problem, Incomplete),
         columns & False,
     )
-    none = nothing, nothing if has_gaps else None
+    none: tuple[Any, Any] = nothing, nothing if has_gaps else None
 
     def by_span() -> tuple[Any, ...]:
         _, rows, scales = _complete_rows(problem, columns)
