@@ -40,26 +40,31 @@ __all__ = [
 Matrix = Inexact[ArrayLike, "... q q"]
 
 
+@precise
 def expm(a: Matrix) -> Inexact[Array, "... q q"]:
     """The exponential of a Hermitian matrix."""
     return functions.exponential(as_square(a, "a"))
 
 
+@precise
 def logm(s: Matrix) -> Inexact[Array, "... q q"]:
     """The Hermitian logarithm."""
     return functions.logarithm(as_square(s, "s"))
 
 
+@precise
 def sqrtm(s: Matrix) -> Inexact[Array, "... q q"]:
     """The positive definite square root."""
     return functions.root(as_square(s, "s"))
 
 
+@precise
 def invsqrtm(s: Matrix) -> Inexact[Array, "... q q"]:
     """The inverse of the positive definite square root."""
     return functions.inverse_root(as_square(s, "s"))
 
 
+@precise
 def powm(s: Matrix, p: ArrayLike) -> Inexact[Array, "... q q"]:
     """S to a real power, which broadcasts against the leading axes."""
     logs = logm(s)
@@ -82,13 +87,13 @@ def log_map(s: Matrix, *, factor: Matrix) -> Inexact[Array, "... q q"]:
     return logm(_congruence(lapack.invert(as_square(factor, "factor"))[0], as_square(s, "s")))
 
 
-@precise
 def _relative(s0: Matrix, s1: Matrix) -> tuple[Array, Array]:
     """A factor of `s0`, and `s1` whitened by it."""
     lower = lapack.cholesky(as_square(s0, "s0"))
     return lower, _congruence(lapack.invert_lower(lower), as_square(s1, "s1"))
 
 
+@precise
 def distance(s0: Matrix, s1: Matrix) -> Float[Array, "..."]:
     """The geodesic distance |log(S0^-1/2 S1 S0^-1/2)|. At 0 its derivative is taken as 0."""
     squared = jnp.sum(linalg.abs2(logm(_relative(s0, s1)[1])), axis=(-2, -1))
@@ -102,11 +107,13 @@ def geodesic(s0: Matrix, s1: Matrix, t: ArrayLike) -> Inexact[Array, "... q q"]:
     return _congruence(lower, powm(relative, t))
 
 
+@precise
 def inner(a: Matrix, b: Matrix) -> Float[Array, "..."]:
     """The inner product of two generators: the real part of tr(A^H B)."""
     return jnp.sum(jnp.real(jnp.conj(as_floats(a, "a")) * as_floats(b, "b")), axis=(-2, -1))
 
 
+@precise
 def shape(s: Matrix) -> Inexact[Array, "... q q"]:
     """S scaled to determinant 1."""
     matrix = as_square(s, "s")

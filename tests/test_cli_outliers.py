@@ -27,6 +27,7 @@ def _own_folders(tmp_path, monkeypatch):
     pd.DataFrame(X, LABELS, list("abcdefg")).rename_axis("name").to_csv("x.csv")
 
 
+@pytest.mark.slow
 def test_every_format_has_the_labels_and_the_librarys_numbers(run):
     pvalues = np.asarray(gcvx.estimate(X, trim=0.4).row_pvalues)
     out, err = run("outliers x.csv --label name --level 0.001 --json --output o.xlsx --plot o.png")

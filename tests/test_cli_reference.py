@@ -52,6 +52,7 @@ def judge(run):
     return call
 
 
+@pytest.mark.slow
 def test_every_format_has_the_new_rows(run, judge):
     save(OLD, NEW.assign(name=["u", "v", "w"])[["c", "name", "a", "b"]])
     rows, err = judge("--level 0.1")

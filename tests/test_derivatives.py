@@ -25,7 +25,9 @@ LOSSES = {
 def probe(*arrays):
     """A scalar that depends on every entry."""
     rng = np.random.default_rng(7)
-    return sum(jnp.mean(jnp.sin(jnp.real(a * normal(rng, a.shape, True)))) for a in arrays)
+    return sum(
+        jnp.mean(jnp.sin(jnp.real(a.astype(complex) * normal(rng, a.shape, True)))) for a in arrays
+    )
 
 
 def members(fit, y):
@@ -71,7 +73,7 @@ def problem(n, q, is_complex, center):
         arguments["location"] = 0.1 * rng.standard_normal(q)
 
     def assemble(loss, penalty, x, alpha, weights, parameter, target, location=center):
-        rows = x[0] + 1j * x[1] if is_complex else x
+        rows = jax.lax.complex(x[0], x[1]) if is_complex else x
         call = (rows, LOSSES[loss](parameter), penalty(target @ target.T))
         return call, alpha, dict(center=location, weights=weights, tol=1e-12)
 
@@ -264,6 +266,7 @@ def test_a_failed_alpha_does_not_poison_the_others():
     )
 
 
+@slow
 def test_few_rows_need_no_large_matrix_even_for_derivatives():
     x = jax.ShapeDtypeStruct((5, 777), float)
     for penalty in (penalties.Sphericity(), penalties.GeodesicShape("diagonal")):

@@ -15,6 +15,7 @@ from sklearn.covariance import ledoit_wolf
 import gcvx
 from gcvx import FitError, Status
 from gcvx._adaptive.spectrum import decreasing
+from gcvx._base.autodiff import precise
 from gcvx._base.quantiles import median
 
 from .helpers import (
@@ -42,7 +43,7 @@ def test_isotonic_regression_and_medians_match_scipy_and_numpy():
     expected = scipy.optimize.isotonic_regression(values, weights=counts, increasing=False).x
     np.testing.assert_allclose(jax.jit(decreasing)(values * counts, 1.0 * counts), expected)
     table = rng.standard_normal((30, 9)) * np.logspace(-200, 200, 9)
-    found = jax.jit(median)(table, (counts - 1.0)[:, None])
+    found = jax.jit(precise(median))(table, (counts - 1.0)[:, None])
     np.testing.assert_allclose(found, np.median(np.repeat(table, counts - 1, 0), 0), rtol=1e-15)
 
 

@@ -25,6 +25,7 @@ SPHERICITY = Term.from_spectrum(*SPECTRA[penalties.Sphericity])
 
 @pytest.mark.parametrize("kind", SPECTRA)
 @pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.slow
 def test_g_and_h_equal_the_closed_forms_and_autodiff_even_at_ties(kind, is_complex):
     rng, target = np.random.default_rng(0), np.array([1.0, 2, 3, 4])
     a, own = random_generator(rng, 4, is_complex), Term.from_spectrum(*SPECTRA[kind], target)

@@ -178,6 +178,7 @@ def test_what_cannot_fit_is_refused_before_any_work():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_smallest_samples_give_valid_fits(n, q):
     for seed in range(5):
         x = sample(seed, n, q)

@@ -8,6 +8,7 @@ from scipy.signal import lfilter
 from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
 import gcvx
+from gcvx._base.autodiff import precise
 from gcvx._estimation.law import DistanceLaw, Distances, fitted_law
 from gcvx.sklearn import OutlierDetector
 
@@ -41,6 +42,7 @@ def test_the_tail_is_that_of_the_f_law(a, b):
 
 
 @jax.jit
+@precise
 def law_of(s, start):
     rows = Distances.of(jax.numpy.log(s), np.array(12), False)
     return fitted_law(rows, np.full(len(s), 1 / len(s)), float(len(s)), start, 1.0)

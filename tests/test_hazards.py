@@ -33,6 +33,7 @@ T, PLAIN = losses.StudentT(4), penalties.Sphericity()
     ],
     ids=["adapter", "batch", "complex", "few rows", "wrong target"],
 )
+@pytest.mark.slow
 def test_a_variance_that_shrinkage_moved_far_is_named(call):
     with pytest.warns(FitWarning, match='Shrinkage moved.*column.*target="auto"') as caught:
         call()
@@ -56,6 +57,7 @@ def test_a_constant_column_is_named_with_what_it_was_given(target, changes):
 
 @pytest.mark.parametrize("df", [np.inf, 3, 1])
 @pytest.mark.parametrize(("n", "q"), [(5, 8), (10, 30), (60, 8)])
+@pytest.mark.slow
 def test_clean_samples_draw_no_warning(n, q, df):
     rng = np.random.default_rng(n)
     for _ in range(112):
@@ -65,6 +67,7 @@ def test_clean_samples_draw_no_warning(n, q, df):
 
 
 @pytest.mark.parametrize("x", [np.round(Z[:, :2]), np.round(Z[:, :1]), 1.0 * (Z[:, :3] > 0.5)])
+@pytest.mark.slow
 def test_rounded_data_is_not_taken_for_holidays(x):
     gcvx.fit(x, losses.Gaussian(), center="mean")
     with pytest.warns(FitWarning, match="is repeated"):
@@ -89,6 +92,7 @@ ZEROS = Z * (np.arange(60) > 39)[:, None]
         (dict(x=Z, alpha=1.0, max_steps=1), "out of steps"),
     ],
 )
+@pytest.mark.slow
 def test_every_remedy_works(arguments, cause):
     with pytest.raises(FitError, match=cause) as caught:
         gcvx.fit(**arguments)
@@ -99,6 +103,7 @@ def test_every_remedy_works(arguments, cause):
             assert gcvx.fit(**arguments | remedy.changes).converged
 
 
+@pytest.mark.slow
 def test_too_few_rows_to_validate_are_blamed_on_the_rows():
     with pytest.raises(FitError, match="too few of the 2 rows.*call `fit`") as caught:
         gcvx.cross_validate(Z[:2])
@@ -178,6 +183,7 @@ def test_it_takes_ledoit_wolfs_place(make):
 
 
 @pytest.mark.parametrize("penalty", ["sphericity", "kl"])
+@pytest.mark.slow
 def test_shrinkage_is_the_targets_share(penalty):
     fitted = RobustCovariance(penalty=penalty).fit(x := sample(0, 20, 8))
     scatter = ((x - fitted.location_).T * fitted.robust_weights_) @ (x - fitted.location_)
@@ -187,6 +193,7 @@ def test_shrinkage_is_the_targets_share(penalty):
     np.testing.assert_allclose(fitted.covariance_ / np.trace(fitted.covariance_), mixed, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_complex_trials_give_hermitian_matrices():
     x = normal(np.random.default_rng(0), (3, 4, 30), True)
     found = TrialCovariances(alpha=1.0).fit_transform(x)
@@ -253,6 +260,7 @@ def test_three_holidays_in_500_rows_draw_no_warning():
     assert distance(gcvx.fit(x, alpha=1.0).scatter, plain.scatter) < 0.05
 
 
+@pytest.mark.slow
 def test_unusual_surroundings(monkeypatch):
     np.testing.assert_array_equal(*(gcvx.fit(Z.astype(t)).scatter for t in (">f4", "<f4")))
     with pytest.raises(ValueError, match="batch is empty"):

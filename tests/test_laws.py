@@ -35,6 +35,7 @@ def seeded(test):
     ],
 )
 @seeded
+@slow
 def test_affine_equivariance(loss, joint, is_complex, seed):
     rng = np.random.default_rng(seed)
     x, b = sample(seed, 60, 4, is_complex=is_complex), random_factor(rng, 4, is_complex)
@@ -49,6 +50,7 @@ def test_affine_equivariance(loss, joint, is_complex, seed):
 
 @pytest.mark.parametrize(("n", "q"), [(6, 9), (25, 4)])
 @seeded
+@slow
 def test_the_target_moves_with_the_data(n, q, seed):
     rng = np.random.default_rng(seed)
     x, b, target = sample(seed, n, q), random_factor(rng, q), random_scatter(rng, q)
@@ -69,6 +71,7 @@ def test_the_target_moves_with_the_data(n, q, seed):
 )
 @pytest.mark.filterwarnings("ignore:.*is repeated")
 @seeded
+@slow
 def test_weights_repeat_and_delete_rows_in_any_order(center, n, q, seed):
     rng = np.random.default_rng(seed)
     x, weights = sample(seed, n, q), rng.permutation([0, 1, 1, 2, 2, 3, 1])
@@ -84,6 +87,7 @@ def test_weights_repeat_and_delete_rows_in_any_order(center, n, q, seed):
 
 @pytest.mark.parametrize(("n", "q"), [(6, 9), (25, 4)])
 @seeded
+@slow
 def test_complex_fits_are_hermitian_and_ignore_phases(n, q, seed):
     x = sample(seed, n, q, is_complex=True)
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((n, 1)))
@@ -97,6 +101,7 @@ def test_complex_fits_are_hermitian_and_ignore_phases(n, q, seed):
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=slow)])
 @pytest.mark.parametrize(("n", "q"), [(30, 50), pytest.param(60, 5, marks=slow)])
+@slow
 def test_the_default_cv_ignores_the_unit(dtype, n, q):
     x = reference.cauchy_sample(0, n, q)[0]
     plain, *others = (gcvx.cross_validate((x * c).astype(dtype)) for c in (1, 1e-13, 1e13))
@@ -138,6 +143,7 @@ def test_the_diagonal_target_frees_each_column_of_its_unit():
         pytest.param(200, 10, losses.Huber(), penalties.SymmetricKL(), marks=slow),
     ],
 )
+@slow
 def test_float32_is_close_to_float64(n, q, loss, penalty):
     x, alpha = sample(0, n, q), penalty and 30.0
     single, double = (gcvx.fit(x.astype(d), loss, penalty, alpha) for d in (np.float32, float))
@@ -148,6 +154,7 @@ def test_float32_is_close_to_float64(n, q, loss, penalty):
 @pytest.mark.filterwarnings("ignore:Shrinkage moved")
 @pytest.mark.parametrize("n", [3, 4, 25])
 @seeded
+@slow
 def test_the_spatial_median_is_optimal(n, seed):
     x = sample(seed, n, 2) * [1, 10.0 ** -(seed % 4)]
     offsets = x - np.asarray(gcvx.fit(x, penalty=penalties.Sphericity(), alpha=1.0).location)

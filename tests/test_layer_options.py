@@ -54,6 +54,7 @@ def test_the_default_layer_is_saved(tmp_path):
     assert eqx.tree_equal(gcvx.load(tmp_path / "pool.gcvx"), expected)
 
 
+@slow
 def test_auto_follows_each_items_rows_and_weights():
     pool = ScatterPool(T, Sphericity(), "auto", "matrix")
     pool = eqx.tree_at(lambda layer: layer.offsets["alpha"], pool, jnp.log(2.0))
@@ -125,7 +126,7 @@ def running(momentum=0.75, **options):
 
 
 def whitened(x, location, covariance):
-    return (x - location) @ np.linalg.inv(scipy.linalg.sqrtm(np.asarray(covariance))).T
+    return (x - np.asarray(location)) @ np.linalg.inv(scipy.linalg.sqrtm(np.asarray(covariance))).T
 
 
 @pytest.fixture(scope="module")
@@ -141,7 +142,7 @@ def test_running_statistics_move_along_a_geodesic():
     batches = X, 3 * X[::-1] ** 2
     fits = [gcvx.fit(batch, T, Sphericity(), 1.0) for batch in batches]
     for batch, fit in zip(batches, fits, strict=True):
-        output, state = layer(batch - fit.location + 7, state)
+        output, state = layer(batch - fit.location[None] + 7, state)
         assert_allclose(output, fit.whiten(batch), atol=1e-6)
     first, second = (np.asarray(fit.covariance) for fit in fits)
     power = scipy.linalg.fractional_matrix_power(np.linalg.solve(first, second), 1 / 1.75)
@@ -192,6 +193,7 @@ WILD = {
 
 @pytest.mark.parametrize("when", [0, 120])
 @pytest.mark.parametrize("wild", WILD)
+@slow
 def test_one_wild_batch_does_not_ruin_inference(wild, when):
     moments = second_moments_after(lambda step, x: WILD[wild](x) if step == when else x)
     assert_allclose(moments, 1, atol=0.15)

@@ -14,6 +14,7 @@ from jax.test_util import check_grads
 import gcvx
 from gcvx import losses, penalties, structures
 from gcvx._base import graded
+from gcvx._base.autodiff import precise
 
 from .helpers import compilations, normal, random_scatter, sample
 
@@ -60,6 +61,7 @@ def in_the_span(x, _):
         pytest.param(in_the_span, 12, 60, 40, np.float64, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_members_keep_their_digits_in_any_units(make, n, q, decades, dtype):
     x, units = in_units(n, q, decades, dtype)
     fit, tol = make(x, units), 1e-9 if dtype == np.float64 else 3e-4
@@ -74,7 +76,9 @@ def test_members_keep_their_digits_in_any_units(make, n, q, decades, dtype):
     for k in 30, q:
         found, directions = fit.components(k)
         np.testing.assert_allclose(found, values[:k], rtol=tol)
-        np.testing.assert_allclose(np.abs(np.sum(directions * vectors.T[:k], 1)), 1, atol=tol)
+        np.testing.assert_allclose(
+            np.abs(np.sum(np.asarray(directions) * vectors.T[:k], 1)), 1, atol=tol
+        )
 
 
 @slow
@@ -123,7 +127,7 @@ def test_whitening_has_two_derivatives(shape):
 
 
 def test_the_polar_factor_has_two_derivatives_at_the_identity():
-    check_grads(jax.jit(graded.unitary_factor), (jnp.eye(3),), 2, modes=["fwd"])
+    check_grads(jax.jit(precise(graded.unitary_factor)), (jnp.eye(3),), 2, modes=["fwd"])
 
 
 def test_the_inverse_root_of_a_matrix_in_mixed_units():

@@ -87,6 +87,7 @@ def test_rows_that_share_their_gaps_share_their_work():
         ),
     ],
 )
+@slow
 def test_a_row_with_no_values_equals_its_deletion_and_no_gaps_the_plain_fit(options):
     found = gcvx.fit(np.vstack([FULL, np.full(4, np.nan)]), missing="use", **options)
     plain = gcvx.fit(FULL, **options)
@@ -155,6 +156,7 @@ def test_pvalues_are_in_each_rows_own_dimension():
 
 
 @pytest.mark.filterwarnings("ignore:Constant")
+@slow
 def test_a_constant_column_adds_no_dimension_to_the_pvalues():
     rng = np.random.default_rng(0)
     x, new = (rng.standard_normal((n, 3)) * [1, 1, 0] + [0, 0, 1] for n in (500, 5000))
@@ -246,6 +248,7 @@ def test_estimate_beats_filling_in_and_works_with_trimming():
     assert distance(found.covariance, root @ root.T) < 1.3
 
 
+@slow
 def test_what_was_assumed_is_said():
     x = FULL.copy()
     x[:20, 0], x[20:, 1] = np.nan, np.nan
@@ -274,6 +277,7 @@ def test_without_a_penalty_silent_data_have_no_solution():
     assert caught.value.status == Status.NO_SOLUTION
 
 
+@slow
 def test_only_observed_cells_count_as_ties():
     x = np.random.default_rng(0).standard_normal((200, 3))
     x[31:, 0] = np.nan
@@ -284,6 +288,7 @@ def test_only_observed_cells_count_as_ties():
     assert gcvx.fit(x, missing="use", throw=False).status == Status.NO_SOLUTION
 
 
+@slow
 def test_max_steps_is_kept_to_and_named():
     assert gcvx.fit(X, max_steps=1100, tol=1e-30, throw=False, **T_FIT).steps == 1100
     with pytest.raises(FitError, match="`max_steps`") as caught:

@@ -31,7 +31,7 @@ def relu_rows(seed, *shape):
 def projection(output):
     """A fixed linear function that weighs every entry differently."""
     weights = np.random.default_rng(1).standard_normal(output.shape[-2:])
-    return jnp.sum(output * weights.astype(output.dtype))
+    return jnp.sum(output * np.broadcast_to(weights, output.shape).astype(output.dtype))
 
 
 @eqx.filter_jit

@@ -27,7 +27,9 @@ def test_adam_stays_positive_definite_in_float32_and_reaches_the_minimiser():
 
     def step(carry, _):
         s, state = carry
-        updates, state = optimiser.update(jax.grad(f)(s), state, s)
+        gradient = jax.grad(f)(s)
+        with jax.numpy_dtype_promotion("standard"):  # which Optax's schedule needs
+            updates, state = optimiser.update(gradient, state, s)
         return (optax.apply_updates(s, updates), state), s
 
     path = np.asarray(jax.lax.scan(step, (start, optimiser.init(start)), length=1000)[1])

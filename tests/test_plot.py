@@ -36,6 +36,7 @@ def fit():
     return gcvx.fit(X, alpha=0.5, center=0.0, history=True)
 
 
+@pytest.mark.slow
 def test_the_cv_curve_is_sorted_and_marks_the_choice_and_failures(cv):
     curve, chosen, failed = plot.cv_curve(cv).lines
     assert_array_equal(curve.get_xydata().T, [[0, 0.5, 100], [np.nan, cv.scores[2], cv.scores[0]]])

@@ -83,6 +83,7 @@ def test_a_constant_column_gets_a_tiny_variance_and_leaves_the_others_alone():
 
 
 @pytest.mark.filterwarnings("ignore:.*is repeated")
+@pytest.mark.slow
 def test_the_rule_counts_few_repeated_rows_once():
     x, counts = rows(0, 6, 8), np.array([4, 3, 1, 2, 3, 3])
     expected = 1.5 * 64 / (counts.sum() ** 2 / np.sum(counts**2) - 1)

@@ -59,7 +59,12 @@ def validate(name):
     return gcvx.cross_validate(sample(0, *shape), alphas=[9.0, 20.0], **options)
 
 
-@pytest.mark.parametrize("name", ROUTES)
+QUICK = "row weights", "shared", "blocks", "one step"
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in ROUTES]
+)
 def test_each_route_is_chosen_and_needs_no_fallback(name, patch):
     shape, options, route, fold_route = ROUTES[name]
     with compilations() as seen:

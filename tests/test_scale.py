@@ -35,6 +35,7 @@ BY_FUNCTION = gcvx.Term.from_function(
         pytest.param(normal(R(1), (12, 12), True), dict(center="mean"), [1e-3, 0.1], marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_the_total_variance_is_near_the_samples(x, options, alphas):
     traces = np.trace(gcvx.path(x, alphas=alphas, **options).covariance, axis1=1, axis2=2).real
     ratios = traces / np.var(x, axis=0).sum()
@@ -43,7 +44,9 @@ def test_the_total_variance_is_near_the_samples(x, options, alphas):
 
 def test_far_too_little_shrinkage_gives_the_samples_total():
     fit = gcvx.fit(WIDE, alpha=2.0)
-    np.testing.assert_allclose(np.trace(fit.covariance), np.sum((WIDE - fit.location) ** 2) / 9)
+    np.testing.assert_allclose(
+        np.trace(fit.covariance), np.sum((WIDE - fit.location[None]) ** 2) / 9
+    )
 
 
 def test_rows_of_low_rank_do_not_get_too_little_variance():
@@ -58,6 +61,7 @@ def test_the_scale_is_continuous_in_alpha():
 
 
 @pytest.mark.parametrize("alpha", [5.0, 25.0, 100.0])
+@pytest.mark.slow
 def test_every_route_gives_the_same_covariance(alpha):
     expected = gcvx.fit(WIDE, alpha=alpha).covariance
     by_spectrum = gcvx.Term.from_spectrum(lambda v: jnp.mean(jnp.exp(v.mean() - v)), True)
@@ -136,6 +140,7 @@ def test_a_search_that_stops_at_the_dtypes_limit_says_so():
 
 
 @pytest.mark.parametrize("live", [np.arange(60) < 24, np.arange(60) % 5 > 2])
+@pytest.mark.slow
 def test_blocks_are_cut_from_the_rows_of_positive_weight(live):
     options = dict(alphas=[1.0, 9.0], folds=3)
     padded = gcvx.cross_validate(np.where(live[:, None], Z, np.nan), weights=live, **options)
@@ -163,6 +168,7 @@ def test_labels_may_differ_by_item_and_be_traced():
 
 @pytest.mark.filterwarnings("ignore:.*is repeated")
 @pytest.mark.parametrize(("dtype", "shift"), [(float, 0), (float, 1e4), (np.float32, 0)])
+@pytest.mark.slow
 def test_a_centre_that_is_off_by_rounding_is_on_the_row(dtype, shift):
     x = (Z + shift).astype(dtype)
     x[:35] = x[0]
@@ -174,6 +180,7 @@ def test_a_centre_that_is_off_by_rounding_is_on_the_row(dtype, shift):
         assert distance(gcvx.fit(x, alpha=2.0, center=center).covariance, expected) < 1e-2
 
 
+@pytest.mark.slow
 def test_the_rule_on_flat_scores_is_the_adapters():
     x = sample(0, 31, 1)
     np.testing.assert_allclose(gcvx.cross_validate(x).alpha, RobustCovariance().fit(x).alpha_)

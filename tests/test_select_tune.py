@@ -27,6 +27,7 @@ def ranking():
         return gcvx.select(HEAVY, losses, Sphericity(), alphas=[0.01, 1e3], **CHEAP)
 
 
+@slow
 def test_t_ranks_above_gaussian_and_a_failure_ranks_last(ranking):
     assert [type(entry.loss) for entry in ranking] == [StudentT, Gaussian, Huber]
     assert ranking[0].score + 10 < ranking[1].score < ranking[2].score == np.inf
@@ -89,6 +90,7 @@ def test_tune_recovers_three_degrees_of_freedom(start):
     assert tuned.fit.converged and tuned.fit.alpha == tuned.alpha
 
 
+@slow
 def test_tune_moves_only_what_is_named():
     only_df = gcvx.tune(HEAVY, StudentT(30.0), learn=["df"], alpha=0.3, **CHEAP)
     assert only_df.alpha == only_df.fit.alpha == 0.3 and only_df.loss.df < 4

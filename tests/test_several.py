@@ -36,6 +36,7 @@ START = {"groups": (EYE, EYE), "shared": EYE}
 SHARED = {"groups": False, "shared": True}
 
 
+@slow
 def test_groups_about_a_shared_matrix_are_the_fixed_point():
     found = gcvx.minimize(groups, START, scale_invariant=SHARED).value
     own, shared = [EYE, EYE], EYE

@@ -58,12 +58,14 @@ def test_is_the_penalised_fit_on_the_scale_of_variances(returns):
     np.testing.assert_allclose(model.mahalanobis(returns), fit.mahalanobis(returns), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_mean_risk_finds_the_minimum_variance_weights(returns):
     found = minimum_variance().fit(returns[:30]).weights_
     np.testing.assert_allclose(found, closed_form(returns[:30]), atol=1e-4)
 
 
 @every
+@pytest.mark.slow
 def test_walk_forward(make, returns):
     split = WalkForward(train_size=30, test_size=10)
     periods = cross_val_predict(minimum_variance(make()), returns, cv=split)
@@ -156,6 +158,7 @@ def test_a_halt_is_a_gap_and_holidays_are_neither():
     assert not halts(closed, np.ones(32)).any() and not stale_assets(closed, np.ones(32)).any()
 
 
+@pytest.mark.slow
 def test_zeros_before_a_listing_are_gaps_however_many():
     x, gappy = market(96), market(96)
     x[:70, 0], gappy[:70, 0] = 0, np.nan

@@ -54,6 +54,7 @@ def test_scikit_learn_checks(estimator, check):
 
 
 @both
+@pytest.mark.slow
 def test_solves_the_estimating_equation_of_the_unpadded_rows(make):
     model = make(target="identity").fit(X)
     offsets = X - model.location_
@@ -129,6 +130,7 @@ def test_which_rows_are_autocorrelated(expected, draw):
     assert [is_autocorrelated(draw(rng)) for _ in range(20)] == [expected] * 20
 
 
+@pytest.mark.slow
 def test_autocorrelated_rows_are_validated_by_blocks():
     x = series(np.random.default_rng(0), 32, 6, 0.9)
     model = RobustCovarianceCV().fit(x)

@@ -66,6 +66,7 @@ def test_in_linear_discriminant_analysis():
     assert own > peer + 0.2
 
 
+@pytest.mark.slow
 def test_the_detector_judges_its_own_rows_as_if_held_out():
     x = clustered(0)
     model, found = OutlierDetector(level=0.001), gcvx.estimate(x, trim=0.4)

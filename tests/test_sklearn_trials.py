@@ -24,6 +24,7 @@ def trials(seed, count, times=30):
     return x, y
 
 
+@pytest.mark.slow
 def test_each_matrix_is_that_trials_own_fit():
     x, _ = trials(0, 50)
     matrices = TrialCovariances().fit_transform(x)

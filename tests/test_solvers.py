@@ -60,6 +60,7 @@ def cases():
 
 
 @pytest.mark.parametrize(("loss", "penalty", "n", "q"), list(cases()))
+@pytest.mark.slow
 def test_solvers_agree_with_the_baseline(loss, penalty, n, q):
     x, alpha = sample(0, n, q), 7.0 if n < q else 0.7
     ours, theirs = LOSSES[loss][0], LOSSES[loss][1](q)
@@ -118,6 +119,7 @@ def test_a_huge_alpha_leaves_the_scale_to_the_loss_in_float32():
 @pytest.mark.parametrize(
     "penalty", [penalties.Sphericity, pytest.param(penalties.Geodesic, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_low_rank_members_match_their_dense_formulas(penalty):
     x, y = sample(3, 7, 12, is_complex=True), sample(4, 5, 12, is_complex=True)
     target = x.T @ x.conj() / 7 + np.eye(12)
@@ -170,6 +172,7 @@ def test_a_start_at_the_answer_needs_one_step():
     assert distance(again.scatter, first.scatter) < 1e-7
 
 
+@pytest.mark.slow
 def test_low_rank_members_stay_accurate_when_ill_conditioned():
     rng = np.random.default_rng(0)
     basis = np.linalg.qr(rng.standard_normal((40, 40)))[0]

@@ -14,6 +14,7 @@ import scipy.stats
 import gcvx
 from benchmarks.structures import alternation, block_aucs
 from gcvx import losses, penalties, solvers
+from gcvx._base.autodiff import precise
 from gcvx._terms.blocks import joined, split
 from gcvx._terms.expansion import confined
 from gcvx._terms.kronecker import Factored, KroneckerFrame
@@ -83,6 +84,7 @@ def cases(*axes, default):
         ],
     ),
 )
+@slow
 def test_a_symmetry_is_the_fit_of_the_stacked_rows(name, terms, is_complex):
     (structure, stack), x = SYMMETRIES[name], sample(1, 5, 6, is_complex=is_complex)
     found = gcvx.fit(x, *TERMS[terms], center=0.0, structure=structure)
@@ -112,6 +114,7 @@ def test_kronecker_is_the_alternation(a, b, is_complex):
         default=[("kronecker", "Pi2", True)],
     ),
 )
+@precise  # as the methods that it calls are private
 def test_the_restricted_g_and_h_are_those_of_autodiff(name, penalty, is_complex):
     rng, structure = np.random.default_rng(0), STRUCTURES[name]
     x, penalty = sample(0, 4, 6, is_complex=is_complex), PENALTIES.get(penalty, lambda: SPECTRUM)()
@@ -327,7 +330,7 @@ def test_the_members_of_a_kronecker_fit_are_the_dense_ones_and_are_saved(tmp_pat
     np.testing.assert_allclose(found.precision @ covariance, np.eye(48), atol=1e-9)
     values, vectors = found.components(9)
     np.testing.assert_allclose(values, np.linalg.eigvalsh(covariance)[:-10:-1])
-    np.testing.assert_allclose(covariance @ vectors.T, vectors.T * values, atol=1e-9)
+    np.testing.assert_allclose(covariance @ vectors.T, np.multiply(vectors.T, values), atol=1e-9)
     np.testing.assert_allclose(found.logdet, np.linalg.slogdet(covariance)[1])
     np.testing.assert_allclose(jax.device_get(found._scatter).variances(), found.scatter.diagonal())
 
@@ -425,9 +428,8 @@ def test_the_counts_of_parameters_and_dimensions(name, is_complex):
     dimension = np.linalg.matrix_rank(np.hstack([scatters.real, scatters.imag]))
     assert structure._parameters(6, is_complex) == dimension
     for n in (1, 2, 3):
-        assert structure._rank(jnp.asarray(1.0 * n), 6, is_complex) == np.linalg.matrix_rank(
-            stack(x[:n])
-        )
+        rank = precise(structure._rank)(jnp.asarray(1.0 * n), 6, is_complex)
+        assert float(rank) == np.linalg.matrix_rank(stack(x[:n]))
 
 
 @slow

@@ -114,6 +114,7 @@ def check(term, value, is_complex):
 
 @SLOW_COMPLEX
 @pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.slow
 def test_penalties(name, is_complex):
     check(PENALTIES[name](), lambda s: penalty_value(name, s), is_complex)
 

@@ -29,6 +29,7 @@ def test_a_tight_cluster_is_trimmed_and_the_rest_taken_back():
     assert not kept[:, :8].any() and kept[:, 8:].mean() > 0.97
 
 
+@pytest.mark.slow
 def test_the_result_is_that_of_the_kept_rows_and_judges_the_others():
     for make in gcvx.estimate, lambda x, **more: gcvx.fit(x, alpha="auto", **more):
         found = make(X, trim=0.4)

@@ -54,6 +54,7 @@ def test_new_data_and_alphas_do_not_compile_again(caplog):
         assert caplog.records
 
 
+@slow
 def test_it_traces_once_under_jit():
     @jax.jit
     @chex.assert_max_traces(1)
@@ -116,6 +117,7 @@ def test_leave_one_out_equals_a_loop_that_centres_each_fold(
 @pytest.mark.parametrize(
     "penalty", [p if p == "Pi1" else pytest.param(p, marks=slow) for p in PENALTIES]
 )
+@slow
 def test_shared_work_equals_the_baseline(penalty):
     x = sample(2, 40, 4, 1.0)
     # The Gaussian loss gives outliers the leverage that sends their folds to the fallback.
@@ -138,6 +140,7 @@ def test_shared_work_equals_the_baseline(penalty):
         pytest.param(10, 14, False, "Pi2", 0.1, marks=slow),
     ],
 )
+@slow
 def test_reweighting_solves_a_fold_in_a_few_steps(n, q, is_complex, penalty, alpha):
     x, fold = sample(6, n, q, 2.0, is_complex), np.arange(n) > 0
     for loss in (losses.Tyler(), T):
@@ -175,6 +178,7 @@ def test_folds_at_a_huge_alpha_leave_the_scale_to_the_loss_in_float32():
     np.testing.assert_allclose(cv.row_scores, np.tile(expected, (3, 1)), rtol=1e-3)
 
 
+@slow
 def test_blocks_labels_medians_and_another_score():
     x, ones = sample(3, 11, 3), np.ones(11)
     blocks = np.repeat([0, 1, 2], [4, 4, 3])
@@ -223,6 +227,7 @@ def test_each_normalising_constant_by_quadrature(loss, is_complex):
 @pytest.mark.parametrize(
     "center", ["spatial_median", pytest.param("mean", marks=slow), pytest.param(0.0, marks=slow)]
 )
+@slow
 def test_approximate_leave_one_out_is_close(center):
     x, alphas = sample(5, 400, 5), [0.003, 0.03, 0.3]
     exact, rough = (
@@ -344,6 +349,7 @@ def factor_model(n, q):
         pytest.param(lambda: factor_model(60, 8) * 50, T, penalties.SymmetricKL(), 2.0, marks=slow),
     ],
 )
+@slow
 def test_the_automatic_alpha_is_as_good_as_a_dense_grid(data, loss, penalty, width):
     x = data()
     cv = gcvx.cross_validate(x, loss, penalty)
@@ -359,6 +365,7 @@ def test_a_minimum_at_the_edge_warns():
         assert gcvx.cross_validate(PAPER, penalty=PLAIN, alphas=GRID * 2**8, center=0.0).at_edge
 
 
+@slow
 def test_a_grid_that_straddles_the_bound_chooses_among_the_rest():
     # The sample needs alpha > 50 / 30 - 1, and a fold alpha > 50 / 29 - 1.
     options = dict(penalty=penalties.KL(), center=0.0)
@@ -370,6 +377,7 @@ def test_a_grid_that_straddles_the_bound_chooses_among_the_rest():
         gcvx.cross_validate(PAPER, alphas=[0.1, 0.2, 0.3, 0.5, 0.7], **options)
 
 
+@slow
 def test_a_batch_equals_its_items_whatever_the_chunks():
     x = np.stack([sample(seed, 8, 12) for seed in range(3)])
     x[1, 0, 0] = np.nan

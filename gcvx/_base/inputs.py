@@ -95,7 +95,7 @@ def as_weights(weights: Any) -> Any:
     stays = counts | ~xp.all(xp.isfinite(given) & (given >= 0), -1, keepdims=True) | (peak == 0)
     if is_local and stays.all():
         return weights
-    given = given.astype(jnp.promote_types(given.dtype, np.float32))
+    given = given.astype(np.promote_types(given.dtype, np.float32))
     return given / xp.where(stays, 1, peak.astype(given.dtype))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._base.autodiff import precise
 from .._base.status import FitError, Status
 from .._base.trees import cast
 from .._terms.function import FunctionTerm
@@ -282,6 +283,7 @@ def _not_smooth(loss: Loss, parts: list[Term], x: np.ndarray) -> str:
     )
 
 
+@precise
 def find_cause(
     request: Request, one: Sample, status: Status, names: list[str] | None, held_out: int = 0
 ) -> Cause:

@@ -1,7 +1,7 @@
 """One problem: moved into working coordinates, solved there, and its solution moved back."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import chex
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from .._base import linalg
 from .._base.trees import Node, cast, frozen, replaced, when
 from .._run.stages import stage
 from .._terms.frame import CholeskyFactor, Frame
+from .._terms.structure import Structure
 from .._terms.targets import is_positive_definite, target_of
 from .._terms.whitening import whitened
 from .calibration import Columns, calibrated
-from .model import Estimate, Model, Solution, centred_rows
+from .model import Centring, Estimate, Model, Solution, centred_rows
 from .record import record_of
 from .request import Request, Sample
 from .result import Fit
@@ -37,7 +38,8 @@ class Problem(Node):
         """In the coordinates in which the route fits."""
         # What does not matter here is left out, so that `fit` and `cross_validate` share the stage.
         request = replaced(request, validation=None, fits_at_once=0)
-        problem = _whitened(request, sample.x, sample.weights, sample.center)
+        placed = _placed(request.target, request.route.structure, request.centring, *sample[:3])
+        problem = _posed(request, placed, sample.center)
         return problem.in_span() if request.route.fits_in_span else problem
 
     @stage
@@ -163,48 +165,66 @@ def _without_rounding(offsets: Array, centre: Array, weights: Array) -> Array:
     return jnp.where(same[:, None], offsets - frozen(offsets), offsets)
 
 
+class _Placed(NamedTuple):
+    """What does not depend on the loss and the penalty, and so is compiled once for all."""
+
+    x: Array
+    weights: Array
+    valid: Array
+    origin: Array
+    root: CholeskyFactor | None
+    spanning: Array
+    z: Array
+    centre: Array
+
+
 @stage
-def _whitened(request: Request, x: Array, weights: Array, center: Array | None) -> Problem:
+def _placed(
+    target: Any, structure: Structure, centring: Centring, x: Array, weights: Array, center: Any
+) -> _Placed:
     """Check the values, whiten by the target, and locate the centre."""
     chex.assert_shape(x, (len(weights), None))
-    request, q = cast(request, x.dtype), x.shape[1]
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
-    valid &= jnp.all(jnp.isfinite(x) | (weights == 0)[:, None]) & request.loss._valid()
+    valid &= jnp.all(jnp.isfinite(x) | (weights == 0)[:, None])
     if center is not None:
         valid &= jnp.all(jnp.isfinite(center))
     weights = jnp.where(valid, jnp.where(weights > 0, weights, 0), 1)
-    used = weights > 0
+    used, root = weights > 0, None
     x = jnp.where(used[:, None] & valid, x, 0)
-
-    penalty, target, root = request.penalty, request.target, None
-    structure = request.route.structure
-    if penalty is not None:
-        valid &= jnp.all(jnp.array([structure._holds(t) for t in (target, *penalty._targets())]))
-        penalty = penalty if center is None else penalty._about(x, weights, center)
-        penalty = penalty.bind(x, weights)
-        valid &= penalty._valid()
-        penalty = structure._conformed(penalty)
-    if target is not None:
+    if (target := cast(target, x.dtype)) is not None:
+        valid &= structure._holds(target)
         target = target_of(target, x, weights, center) if isinstance(target, str) else target
         sound = is_positive_definite(target)
         valid &= sound
         target = jnp.where(sound, target, 1 if target.ndim == 1 else linalg.identity(x))
         root = structure._root(structure._nearest(target))
-        penalty = penalty and whitened(penalty, root)
-
     if center is None:
         # Measuring from a row keeps ties exact, and a large offset out of every sum.
         nearest = nearest_row(x, used)
         origin, spanning = x[nearest], used & (jnp.arange(len(x)) != nearest)
     else:
-        origin, spanning = jnp.broadcast_to(jnp.where(valid, center, 0), (q,)), used
+        origin, spanning = jnp.broadcast_to(jnp.where(valid, center, 0), x.shape[1:]), used
     z = jnp.where(used[:, None], x - origin, 0)
     z = z if center is None else _without_rounding(z, origin, weights)
     z = z if root is None else root.whiten(z)
+    return _Placed(x, weights, valid, origin, root, spanning, z, centring.locate(z, weights))
+
+
+@stage
+def _posed(request: Request, placed: _Placed, center: Array | None) -> Problem:
+    x, weights, valid, origin, root, spanning, z, centre = placed
+    request, q = cast(request, x.dtype), x.shape[1]
+    penalty, structure = request.penalty, request.route.structure
+    if penalty is not None:
+        valid &= jnp.all(jnp.array([True, *map(structure._holds, penalty._targets())]))
+        penalty = penalty if center is None else penalty._about(x, weights, center)
+        penalty = penalty.bind(x, weights)
+        valid &= penalty._valid()
+        penalty = structure._conformed(penalty)
+        penalty = penalty if root is None else whitened(penalty, root)
     equivariant = penalty is None or penalty.scale_invariant
     unit = linalg.typical_length(z, weights) if equivariant else jnp.ones((), weights.dtype)
-    profile = request.loss._profile(q, jnp.iscomplexobj(x), x.dtype)
-    centre, log_unit = request.centring.locate(z, weights), 2 * jnp.log(unit)
+    profile, log_unit = request.loss._profile(q, jnp.iscomplexobj(x), x.dtype), 2 * jnp.log(unit)
     model = Model(
         x=z,
         weights=weights,
@@ -214,7 +234,7 @@ def _whitened(request: Request, x: Array, weights: Array, center: Array | None) 
         penalty=penalty,
         route=request.route,
         limits=request.limits,
-        valid=valid,
+        valid=valid & request.loss._valid(),
         log_unit=log_unit,
         centring=request.centring,
         q=q,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
 from .._base import inputs, lapack, linalg
+from .._base.autodiff import precise
 from .._base.trees import cast, hold, is_concrete
 from .._run.stages import compiled
 from .._terms.data import Objective, Rows
@@ -31,6 +32,7 @@ def _checked_rows(x: Array, weights: Any) -> tuple[Array, Array]:
     return x, weights
 
 
+@precise
 def objective(
     x: Inexact[ArrayLike, "n q"],
     loss: Loss = Tyler(),
@@ -79,6 +81,7 @@ def _rank(x: Array, weights: Array, center: Array | None) -> Array:
     return jnp.sum(values > noise, axis=-1).astype(values.dtype)
 
 
+@precise
 def min_alpha(
     x: Inexact[ArrayLike, "... n q"],
     loss: Loss = Tyler(),

@@ -11,6 +11,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import ArrayLike
 
 from .._base import inputs, linalg
+from .._base.autodiff import precise
 from .._base.trees import Node, cast
 
 
@@ -46,6 +47,7 @@ class Loss(eqx.Module):
         logs = jnp.log(inputs.as_floats(s, "s"))
         return self._profile(q, is_complex, logs.dtype).rho(logs)
 
+    @precise
     def psi(self, s: ArrayLike, q: int, *, is_complex: bool = False) -> Array:
         """psi(s) = s rho'(s) for data of dimension q."""
         logs = jnp.log(inputs.as_floats(s, "s"))
@@ -61,6 +63,7 @@ class Loss(eqx.Module):
         """Whether rho is known to be concave in s, which opens the fastest routes."""
         return False
 
+    @precise
     def log_normaliser(self, q: ArrayLike, *, is_complex: bool = False) -> Array | None:
         """log c in the density c det(S)^-k exp(-k rho(s)), or None if none is known.
 

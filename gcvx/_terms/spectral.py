@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import ArrayLike
 
 from .._base import inputs
+from .._base.autodiff import precise
 from .._base.labels import Labels, aligned, labels_of, order_of
 from .._base.trees import replaced
 from .expansion import Expansion, chain, without_scale
@@ -33,6 +34,7 @@ class Spectral(Term):
     def scale_invariant(self) -> bool:
         return self._invariant
 
+    @precise
     def bind(self, x: ArrayLike, weights: ArrayLike | None = None) -> Term:
         if not isinstance(self.target, str):
             return self._aligned(labels_of(x, "columns"))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
+from .._base.autodiff import precise
 from .._base.quantiles import median
 from .._base.ties import Deviations, are_tied, gaussian_deviation
 from .._base.trees import hold
@@ -26,6 +27,7 @@ def as_target(target: Any) -> Any:
     return target
 
 
+@precise
 def is_positive_definite(matrix: Array) -> Array:
     """Whether a matrix, or the diagonal one that a vector stands for, is Hermitian and positive."""
     if matrix.ndim == 1:

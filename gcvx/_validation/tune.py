@@ -13,6 +13,7 @@ from jax import Array
 from jaxtyping import ArrayLike, Inexact
 
 from .._base import inputs
+from .._base.autodiff import precise
 from .._base.labels import aligned, labels_of
 from .._base.status import FitError, FitWarning, Status
 from .._base.trees import hold, replaced
@@ -79,6 +80,7 @@ def _evaluate(point: Array, problem: _Problem) -> Any:
     return jax.value_and_grad(criterion, has_aux=True)(point)
 
 
+@precise
 def _descend(
     visit: Callable[[np.ndarray], _Visit], here: _Visit, units: Any, rows: float, max_steps: int
 ) -> tuple[_Visit, list[float], bool]:

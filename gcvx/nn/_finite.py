@@ -8,6 +8,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
+from .._base.autodiff import precise
+
 
 def _all_or_nothing(_: Any, vector: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(vector)), vector, 0)
@@ -19,6 +21,7 @@ def finite_derivative(tree: Any) -> Any:
     return tree
 
 
+@precise
 def _jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
     leaves, structure = jax.tree.flatten(tangents[0])
     # One vector, since the solve cannot be transposed if some of its operands are constant.
