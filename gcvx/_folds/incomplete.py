@@ -6,7 +6,6 @@ from jax import Array
 
 from .._base.autodiff import shield
 from .._base.status import converged
-from .._base.trees import choose
 from .._routes.incomplete import Incomplete
 from .._run.maps import map_items
 from .route import FoldRoute, Trial
@@ -24,9 +23,7 @@ def _one_fold(args: tuple[Trial, Array]) -> tuple[Scores, Array]:
     weights = trial.folds.training(trial.model.weights, members)
     fold = trial.problem.with_weights(weights).with_model(valid=trial.usable)
     assert isinstance(fold, Incomplete)
-    # EM would be slow to forget what only the held-out rows say of a column.
-    lost = jnp.any(jnp.all(fold.cells == 0, axis=0))
-    found = fold.solve(trial.alpha, choose(lost, fold.start(trial.alpha), trial.point))
+    found = fold.solve(trial.alpha, fold.start_near(trial.alpha, trial.point))
     held = weights != trial.model.weights
     values, cells = fold.scores(
         trial.scorer.profile.loss, trial.alpha, found, held, _left_out(trial)

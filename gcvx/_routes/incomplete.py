@@ -186,6 +186,19 @@ class Incomplete(Problem):
     def start(self, alpha: Array) -> Point:
         return frozen(self._point(self.model.start(alpha)))
 
+    def start_near(self, alpha: Array, whole: Point) -> Point:
+        """For a fold, from the full sample's solution, less what only the held-out rows say.
+
+        EM would be slow to forget a column that the fold lacks. And the spatial median of filled
+        rows can have several fixed points, so the centre starts at the fold's own medians.
+        """
+        seen = jnp.any(self.cells > 0, axis=0)
+        frame = choose(jnp.all(seen), whole.frame, self.start(alpha).frame)
+        if not self.model.centring.estimated:
+            return Point(frame, whole.centre)
+        medians = median(self.rows - self.origin, self.cells)
+        return Point(frame, self._whitened(medians[None])[0] / self._unit)
+
     @stage
     def solve(self, alpha: Array, start: Point) -> Solution:
         found = Incomplete._search(*frozen((self, alpha, start)))
