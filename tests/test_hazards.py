@@ -265,5 +265,7 @@ def test_unusual_surroundings(monkeypatch):
     np.testing.assert_array_equal(*(gcvx.fit(Z.astype(t)).scatter for t in (">f4", "<f4")))
     with pytest.raises(ValueError, match="batch is empty"):
         gcvx.fit(Z, alpha=np.ones(0))
+    with pytest.raises(ValueError, match="at least one problem"):
+        gcvx.fit(np.ones((0, 5, 2)))
     monkeypatch.setattr(sys, "stderr", None)
     assert gcvx.cross_validate(Z, alphas=[1.0]).fit.converged

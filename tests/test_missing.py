@@ -218,6 +218,16 @@ def test_the_search_leaves_out_degenerate_columns():
 
 
 @slow
+def test_a_nearly_empty_column_hides_no_dependence_among_the_others():
+    x = sample(0, 60, 6)
+    x[:, 5], x[:50, 0] = x[:, 3] + x[:, 4], np.nan
+    with pytest.warns(FitWarning, match="1 direction of exact linear dependence"):
+        cv = gcvx.cross_validate(x, folds=4, missing="use")
+    assert np.flatnonzero(cv.dependent_columns).tolist() == [3, 4, 5]
+    assert cv.alpha > 0.01
+
+
+@slow
 def test_scores_that_cannot_tell_alphas_apart_fall_back_on_the_rule():
     # One cell has no shape to score.
     x = np.where(np.arange(40)[:, None] % 2 == np.arange(2), FULL[:, :2], np.nan)

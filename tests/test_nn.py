@@ -108,6 +108,18 @@ def test_failed_items_add_zero_to_a_shared_gradient():
 
 
 @slow
+def test_a_failed_item_spares_second_derivatives_through_a_scan():
+    layer, x = ScatterPool(StudentT(4.0), alpha=1.0), sample(0, 10, 3)
+    batch, h = np.stack([x, np.ones_like(x)]), 1e-3
+
+    def total(t):
+        return jnp.sum(jax.lax.map(lambda rows: jnp.sum(layer(t * rows) ** 2), batch))
+
+    down, at, up = (np.sum(np.square(layer(t * x))) for t in (1 - h, 1, 1 + h))
+    assert_allclose(jax.jit(jax.grad(jax.grad(total)))(1.0), (up - 2 * at + down) / h**2, rtol=1e-3)
+
+
+@slow
 def test_an_item_of_two_rows_spares_the_shared_gradient():
     layer = ScatterPool(StudentT(4.0), Geodesic(), 1.0, "sqrt")
     names, x, mask = awkward_batch(48)

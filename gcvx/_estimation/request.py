@@ -72,7 +72,8 @@ class Request(Node):
 def check_data(x: Any) -> Array:
     x = inputs.floating(x, "x")
     if x.size == 0:
-        raise ValueError(f"`x` is empty: it has shape {x.shape}. Pass at least two rows.")
+        least = "one problem" if 0 in x.shape[:-2] else "two rows and one column"
+        raise ValueError(f"`x` is empty: it has shape {x.shape}. Pass at least {least}.")
     if x.ndim < 2:
         raise ValueError(
             f"`x` must have shape (..., n, q) with one row per observation, but is {x.ndim}-D "

@@ -74,8 +74,24 @@ class Degeneracy(NamedTuple):
     """What there is to leave out."""
 
     columns: Array
+    sparse: Array  # the columns that are scored without a test for dependence
     dimension: Array  # of the directions that are scored
     needed: Array
+
+
+def _sparse_columns(problem: Problem, tied: Array) -> Array:
+    """The emptiest columns, without which there are twice as many complete rows as columns.
+
+    Fewer complete rows among others may be dependent by chance.
+    """
+    if not isinstance(problem, Incomplete):
+        return jnp.zeros_like(tied)
+    used = problem.model.weights > 0
+    seen = ((problem.cells > 0) | tied) & used[:, None]
+    order = jnp.argsort(-jnp.sum(seen, axis=0), stable=True)
+    complete = jnp.sum(jnp.cumsum(~seen[:, order], axis=1) == 0, axis=0)
+    enough = (complete >= 2 * jnp.cumsum(~tied[order])) | (complete == jnp.sum(used))
+    return ~enough[jnp.argsort(order)] & ~tied
 
 
 def _complete_rows(problem: Problem, columns: Array) -> tuple[Array, Array, Array]:
@@ -91,19 +107,18 @@ def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
     problem = frozen(problem)
     (n, q), known = problem.rows.shape, not problem.model.centring.estimated
     columns = _tied_columns(problem.rows, problem.cells)
-    used, rows, _ = _complete_rows(problem, columns)
+    sparse = _sparse_columns(problem, columns)
+    used, rows, _ = _complete_rows(problem, columns | sparse)
     # The triangular factor has the singular values, at a fraction of the cost.
     small = lapack.qr_upper(rows if n >= q else adjoint(rows))
     values = lapack.singular_values(small)
     rank = jnp.sum(values > _DEPENDENT * values[0])
     counted = used & (jnp.any(rows != 0, axis=1) | (not known))
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
-    free = q - jnp.sum(columns)
-    dependent = (rank < jnp.minimum(free, distinct)) & (rank > 0)
-    # A few complete rows among others may be dependent by chance.
-    dependent &= (distinct >= 2 * free) | jnp.all(used == (problem.model.weights > 0))
-    dimension = jnp.where(dependent, rank, free)
-    return Degeneracy(columns, dimension, dimension < q)
+    tested = q - jnp.sum(columns | sparse)
+    dependent = (rank < jnp.minimum(tested, distinct)) & (rank > 0)
+    dimension = jnp.where(dependent, rank, tested) + jnp.sum(sparse)
+    return Degeneracy(columns, sparse, dimension, dimension < q)
 
 
 def _redundant(null: Array, count: Array) -> Array:
@@ -123,9 +138,9 @@ def _redundant(null: Array, count: Array) -> Array:
 
 @stage
 def find_guard(problem: Problem, degenerate: Degeneracy) -> Guard:
-    problem, (columns, dimension, _) = frozen((problem, degenerate))
+    problem, (columns, sparse, dimension, _) = frozen((problem, degenerate))
     x, weights, q = problem.rows, problem.model.weights, len(columns)
-    free, rank = q - jnp.sum(columns), dimension
+    free, rank, tested = q - jnp.sum(columns), dimension - jnp.sum(sparse), ~(columns | sparse)
     dependent, has_gaps, nothing = (
         dimension < free,
         isinstance(problem, Incomplete),
@@ -134,12 +149,12 @@ def find_guard(problem: Problem, degenerate: Degeneracy) -> Guard:
     none: tuple[Any, Any] = nothing, nothing if has_gaps else None
 
     def by_span() -> tuple[Any, ...]:
-        _, rows, scales = _complete_rows(problem, columns)
+        _, rows, scales = _complete_rows(problem, ~tested)
         right = lapack.svd(rows)[2]
         basis, redundant = right * (jnp.arange(len(right)) < rank)[:, None], None
         if has_gaps:
-            redundant = _redundant(jnp.diag(~columns) - adjoint(basis) @ basis, free - rank)
-        involved = ~columns & (jnp.sum(linalg.abs2(basis), axis=0) < 1 - 1e-4)
+            redundant = _redundant(jnp.diag(tested) - adjoint(basis) @ basis, free - dimension)
+        involved = tested & (jnp.sum(linalg.abs2(basis), axis=0) < 1 - 1e-4)
         return *_marginal(problem, (right * scales / jnp.max(scales)).T, rank), involved, redundant
 
     def by_columns() -> tuple[Any, ...]:
