@@ -184,7 +184,8 @@ def test_any_flag_of_the_penalised_method_selects_it(run, monkeypatch, flags):
 
     for name in "estimate", "fit", "cross_validate":
         monkeypatch.setattr(gcvx, name, stop)
-    monkeypatch.setattr(scheme, "cross_validate", stop)
+    for name in "attempt", "cross_validate":
+        monkeypatch.setattr(scheme, name, stop)
     assert "error: penalised" in run(f"fit x.csv {flags}", 1)[1]
     assert "error: adaptive" in run("fit x.csv --center 0 --trim 0.1 --missing use", 1)[1]
 
@@ -413,6 +414,7 @@ def test_blocks_take_over_when_the_approximation_fails(run, monkeypatch, raises)
 
     monkeypatch.setattr(scheme, "affordable", lambda *_, **__: scheme.Scheme("loo", True))
     monkeypatch.setattr(scheme, "cross_validate", flaky)
+    monkeypatch.setattr(scheme, "attempt", lambda x, **options: (flaky(x, **options), pytest.fail))
     out, err = run(f"fit x.csv {GIVEN}")
     assert asked == [("loo", True), (5, False)]
     assert "too much leverage" in err and "by 5 contiguous blocks" in out

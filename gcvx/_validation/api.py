@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import math
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -192,15 +193,11 @@ def _warn_of_choice(request: Request, sample: Sample, cv: CrossValidation, names
         )
 
 
-def _report(request: Request, sample: Sample, cv: CrossValidation, names: Any, throw: bool) -> None:
-    """Raise if every alpha failed, and warn about a result that stands."""
-    if request.gaps is not None:
-        largest = sample._replace(alpha=np.max(np.asarray(cv.alphas), axis=-1))
-        gap_notes.report(request, largest, cv.fit, 0, names, throw)
-        return _warn_of_choice(request, sample, cv, names)
-    if throw:
-        _raise_on_failure(request, sample, cv, names)
+def _warn(request: Request, sample: Sample, cv: CrossValidation, names: Any) -> None:
+    """About a result that stands."""
     _warn_of_choice(request, sample, cv, names)
+    if request.gaps is not None:
+        return
     n, q = sample.x.shape[-2:]
     advice = " Copies favour a small alpha unless `folds` or `alphas=None` keeps them together."
     apart = sample.alpha is not None and request.validation.split.leave_one_out
@@ -287,7 +284,24 @@ def cross_validate(
     progress : bool, optional
         Whether to show a bar, outside `jit`. By default long calls do, in a terminal or notebook.
     """
-    arguments = dict(locals())
+    cv, warn = _validate(dict(locals()))
+    warn()
+    return cv
+
+
+def _arguments(*args: Any, **options: Any) -> dict[str, Any]:
+    bound = inspect.signature(cross_validate).bind(*args, **options)
+    bound.apply_defaults()
+    return bound.arguments
+
+
+def attempt(*args: Any, **options: Any) -> tuple[CrossValidation, Callable[[], None]]:
+    """`cross_validate`, and a function that gives its warnings, for a caller who may discard it."""
+    return _validate(_arguments(*args, **options))
+
+
+def _validate(arguments: dict[str, Any]) -> tuple[CrossValidation, Callable[[], None]]:
+    x, mesh, progress, throw = (arguments[name] for name in ("x", "mesh", "progress", "throw"))
     request, given, options, rows = _request(**arguments)
     sample = options.before(given, request.resources)
     seconds = _explanation(request, sample, options).seconds
@@ -302,9 +316,14 @@ def cross_validate(
         cv = for_each(validate_one, request, sample, rows, 1)
     n = sample.x.shape[-2]
     cv = replaced(cv, row_scores=resized(cv.row_scores, n), fit=cv.fit._cut(n))
-    if is_concrete(cv) and diagnosis.is_local(cv):
-        _report(request, sample, cv, diagnosis.column_names(x), throw)
-    return replaced(cv, fit=options.after(cv.fit, given)._labelled(x))
+    names, known = diagnosis.column_names(x), is_concrete(cv) and diagnosis.is_local(cv)
+    if known and request.gaps is not None:
+        largest = sample._replace(alpha=np.max(np.asarray(cv.alphas), axis=-1))
+        gap_notes.report(request, largest, cv.fit, 0, names, throw)
+    elif known and throw:
+        _raise_on_failure(request, sample, cv, names)
+    result = replaced(cv, fit=options.after(cv.fit, given)._labelled(x))
+    return result, lambda: _warn(request, sample, cv, names) if known else None
 
 
 def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Explanation:
@@ -316,6 +335,4 @@ def explain(x: Inexact[ArrayLike, "... n q"], *args: Any, **options: Any) -> Exp
         It prints the routes, with rough time and memory. Its members are `route`, `fold_route`,
         `operations`, `seconds` and `bytes`. They leave out the cost of trimming.
     """
-    bound = inspect.signature(cross_validate).bind(x, *args, **options)
-    bound.apply_defaults()
-    return _explanation(*_request(**bound.arguments)[:3])
+    return _explanation(*_request(**_arguments(x, *args, **options))[:3])

@@ -1,14 +1,13 @@
 """Choosing a kind of cross-validation by the rows' dependence and by its cost."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from .._base.status import FitError, Status
-from .api import cross_validate, explain
+from .api import attempt, cross_validate, explain
 from .result import CrossValidation, beside_best
 
 Reason = Literal["autocorrelation", "size", "leverage"]
@@ -90,10 +89,9 @@ def validate_affordably(
     if not scheme.approximate:
         return cross_validate(x, **options, **scheme._asdict()), scheme
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "One Newton step")
-            cv = cross_validate(x, **options, **scheme._asdict())
+        cv, warn = attempt(x, **options, **scheme._asdict())
         if not np.any(beside_best(cv) & (np.asarray(cv.status) == Status.MAX_STEPS)):
+            warn()
             return cv, scheme
     except FitError as error:
         if error.status != Status.MAX_STEPS:

@@ -23,7 +23,7 @@ from .._estimation.result import Fit
 from .._terms.loss import Loss
 from .._terms.term import Term
 from ..losses import StudentT, Tyler
-from .api import cross_validate
+from .api import attempt, cross_validate
 from .select import check_one_problem, describe
 
 _HALVINGS = 12
@@ -127,9 +127,7 @@ def _check_learn(learn: str | Sequence[str], loss: Loss) -> set[str]:
 
 def _survey(x: Any, loss: Loss, penalty: Term, folds: Any, options: dict[str, Any]) -> float:
     """The automatic choice of alpha, unless the data would lead a gradient astray."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Left out of the choice|Constant", FitWarning)
-        cv = cross_validate(x, loss, penalty, folds=folds, **options)
+    cv, warn = attempt(x, loss, penalty, folds=folds, **options)
     columns = np.flatnonzero(np.asarray(cv.ignored_columns) | np.asarray(cv.dependent_columns))
     if len(columns) or int(cv.ignored_directions):
         named = diagnosis.name_columns(columns, diagnosis.column_names(x))
@@ -139,6 +137,7 @@ def _survey(x: Any, loss: Loss, penalty: Term, folds: Any, options: dict[str, An
             "`cross_validate`, which leaves them out of its choice.",
             Status.NO_SOLUTION,
         )
+    warn()
     return float(cv.alpha)
 
 
