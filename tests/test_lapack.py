@@ -56,6 +56,19 @@ def test_a_triangle_is_inverted_whole_whatever_its_strips(size):
     np.testing.assert_allclose(lapack.invert_lower(factor), np.linalg.inv(factor), atol=1e-13)
 
 
+@pytest.mark.parametrize(("size", "is_complex"), [(80, False), (130, True)])
+def test_factorisations_in_blocks_equal_numpys(size, is_complex):
+    x = normal(np.random.default_rng(2), (2, size, 2 * size), is_complex)
+    a, square = x @ x.conj().mT, x[..., :size] * (1 - np.eye(size))  # which needs pivots
+    np.testing.assert_allclose(lapack.cholesky(a), np.linalg.cholesky(a), atol=1e-12)
+    assert np.isnan(np.diagonal(lapack.cholesky(a[0] - 1e4 * np.diag(np.eye(size)[-1])))).all()
+    inverse, logdet = lapack.invert(square)
+    np.testing.assert_allclose(inverse, np.linalg.inv(square), atol=1e-9)
+    np.testing.assert_allclose(logdet, np.linalg.slogdet(square)[1])
+    found = lapack.solve(square[0], x[0, :, -1])
+    np.testing.assert_allclose(found, np.linalg.solve(square[0], x[0, :, -1]), atol=1e-9)
+
+
 @pytest.mark.parametrize(("count", "size"), [(40, 7), (40, 26), (1, 70)])
 def test_a_whitener_is_the_inverse_factor_by_every_method(count, size):
     x = normal(np.random.default_rng(3), (count, size, 2 * size), True)

@@ -11,8 +11,8 @@ import jax.scipy.linalg
 import numpy as np
 from jax import Array
 
+from ._compat import openblas
 from ._compat.kernels import Kernel
-from ._compat.openblas import strip_width
 from .chunks import in_chunks
 from .linalg import adjoint, diagonal, hermitian, identity, ratio
 
@@ -29,6 +29,10 @@ def _cholesky(a: Array) -> list[Array]:
     return [jax.lax.linalg.cholesky(a, symmetrize_input=False)]
 
 
+def _cholesky_in_blocks(a: Array) -> list[Array]:
+    return [openblas.cholesky(a)]
+
+
 def _cholesky_tangent(change: Array, lower: Array) -> list[Array]:
     inverse = invert_lower(lower)
     return [lower @ (jnp.tril(inverse @ change @ adjoint(inverse)) / (1 + _eye(lower)))]
@@ -36,7 +40,8 @@ def _cholesky_tangent(change: Array, lower: Array) -> list[Array]:
 
 def cholesky(a: Array, symmetrise: bool = True) -> Array:
     """The lower factor, or NaN. Without `symmetrise`, `a` must be Hermitian."""
-    return Kernel(_cholesky, 1, _cholesky_tangent)(hermitian(a) if symmetrise else a)[0]
+    kernel = Kernel(_cholesky, 1, _cholesky_tangent, _cholesky_in_blocks)
+    return kernel(hermitian(a) if symmetrise else a)[0]
 
 
 def _invert_lower(lower: Array) -> list[Array]:
@@ -44,13 +49,7 @@ def _invert_lower(lower: Array) -> list[Array]:
 
 
 def _invert_lower_in_strips(lower: Array) -> list[Array]:
-    size, strips, start = lower.shape[-1], [], 0
-    while start < size:
-        corner, width = lower[..., start:, start:], strip_width(size - start, size - start)
-        strip = jax.scipy.linalg.solve_triangular(corner, _eye(corner)[..., :width], lower=True)
-        strips.append(jnp.pad(strip, [(0, 0)] * (lower.ndim - 2) + [(start, 0), (0, 0)]))
-        start += width
-    return [jnp.concatenate(strips, axis=-1)]
+    return [openblas.triangular_solve(lower, _eye(lower), lower=True)]
 
 
 def _invert_lower_tangent(change: Array, inverse: Array) -> list[Array]:
@@ -132,11 +131,9 @@ def _solve(a: Array, b: Array) -> list[Array]:
 
 def _solve_augmented(a: Array, b: Array) -> list[Array]:
     """The same by factorising [A b], which on a CPU saves a slow loop over the pivots."""
-    (size, columns), lu = b.shape[-2:], jax.lax.linalg.lu(jnp.concatenate([a, b], axis=-1))[0]
-    upper, count = lu[..., :size], -(-columns // strip_width(size, columns))
-    strips = jnp.array_split(lu[..., size:], count if 0 < count <= 4 else 1, axis=-1)
-    strips = [jax.lax.linalg.triangular_solve(upper, strip, left_side=True) for strip in strips]
-    return [jnp.concatenate(strips, axis=-1), _log_abs_det(upper)]
+    size, lu = a.shape[-1], openblas.eliminated(jnp.concatenate([a, b], axis=-1))
+    upper = lu[..., :size]
+    return [openblas.triangular_solve(upper, lu[..., size:]), _log_abs_det(upper)]
 
 
 def _invert_tangent(change: Array, _: Any, inverse: Array, __: Array) -> list[Array]:
