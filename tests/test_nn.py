@@ -217,7 +217,7 @@ def test_gradients_at_a_raised_alpha_and_of_two_rows_match_finite_differences(n,
 
 def test_the_log_of_any_size_of_input_and_of_padded_input_is_right():
     names, x, mask = awkward_batch(Q)
-    output = dict(zip(names, probe(POOL, x, mask)[0], strict=True))
+    output = dict(zip(names, np.asarray(probe(POOL, x, mask)[0]), strict=True))
     for name, power in (("tiny", -100), ("huge", 100)):
         assert_allclose(output[name], output["plain"] + power * np.log(4) * np.eye(Q), atol=1e-4)
     short = gcvx.fit(x[0, :12].astype(float), POOL.loss, POOL.penalty, 200.0)

@@ -15,6 +15,16 @@ from .helpers import distance, random_generator, random_scatter, sample
 Q = 4
 
 
+def lenient(inner):
+    """Optax's own optimisers need standard promotion. What gcvx adds to them must not."""
+
+    def update(*args):
+        with jax.numpy_dtype_promotion("standard"):
+            return inner.update(*args)
+
+    return optax.GradientTransformation(inner.init, update)
+
+
 def one_step(optimiser, params, gradients):
     state = optimiser.init(params)
     return optax.apply_updates(params, jax.jit(optimiser.update)(gradients, state, params)[0])
@@ -23,13 +33,11 @@ def one_step(optimiser, params, gradients):
 def test_adam_stays_positive_definite_in_float32_and_reaches_the_minimiser():
     x = (sample(0, 50, Q) * [0.01, 1, 1, 30]).astype(np.float32)
     f, start = gcvx.objective(x, gcvx.losses.StudentT(3)), np.eye(Q, dtype=np.float32)
-    optimiser = geodesic(optax.adam(optax.cosine_decay_schedule(0.1, 1000)))
+    optimiser = geodesic(lenient(optax.adam(optax.cosine_decay_schedule(0.1, 1000))))
 
     def step(carry, _):
         s, state = carry
-        gradient = jax.grad(f)(s)
-        with jax.numpy_dtype_promotion("standard"):  # which Optax's schedule needs
-            updates, state = optimiser.update(gradient, state, s)
+        updates, state = optimiser.update(jax.grad(f)(s), state, s)
         return (optax.apply_updates(s, updates), state), s
 
     path = np.asarray(jax.lax.scan(step, (start, optimiser.init(start)), length=1000)[1])
@@ -64,7 +72,7 @@ class Model(eqx.Module):
 )
 def test_weight_decay_shrinks_towards_the_identity(where):
     model = Model(random_scatter(np.random.default_rng(2), Q), np.ones(Q))
-    optimiser = geodesic(optax.adamw(0.5, weight_decay=0.4), where)
+    optimiser = geodesic(lenient(optax.adamw(0.5, weight_decay=0.4)), where)
     moved = one_step(optimiser, model, jax.tree.map(np.zeros_like, model))
     assert_allclose(moved.metric, scipy.linalg.fractional_matrix_power(model.metric, 0.8))
     assert_allclose(moved.shift, 0.8)
@@ -99,9 +107,9 @@ def test_schedule_free_optimisers_are_refused_however_they_are_wrapped(inner):
 def test_the_other_parameters_may_be_schedule_free():
     params = {"s": np.eye(Q), "shift": np.ones(Q)}
     inner = optax.partition({"s": optax.sgd(0.1), "shift": FREE}, {"s": "s", "shift": "shift"})
-    moved = one_step(geodesic(inner, {"s": True, "shift": False}), params, params)
+    moved = one_step(geodesic(lenient(inner), {"s": True, "shift": False}), params, params)
     assert_allclose(moved["s"], np.exp(-0.1) * np.eye(Q))
-    assert_allclose(moved["shift"], one_step(FREE, params["shift"], params["shift"]))
+    assert_allclose(moved["shift"], one_step(lenient(FREE), params["shift"], params["shift"]))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +124,7 @@ def test_the_other_parameters_may_be_schedule_free():
     ],
 )
 def test_the_remedy_and_optimisers_that_only_remember_their_start_converge(inner):
-    best, optimiser = random_scatter(np.random.default_rng(3), Q), geodesic(inner)
+    best, optimiser = random_scatter(np.random.default_rng(3), Q), geodesic(lenient(inner))
 
     def step(carry, _):
         s, state = carry
