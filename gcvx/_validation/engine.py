@@ -16,10 +16,10 @@ from .._base.trees import cast, frozen, is_concrete, replaced
 from .._drivers import scan
 from .._drivers.fit import finished
 from .._drivers.samples import problem_of
-from .._estimation.model import Model, Solution
+from .._estimation.model import Solution
 from .._estimation.problem import Problem
 from .._estimation.request import Request, Sample
-from .._estimation.rule import rule_alpha
+from .._estimation.rule import informative, rule_alpha
 from .._folds.folds import Split
 from .._folds.guard import Guard, degeneracy, find_guard
 from .._folds.route import FoldRoute, Trial
@@ -68,19 +68,22 @@ def _scorer(problem: Problem, valid: Array, score: Loss | None, guard: Guard | N
     return Scorer(profile, guard, problem.basis is not None), valid & loss._valid()
 
 
-def _rule(model: Model) -> Array:
+@stage
+def _rule(problem: Problem) -> Array:
+    """The alpha of `fit(..., alpha="auto")`."""
+    model, rows = frozen((problem.model, problem.rows))
     assert model.penalty is not None
-    share = model.route.structure._share(model.q, jnp.iscomplexobj(model.x))
-    return share * rule_alpha(*frozen((model.penalty, model.weights)), model.q, model.x.dtype)
+    share = model.route.structure._share(model.q, jnp.iscomplexobj(rows))
+    return share * rule_alpha(model.penalty, informative(rows, model.weights), model.q, rows.dtype)
 
 
 @stage
-def _search(base: Trial) -> Search:
+def _search(base: Trial, rule: Array) -> Search:
     """The range that suits the fold with the fewest rows."""
     model, folds, used = base.model, base.folds, base.model.weights > 0
     index = folds.slots[jnp.argmax(used * folds.held(1.0 * used))] // folds.members.shape[1]
     size = jnp.sum(used) + 1 if base.scorer.in_span else model.q
-    return Search.of(base.fold(index), jnp.asarray(size, model.weights.dtype), _rule(model))
+    return Search.of(base.fold(index), jnp.asarray(size, model.weights.dtype), rule)
 
 
 def _total(criterion: str, values: Array, weights: Array, status: Array) -> Array:
@@ -120,7 +123,9 @@ def _log_likelihood(trial: Trial, dimension: Any, values: Array, weights: Array)
 
 
 @stage
-def _summary(route: FoldRoute, base: Trial, criterion: str, schedule: Any, visits: Any) -> Any:
+def _summary(
+    route: FoldRoute, base: Trial, criterion: str, rule: Array, schedule: Any, visits: Any
+) -> Any:
     """The result but for its fit, and the alpha and the solution of that."""
     entries, model, guard = stacked(visits), base.model, base.scorer.guard
     order, (dimension, shift) = schedule.ranks(entries.alpha), route.constants(base)
@@ -130,7 +135,7 @@ def _summary(route: FoldRoute, base: Trial, criterion: str, schedule: Any, visit
     # The choice is made before the constant is added, which would cost it digits.
     index = jnp.argmin(frozen(totals(values, weights, status)))
     values += counted * shift
-    nearest = jnp.argmin(jnp.where(good, jnp.abs(jnp.log(frozen(alphas) / _rule(model))), jnp.inf))
+    nearest = jnp.argmin(jnp.where(good, jnp.abs(jnp.log(frozen(alphas) / rule)), jnp.inf))
     by_rule = indistinct(alphas, values, status) & good[nearest]
     index = jnp.where(by_rule, nearest, index)
     likelihood = _log_likelihood(base, dimension, values, weights)
@@ -169,7 +174,8 @@ def _run(args: tuple[Request, Sample]) -> CrossValidation:
     base = Trial(problem, folds, scorer)
     if model.centring.estimated and model.centring.subtracted:
         base = Trial(problem, folds, scorer, *route.centres(model, folds))
-    first = _search(base) if sample.alpha is None else scan.grid(sample.alpha)
+    rule = _rule(problem)
+    first = _search(base, rule) if sample.alpha is None else scan.grid(sample.alpha)
 
     def visit(schedule: Any, full: Solution) -> tuple[Any, _Entry]:
         found = route.scores(base.at(schedule.alpha, full))
@@ -182,7 +188,7 @@ def _run(args: tuple[Request, Sample]) -> CrossValidation:
         return following, _Entry(schedule.alpha, scores, status, full)
 
     visits = scan.scan_alphas(problem, first, visit, route.alphas_at_once(base))
-    cv, alpha, solution = _summary(route, base, criterion, first, visits)
+    cv, alpha, solution = _summary(route, base, criterion, rule, first, visits)
     if reduced and model.centring.alternates:
         # The centre was found in other coordinates.
         again = whole.solve(alpha, solution.outcome.point)
