@@ -93,6 +93,20 @@ def test_laws():
     assert np.flatnonzero(~np.asarray(deleted.kept)).tolist() == [0, 12, 13]
 
 
+def on_the_variance_scale(sampled, fitted):
+    """The rule of docs/method.md."""
+
+    def ramp(logs, low, high):
+        t = np.interp(np.abs(logs) / power, np.log([low, high]), [0, 1])
+        return 3 * t**2 - 2 * t**3
+
+    logs = np.log(sampled / fitted)
+    gaps = logs - np.quantile(logs, 0.5, method="lower")
+    power = np.clip((np.quantile(np.abs(gaps), 0.5, method="lower") / 0.15) ** 2, 1, 40)
+    common = fitted * np.average(sampled / fitted, weights=1 - ramp(gaps, 1, 1.5))
+    return common * (sampled / common) ** ramp(np.log(sampled / common), 1.25, 2.5)
+
+
 @pytest.mark.parametrize("x", [X, pytest.param(WIDE, marks=pytest.mark.slow)], ids=["tall", "wide"])
 @pytest.mark.parametrize("make", [gcvx.estimate, lambda x: gcvx.fit(x, alpha="auto")])
 def test_members_match_numpy(make, x):
@@ -106,8 +120,11 @@ def test_members_match_numpy(make, x):
     np.testing.assert_allclose(vectors @ s, values[:, None] * vectors, atol=1e-9 * values[0])
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(3), atol=1e-10)
     risk = found.rescaled("variance")
-    ratios = x.var(axis=0, ddof=1) / np.diag(risk.covariance)
-    assert np.all(np.abs(np.log(ratios)) < np.log(1.5)) and abs(np.median(ratios) - 1) < 0.05
+    sampled, found_variances = x.var(axis=0, ddof=1), np.diag(risk.covariance)
+    np.testing.assert_allclose(found_variances, on_the_variance_scale(sampled, np.diag(s)))
+    if len(x) > q:  # With fewer rows the sample variances are too rough to be followed closely.
+        ratios = sampled / found_variances
+        assert np.all(np.abs(np.log(ratios)) < np.log(1.5)) and abs(np.median(ratios) - 1) < 0.05
     np.testing.assert_allclose(risk.correlation, found.correlation)
     np.testing.assert_allclose(risk.pvalues(x[:3] * 1.1), found.pvalues(x[:3] * 1.1))
     np.testing.assert_array_equal(risk.rescaled("bulk").covariance, s)

@@ -100,9 +100,9 @@ def test_a_batch_has_the_answer_of_an_item_that_is_nearly_a_line():
     x = np.stack([sample(seed, 24, 4) for seed in range(3)])
     x[1] *= [1e4, 1, 1, 1]
     options = {"penalty": gcvx.penalties.Sphericity(), "alpha": 0.5}
-    assert (
-        distance(gcvx.fit(x, **options).covariance[1], gcvx.fit(x[1], **options).covariance) < 1e-7
-    )
+    with pytest.warns(gcvx.FitWarning, match="Shrinkage moved"):
+        batch, alone = gcvx.fit(x, **options), gcvx.fit(x[1], **options)
+    assert distance(batch.covariance[1], alone.covariance) < 1e-7
 
 
 @pytest.mark.slow

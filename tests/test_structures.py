@@ -434,7 +434,7 @@ def test_the_counts_of_parameters_and_dimensions(name, is_complex):
 
 @slow
 def test_newton_takes_over_from_a_slow_alternation(monkeypatch):
-    monkeypatch.setattr("gcvx.solvers._alternating._OPENING_STEPS", 2)
+    monkeypatch.setattr("gcvx.solvers._alternating.Alternating._opening_steps", 2)
     x = sample(0, 4, 35)
     found = gcvx.fit(x, center=0.0, structure=Kronecker(7, 5))
     assert found.steps > 2

@@ -162,7 +162,11 @@ def _warn_of_choice(request: Request, sample: Sample, cv: CrossValidation, names
         )
     warn_if_by_rule(cv)
     beside = beside_best(cv)
-    if np.any(beside & (status == Status.ILL_CONDITIONED)):
+    # The search's own alphas repeat only where rounding keeps it from going lower.
+    stuck = (np.asarray(cv.alpha) == alphas[..., 0]) & np.any(np.diff(alphas) == 0, axis=-1)
+    if np.any(beside & (status == Status.ILL_CONDITIONED)) or (
+        sample.alpha is None and stuck.any()
+    ):
         guarded = sample.alpha is None and request.route.structure._is_dense
         unguarded = (
             " If some are constant or exactly dependent, as in average-referenced EEG, the scores "
