@@ -40,7 +40,10 @@ X = sample(0, 40, 7) + 3
     ids=str,
 )
 def test_scikit_learn_checks(estimator):
-    assert len(check_estimator(estimator)) > 30
+    reason = "the weights of `estimate` are relative, and its folds follow the rows' order"
+    waived = {"check_sample_weight_equivalence_on_dense_data": reason}
+    waived = waived if isinstance(estimator, OutlierDetector) else None
+    assert len(check_estimator(estimator, expected_failed_checks=waived)) > 30
 
 
 def test_equals_estimate_with_older_rows_counting_less():
