@@ -82,6 +82,7 @@ def measure(name: str, with_peers: bool) -> dict[str, Any]:
     peers = case.peers if with_peers else {}
     others = {peer: result for peer, run in peers.items() if (result := run()) is not None}
     square = jnp.ones((1500, 1500))
+    jax.block_until_ready(square @ square)  # on a GPU, compiling it takes the whole budget
     rate = 2 * 1500**3 / timed(lambda: square @ square, 0.5).seconds
     return {
         "case": name,

@@ -73,11 +73,12 @@ def test_the_plan_follows_the_device_of_the_arrays(monkeypatch):
     assert check_resources(5e6, None).on(None).width(1e6) == 5
 
 
-@pytest.mark.gpu
+@pytest.mark.parametrize("platform", ["cpu", pytest.param("gpu", marks=pytest.mark.gpu)])
 @pytest.mark.parametrize(("n", "q"), [(30, 50), (200, 5)])
-def test_a_gpu_agrees_with_the_baseline(n, q):
-    x = sample(0, n, q)
-    cv = gcvx.cross_validate(x.astype(np.float32), alphas=[64.0], center=0.0)
+def test_each_device_agrees_with_the_baseline(n, q, platform):
+    x, penalty = sample(0, n, q), gcvx.penalties.Sphericity()
+    with jax.default_device(jax.devices(platform)[0]):
+        cv = gcvx.cross_validate(x.astype(np.float32), penalty=penalty, alphas=[64.0], center=0.0)
     b, _ = reference.fit(x, reference.tyler(), "exp_pi1", 64.0)
     assert distance(cv.fit.scatter, b @ b.T) < 1e-3
     expected = reference.cross_validate(x, reference.tyler(), "exp_pi1", [64.0])
