@@ -79,7 +79,7 @@ def mapped() -> dict[str, float]:
     return {"jit(vmap(cross_validate)), 8 x 200 x 10": seconds}
 
 
-def _plain_pool(x: jax.Array) -> jax.Array:
+def plain_pool(x: jax.Array) -> jax.Array:
     values, vectors = jnp.linalg.eigh(jnp.cov(x.T) + 1e-3 * jnp.eye(x.shape[1]))
     return (vectors * jnp.log(values)) @ vectors.T
 
@@ -106,7 +106,7 @@ def training() -> dict[str, float]:
 
     pool = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), gcvx.penalties.Sphericity(), 1.0)
     return {
-        "training step, plain log-covariance pooling": compile_step(_plain_pool),
+        "training step, plain log-covariance pooling": compile_step(plain_pool),
         "training step, ScatterPool": compile_step(pool),
     }
 

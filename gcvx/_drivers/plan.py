@@ -44,7 +44,7 @@ def general_solver(is_ridge: bool, loss: Loss) -> Solver:
 
 def _is_few(n: int, q: int, penalty: Term | None, solver: Solver | None) -> bool:
     """Whether the rows' span has all that a fit needs."""
-    free = solver is None or isinstance(solver, FewRows)
+    free = solver is None or isinstance(solver, FewRows) or solver._in_span
     return n < q and penalty is not None and penalty._is_spectral and free
 
 
@@ -59,17 +59,18 @@ def _route(
             "FewRows needs fewer rows than columns, a built-in penalty with one target, and no "
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
+    own = None if isinstance(solver, FewRows) else solver
     route: Route
     if request.gaps is not None:
         _check_gaps(request, solver)
         route = FactorRoute(solver or (FixedPoint() if ridge else Newton()))
     elif structure is not None:
         route = structured_route(structure, q, x.dtype, penalty, solver, ridge and loss.concave)
-    elif few and ridge and centring.subtracted:
+    elif few and ridge and centring.subtracted and own is None:
         route = WeightRoute()
     # Up to this size the full space costs little more, and is differentiable at any rank.
-    elif few and not any_rank and (solver is not None or q > 1.25 * max(n, 32)):
-        route = SpanRoute(Newton())
+    elif few and not any_rank and (isinstance(solver, FewRows) or q > 1.25 * max(n, 32)):
+        route = SpanRoute(own or Newton())
     else:
         check_room(
             12.0 * q * q * x.dtype.itemsize,
@@ -212,7 +213,8 @@ def make_request(
     x, alpha, (n, q) = sample.x, sample.alpha, sample.x.shape[-2:]
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
-    room = resources.on(sample)._replace(foreign=penalty is not None and penalty._reads() is None)
+    foreign = penalty is not None and penalty._reads() is None
+    room = resources.on(sample)._replace(foreign=foreign, uneven=solver is not None and solver._in_span)
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
     gaps = _patterns(x, 24) if has_gaps else None

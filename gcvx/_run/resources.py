@@ -26,6 +26,7 @@ class Resources(NamedTuple):
     foreign: bool = False  # whether the work calls a user's function of a matrix
     platform: str | None = None  # by default, that of JAX's default device
     given: bool = False  # whether the user has set `memory`
+    uneven: bool = False  # whether the problems' numbers of steps differ widely
 
     def on(self, arrays: Any) -> "Resources":
         """For the device of these arrays. On an accelerator, plan for a quarter of its memory."""
@@ -53,7 +54,8 @@ class Resources(NamedTuple):
 
     def lanes(self, item_bytes: float) -> int:
         """The same for items that each evaluate the penalty."""
-        return self.width(item_bytes) if self.may_batch else 1
+        # Under vmap a finished item goes on stepping, which a GPU does for nothing.
+        return self.width(item_bytes) if self.may_batch and not (self.uneven and self.on_cpu) else 1
 
 
 def check_resources(memory: float | None, mesh: Mesh | None) -> Resources:

@@ -66,7 +66,8 @@ def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
 
     def restricted(u: Array) -> Array:
         along = linalg.quadratic(u.T, share)
-        return jnp.diag(along) - jnp.outer(along, along)
+        slopes = along * frame.counts**0.5
+        return jnp.diag(along) - jnp.outer(slopes, slopes)
 
     return Expansion(
         value=jnp.log(trace) - math.log(frame.q),

@@ -20,6 +20,7 @@ class Solver(eqx.Module):
 
     _max_steps: ClassVar[int] = 200
     _cost: ClassVar[float] = 10  # of a few steps' progress, in fixed-point steps
+    _in_span: ClassVar[bool] = False  # whether it works in the span of few rows
 
     def _check(self, term: Term) -> None:
         """Raise if the method does not apply to `term`."""

@@ -16,6 +16,7 @@ from .._terms.term import Term
 # No step changes a log-eigenvalue by more than this.
 MAX_MOVE = 4.0
 _SHORT = 0.5
+_SHARE = 1e-4  # of the fall that a step's slope promises, which it must achieve
 
 
 def tangent_part(term: Term, frame: Frame, generator: Array) -> Array:
@@ -51,7 +52,7 @@ def _value_noise(frame: Frame, local: Expansion) -> Array:
 
 
 def line_search(
-    term: Term, frame: Frame, local: Expansion, basis: Array, logs: Array, share: float = 1e-4
+    term: Term, frame: Frame, local: Expansion, basis: Array, logs: Array, share: float
 ) -> tuple[Array, Array]:
     """Search along U D(logs) U^H, halving until f falls by `share` of what its slope promises.
 
@@ -88,20 +89,24 @@ def multiplied(frame: Frame, change: Array) -> Frame:
     return frame.at(frame.factor @ change)
 
 
-def searched(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Array, Array]:
+def searched(
+    term: Term, frame: Frame, local: Expansion, generator: Array, share: float = _SHARE
+) -> tuple[Array, Array]:
     """`line_search` along a generator."""
     logs, basis = frame.eigh(frame.weigh(generator, -0.5))
-    return line_search(term, frame, local, basis, logs)
+    return line_search(term, frame, local, basis, logs, share)
 
 
-def along(term: Term, frame: Frame, local: Expansion, generator: Array) -> tuple[Frame, Array]:
+def along(
+    term: Term, frame: Frame, local: Expansion, generator: Array, share: float = _SHARE
+) -> tuple[Frame, Array]:
     """The frame after a line search along a generator, and the size of the full step."""
-    change, size = searched(term, frame, local, generator)
+    change, size = searched(term, frame, local, generator, share)
     return multiplied(frame, change), size
 
 
 def newton_step(
-    term: Term, frame: Frame, local: Expansion, generator: Array, short_descends: bool = False
+    term: Term, frame: Frame, local: Expansion, generator: Array, short_descends: bool = False, share: float = _SHARE
 ) -> tuple[Frame, Array]:
     """`along` for a step that is usually right as it is. If it is short it needs no eigenvalues."""
     a = frame.weigh(generator, -0.5)
@@ -114,5 +119,5 @@ def newton_step(
     good = size <= _SHORT
     if not short_descends:
         promised, noise = linalg.dot(generator, local.gradient), _value_noise(frame, local)
-        good &= term._value(whole) - local.value <= 1e-4 * promised + noise
-    return when(~good, lambda: along(term, frame, local, generator), (whole, size))
+        good &= term._value(whole) - local.value <= share * promised + noise
+    return when(~good, lambda: along(term, frame, local, generator, share), (whole, size))
