@@ -14,7 +14,7 @@ from .._terms.frame import CholeskyFactor
 from .._terms.targets import constant_log_variance
 from .bulk import bulk_scale
 from .columns import Table
-from .spectrum import Spectrum, axes
+from .spectrum import Axes, Spectrum
 from .weights import Weights, freedom
 
 
@@ -71,9 +71,9 @@ def _novelty(table: Table) -> Array:
     return shares @ jnp.any(moved & (jnp.sum(moved, axis=0) == 1), axis=1)
 
 
-def assembled(table: Table, pilot: Weights, power: Array, spectrum: Spectrum, centred: bool) -> Fit:
+def assembled(table: Table, pilot: Weights, full: Axes, spectrum: Spectrum, centred: bool) -> Fit:
     weights, used, varies = table.shares * pilot.robust, table.shares > 0, table.varies
-    full, tiny = axes(table, weights, power, centred), jnp.finfo(weights.dtype).tiny
+    tiny = jnp.finfo(weights.dtype).tiny
     vectors = jnp.where(varies[:, None], full.vectors, 0)
     ratios = jnp.where(full.spanned, spectrum.variances / spectrum.floor, 1)
 

@@ -24,6 +24,17 @@ def evenly(shares: Array, most: int) -> tuple[Array, Array]:
     return jnp.minimum(jnp.searchsorted(ranks, wanted + 1), len(shares) - 1), places < ranks[-1]
 
 
+class Scatter(NamedTuple):
+    """Of weighted rows."""
+
+    rows: Array  # centred
+    held: Array  # the share that is held out with each
+    matrix: Array
+    trace: Array
+    ridge: Array  # the best
+    score: Array  # of that
+
+
 class Ridged(NamedTuple):
     distances: Array  # of each row from the fit to the others
     whitened: Array  # the rows, centred and whitened by the fit to all
@@ -72,8 +83,11 @@ class FreeRows(NamedTuple):
         shift = 1 - p if self.centred else 1 / jnp.maximum(1 - p, 1e-6)
         return s * shift / jnp.maximum(spare, 16 * linalg.eps(s)), spare
 
-    def _best_ridge(self, y: Array, scatter: Array, p: Array) -> Array:
-        """By Tyler's leave-one-out score, which one eigendecomposition gives for every ridge."""
+    def _best_ridge(self, y: Array, scatter: Array, p: Array) -> tuple[Array, Array]:
+        """By Tyler's leave-one-out score, which one eigendecomposition gives for every ridge.
+
+        Second comes that score, for each row.
+        """
         values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
         ridges = _RIDGES[16 * linalg.eps(y) < _RIDGES].astype(values.dtype)
         shrunk = jnp.maximum(values, 0)[:, None] + ridges
@@ -86,20 +100,25 @@ class FreeRows(NamedTuple):
         scores = judges @ terms + jnp.sum(judges) * logdets
         # Where `spare` is all rounding error, so is the score.
         lost = (judges @ (spare < 100 * linalg.eps(y)) > 0) | ~jnp.isfinite(scores)
-        return jnp.asarray(ridges)[jnp.argmin(jnp.where(lost, jnp.inf, scores))]
+        scores = jnp.where(lost, jnp.inf, linalg.ratio(scores, jnp.sum(judges)))
+        return jnp.asarray(ridges)[jnp.argmin(scores)], jnp.min(scores)
+
+    def scatter(self, weights: Array) -> Scatter:
+        shares = linalg.ratio(weights, jnp.sum(weights))
+        y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
+        matrix = linalg.outer_sum(y, shares) + self.noise_covariance
+        trace = jnp.sum(linalg.diagonal(matrix))
+        trace = jnp.where(trace > 0, trace, 1)
+        share, score = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), matrix / trace, p)))
+        return Scatter(y, p, matrix, trace, share * trace, score + self.q * jnp.log(trace))
 
     def ridged(self, weights: Array, most: Any = jnp.inf, times: float = 1.0) -> Ridged:
         """Under the weights' scatter matrix plus `times` the best ridge, but none above `most`.
 
         A fixed ridge would hide the thin directions, and the rows that are outlying along them.
         """
-        shares = linalg.ratio(weights, jnp.sum(weights))
-        y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
-        scatter = linalg.outer_sum(y, shares) + self.noise_covariance
-        trace = jnp.sum(linalg.diagonal(scatter))
-        trace = jnp.where(trace > 0, trace, 1)
-        share = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), scatter / trace, p)))
-        ridge = jnp.maximum(jnp.minimum(times * share * trace, most), 16 * linalg.eps(y) * trace)
+        y, p, scatter, trace, best, _ = self.scatter(weights)
+        ridge = jnp.maximum(jnp.minimum(times * best, most), 16 * linalg.eps(y) * trace)
         lower = lapack.cholesky(scatter + ridge * linalg.identity(scatter))
         whitened = y @ lapack.invert_lower(lower).T
         held = self._left_out(jnp.sum(linalg.abs2(whitened), axis=1), p)[0]

@@ -7,15 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import lapack, linalg
+from .._base.chunks import map_over, sum_over
 from .._base.linalg import abs2, adjoint, ratio
-from .._base.trees import frozen
+from .._base.trees import frozen, when
 from .blocks import FOLDS
 from .columns import Table
+from .held_out import FreeRows
 
 # Eigenvalues whose logs differ by less than about this over sqrt(n) are smoothed together.
 _BANDWIDTH = 4.0
 # The most by which the log of a column's deviation is left to differ from the others'.
 _UNEVEN = 1.5
+# From this many rows for each column, half as many folds do as well.
+_MANY = 9.5
 
 
 class Axes(NamedTuple):
@@ -30,12 +34,11 @@ class Axes(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """Variances along each fold's axes and outside them, and how they fit the held-out rows."""
+    """Variances along each fold's axes and outside them, and the held-out rows' distances."""
 
     variances: Array
     floor: Array
     distances: Array
-    score: Array
 
 
 def _size(table: Table) -> int:
@@ -52,34 +55,96 @@ def _conditional(table: Table, log_factors: Array) -> Any:
     )
 
 
-def axes(table: Table, weights: Array, power: Array, centred: bool) -> Axes:
-    """With the columns divided by their standard deviations to `power`, at determinant 1."""
-    shares, q = ratio(weights, jnp.sum(weights)), table.u.shape[1]
-    centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
-    y = table.u - centre
+def _log_factors(table: Table, variances: Array, power: Array) -> tuple[Array, Array]:
+    """What divides the columns by their standard deviations to `power`, at determinant 1; and the
+    logs of the deviations that are left."""
+    if table.conditional_covariance is not None:
+        variances += linalg.diagonal(table.conditional_covariance)
     # Over all rows u has variance 1. The floor is for a column that is constant within one fold.
-    variances = shares @ abs2(y) + (
-        0 if table.conditional_covariance is None else linalg.diagonal(table.conditional_covariance)
-    )
     own = jnp.where(table.free, jnp.log(variances + 1e-3) / 2, 0)
     left = table.free * jnp.clip((1 - power) * (table.log_sizes + own), -_UNEVEN, _UNEVEN)
     logs = jnp.where(table.varies, left - own - table.mean_of(left - own), 0)
-    z = y * jnp.exp(logs)
-    if wide := _size(table) < q:
-        z = z.T * jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
+    return logs, own + logs
+
+
+def best_power(table: Table, robust: Array, centred: bool) -> Array:
+    """The least of the parabola through the scores of `FreeRows` at 0, 1/2 and 1, in eighths."""
+    table, robust = frozen((table, robust))
+    weights = table.shares * robust / (table.shares @ robust)
+    variances = weights @ abs2(table.u if centred else table.u - weights @ table.u)
+    sizes = table.log_sizes + jnp.log(variances + 1e-3) / 2
+
+    def score(power: Array) -> Array:
+        logs = _log_factors(table, variances, power)[0]
+        rows = FreeRows.of(table, table.u * jnp.exp(logs), centred, jnp.exp(-logs))
+        found = rows.scatter(weights)
+        # The scales have seen the held-out row. As in Akaike's criterion that gains 2 / n for each,
+        # times its part in the fit: the power that it really has, and the ridge's share.
+        clipped = jnp.abs((1 - power) * sizes) > _UNEVEN
+        ridges = found.ridge / (found.ridge + jnp.exp(2 * logs) * variances)
+        gain = 2 * table.free @ (jnp.where(clipped, 1, power) * ridges)
+        return found.score - 2 * table.free @ logs + gain / jnp.maximum(table.size - 3, 1)
+
+    low, middle, high = jax.lax.map(score, jnp.array([0, 0.5, 1], weights.dtype))
+    bend = low - 2 * middle + high
+    vertex = jnp.round(8 * jnp.clip(0.5 + (low - high) / (4 * bend), 0, 1)) / 8
+    # Two rows have no variances to judge by, and equal scores differ by rounding alone.
+    judged = (table.size > 2.5) & (jnp.abs(high - low) + jnp.abs(bend) > 1e-4 * table.dimension)
+    return jnp.where(judged, jnp.where(bend > 0, vertex, high < low), 0)
+
+
+class Moments(NamedTuple):
+    """Of u, under shares that sum to 1."""
+
+    shares: Array
+    centre: Array
+    scatter: Array | None  # None where the rows' Gram matrix is the smaller
+
+    @staticmethod
+    def of(table: Table, weights: Array, centred: bool) -> "Moments":
+        shares, is_wide = ratio(weights, jnp.sum(weights)), _size(table) < table.u.shape[1]
+        centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
+        scatter = None if is_wide else linalg.outer_sum(table.u - centre, shares)
+        return Moments(shares, centre, scatter)
+
+    def without(self, table: Table, rows: Array, centred: bool) -> "Moments":
+        """The scatter is downdated, at the cost of those rows alone."""
+        weights = jnp.where(rows, 0, self.shares)
+        if self.scatter is None:
+            return Moments.of(table, weights, centred)
+
+        def sums(u: Array, p: Array) -> tuple[Array, Array]:
+            return p @ (u - self.centre), linalg.outer_sum(u - self.centre, p)
+
+        first, second = sum_over(rows, sums, table.u, self.shares)
+        scale = ratio(jnp.ones((), weights.dtype), jnp.sum(weights))
+        shift = -scale * first * (not centred)
+        scatter = scale * (self.scatter - second) - jnp.outer(shift, jnp.conj(shift))
+        return Moments(scale * weights, self.centre + shift, scatter)
+
+
+def axes(table: Table, moments: Moments, power: Array) -> Axes:
+    shares, centre, scatter = moments
+    variances = shares @ abs2(table.u - centre) if scatter is None else linalg.diagonal(scatter)
+    logs, log_deviations = _log_factors(table, variances, power)
+    factors = jnp.exp(logs)
+    if scatter is None:
+        roots = jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
+        z = ((table.u - centre) * factors).T * roots
         scatter = adjoint(z) @ z
     else:
         # Without its rare values a tied column would pass for a thin direction, and the values'
         # held-out variance would be shared among those that are.
-        lacking = jnp.where(table.varies & ~table.free, jnp.maximum(1 - 2 * variances, 0), 0)
-        scatter = linalg.outer_sum(z, shares) + jnp.diag(lacking * jnp.exp(2 * logs))
-        scatter += _conditional(table, logs)
+        if table.conditional_covariance is not None:
+            scatter += table.conditional_covariance
+        lacking = jnp.maximum(1 - 2 * linalg.diagonal(scatter), 0) * (table.varies & ~table.free)
+        scatter = (scatter + jnp.diag(lacking)) * factors[:, None] * factors
     values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
     values, vectors = values[::-1], vectors[:, ::-1]
     spanned = values > linalg.by_precision(values, 1e-13, 2e-6) * values[0]
-    if wide:
+    if moments.scatter is None:
         vectors = z @ (vectors * jax.lax.rsqrt(jnp.where(spanned, values, 1)))
-    return Axes(centre, logs, own + logs, jnp.where(spanned, vectors, 0), spanned, values)
+    return Axes(centre, logs, log_deviations, jnp.where(spanned, vectors, 0), spanned, values)
 
 
 def decreasing(sums: Array, counts: Array) -> Array:
@@ -127,20 +192,30 @@ def _least(variances: Array) -> Array:
     return linalg.by_precision(variances, 1e-12, 1e-6) * variances[0]
 
 
-def cross_validated(table: Table, robust: Array, power: Array, centred: bool) -> Spectrum:
-    weights, folds = table.shares * robust, table.folds
-    weights, labels = weights / jnp.sum(weights), folds.labels
+def cross_validated(table: Table, moments: Moments, power: Array, centred: bool) -> Spectrum:
+    weights, folds = moments.shares, table.folds
+    halved = (table.size >= _MANY * table.dimension) & (table.reach == 0)
+    labels = jnp.where(halved, folds.labels % (FOLDS // 2), folds.labels)
 
-    def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
-        held = labels == fold
-        own = axes(table, jnp.where(folds.left_out(fold), 0, weights), power, centred)
-        z = (table.u - own.centre) * jnp.exp(own.log_factors)
-        along = z @ jnp.conj(own.vectors)
-        outside = jnp.sum(abs2(z - along @ own.vectors.T), axis=1)
-        inside, unseen = jnp.where(held[:, None], abs2(along), found[0]), 0 * own.values
+    def project(fold: Array) -> tuple[Array, ...]:
+        held = (labels == fold) & (weights > 0)
+        own = axes(table, moments.without(table, held | folds.left_out(fold), centred), power)
+
+        def squares(u: Array) -> tuple[Array, Array]:
+            z = (u - own.centre) * jnp.exp(own.log_factors)
+            along = z @ jnp.conj(own.vectors)
+            return abs2(along), jnp.sum(abs2(z - along @ own.vectors.T), axis=1)
+
+        unseen = 0 * own.values
         if table.conditional_covariance is not None:
             unseen = linalg.quadratic(own.vectors.T, _conditional(table, own.log_factors))
-        return (inside, jnp.where(held, outside, found[1])), (own.spanned, own.values, unseen)
+        return *map_over(held, squares, table.u), own.spanned, own.values, unseen
+
+    def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
+        none = jnp.zeros_like(blank[0][0])
+        skipped = *blank, none > 0, none, none
+        inside, outside, *own = when(jnp.any(labels == fold), lambda: project(fold), skipped)
+        return (found[0] + inside, found[1] + outside), own
 
     blank = jnp.zeros((len(weights), _size(table)), weights.dtype), jnp.zeros_like(weights)
     (inside, outside), (spanned, values, unseen) = jax.lax.scan(hold_out, blank, jnp.arange(FOLDS))
@@ -153,8 +228,4 @@ def cross_validated(table: Table, robust: Array, power: Array, centred: bool) ->
     sums = jnp.append(weights @ inside + jnp.sum(spans * unseen, axis=0), weights @ outside)
     variances = smoothed(sums, counts, training, table.dimension, table.size)
     distances = inside @ (1 / variances[:-1]) + outside / variances[-1]
-    # Tyler's score, d log s + log det S, depends on no scale and on no tail.
-    logs = jnp.log(distances / table.dimension + 1e-6 * (weights @ distances) / table.dimension)
-    judges = table.shares * jnp.any(table.u != 0, axis=1)
-    score = table.dimension * ratio(judges @ logs, jnp.sum(judges)) + counts @ jnp.log(variances)
-    return Spectrum(variances[:-1], variances[-1], distances, score)
+    return Spectrum(variances[:-1], variances[-1], distances)

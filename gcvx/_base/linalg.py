@@ -67,6 +67,9 @@ def identity(like: Array) -> Array:
 def outer_sum(rows: Array, weights: Array) -> Array:
     """The sum of w_i x_i x_i^H."""
     (n, q), weighted = rows.shape, rows * weights[:, None]
+    if n < 4096 and q <= 32:
+        # XLA's fast CPU products need the left factor to be transposed beforehand.
+        return jax.lax.optimization_barrier(weighted.T) @ jnp.conj(rows)
     if n < max(4096, 96 * q):
         return jnp.einsum("ij,ik->jk", weighted, jnp.conj(rows))
     # A CPU shares out a product by its result, which is small here. Blocks of rows give it more.

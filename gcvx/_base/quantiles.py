@@ -1,4 +1,4 @@
-"""Weighted quantiles along the first axis, in linear time. XLA's sort is slow on a CPU."""
+"""Weighted quantiles of a vector or of columns, in linear time. XLA's sort is slow on a CPU."""
 
 from typing import Any
 
@@ -24,11 +24,13 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
 
     keys = reflected(jax.lax.bitcast_convert_type(values, info.dtype))
     needed = level * jnp.sum(weights, axis=0) * (1 - 4 * eps(weights))
+    # With the rows along the last axis, a CPU compares them as vectors however few the columns.
+    keys, weights = jax.lax.optimization_barrier((keys.T, weights.T))
 
     def refine(place: Array, found: Array) -> Array:
         # The first sum wraps round from the least integer to 0, which settles the sign.
         trial = found + (info.dtype.type(1) << (info.bits - 1 - place).astype(info.dtype))
-        below = jnp.sum(jnp.where(keys < trial, weights, 0), axis=0)
+        below = jnp.sum((keys < trial[..., None]) * weights, axis=-1)
         return jnp.where(below < needed, trial, found)
 
     least = jnp.full(values.shape[1:], info.min, info.dtype)

@@ -4,16 +4,14 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._adaptive.assembly import assembled
 from .._adaptive.columns import Table, standardised
-from .._adaptive.spectrum import cross_validated
+from .._adaptive.spectrum import Axes, Moments, Spectrum, axes, best_power, cross_validated
 from .._adaptive.weights import Weights, pilot_weights
 from .._base.autodiff import shield
-from .._base.trees import frozen
 from .._estimation.request import Request, Sample
 from .._estimation.result import Fit
 from .._run.stages import scan, stacked, stage
@@ -50,21 +48,13 @@ def _completed(request: Request, table: Table, centred: bool) -> tuple[Table, We
     return _last(scan(attempt, (table.robust, np.False_), 2))
 
 
+_best_power = _cheap_stage(best_power)
+
+
 @stage
-def _at_power(table: Table, robust: Array, power: Array, centred: bool) -> tuple[Any, Array]:
-    """The spectrum, and the next power to try."""
-    return cross_validated(table, robust, power, centred), power + 0.5
-
-
-@_cheap_stage
-def _best_power(table: Table, scores: Any) -> Array:
-    """The least of the parabola through the scores at 0, 1/2 and 1, to the nearest eighth."""
-    low, middle, high = frozen(stacked(scores))
-    bend = low - 2 * middle + high
-    vertex = jnp.round(8 * jnp.clip(0.5 + (low - high) / (4 * bend), 0, 1)) / 8
-    # With two rows a fold has no variances of its own to judge.
-    judged = jax.lax.stop_gradient(table.size) > 2.5
-    return jnp.where(judged, jnp.where(bend > 0, vertex, high < low), 0)
+def _spectrum(table: Table, robust: Array, power: Array, centred: bool) -> tuple[Axes, Spectrum]:
+    moments = Moments.of(table, table.shares * robust, centred)
+    return axes(table, moments, power), cross_validated(table, moments, power, centred)
 
 
 _assembled = _cheap_stage(assembled)
@@ -77,15 +67,8 @@ def _estimate(args: tuple[Request, Sample]) -> Fit:
         pilot = _weighed(table, centred)
     else:
         table, pilot = _completed(request, table, centred)
-
-    def attempt(power: Array) -> tuple[Array, Array]:
-        spectrum, following = _at_power(*frozen((table, pilot.robust, power)), centred)
-        return following, spectrum.score
-
-    first: Any = np.zeros((), table.shares.dtype)
-    power = _best_power(table, scan(attempt, first, 3))
-    spectrum = _at_power(table, pilot.robust, power, centred)[0]
-    return _assembled(table, pilot, power, spectrum, centred)
+    power = _best_power(table, pilot.robust, centred)
+    return _assembled(table, pilot, *_spectrum(table, pilot.robust, power, centred), centred)
 
 
 def estimate_one(request: Request, sample: Sample) -> Fit:

@@ -14,7 +14,7 @@ from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
 from .._base import graded, inputs, lapack, linalg, matrix_functions
 from .._base.status import Status, converged
-from .._base.trees import cast, replaced
+from .._base.trees import cast, replaced, when
 from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
 from .._estimation.request import DEFAULT_PENALTY, check_data, real_array
@@ -30,6 +30,8 @@ from ._parameters import Fixed, Settings, check_settings, moved, zero_offsets
 
 # Not Tyler's loss, as in `fit`, so that "df" can be learnt.
 DEFAULT_LOSS = StudentT(4.0)
+# Variances within this factor of each other cost `eigh` under two digits.
+_UNEVEN = 64.0
 
 
 class Layer(eqx.Module):
@@ -197,6 +199,10 @@ def _graded_root(matrix: Array) -> Array:
     return graded.hermitian_factor(linalg.adjoint(lapack.cholesky(matrix)))
 
 
+def _fourth_root(matrix: Array) -> Array:
+    return jax.lax.fori_loop(0, 2, lambda _, a: _graded_root(a), matrix)
+
+
 class ScatterPool(Layer):
     """Pool n rows of q features into a q x q matrix: their robust, regularised covariance.
 
@@ -256,13 +262,16 @@ class ScatterPool(Layer):
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
-        power = 1
+        power = jnp.ones_like(unit)
         if any(isinstance(target, str) for target in self._start.settings.penalty._targets()):
             # Such a target keeps the columns' units, of which `eigh` would lose the small ones.
-            matrix = _graded_root(matrix)
             if self.output == "sqrt":
+                matrix = _graded_root(matrix)
                 return matrix * unit, jnp.all(linalg.diagonal(matrix) > 0)
-            matrix, power = _graded_root(matrix), 4
+            variances = linalg.diagonal(jax.lax.stop_gradient(matrix))
+            uneven = jnp.max(variances) > _UNEVEN * jnp.min(variances)
+            matrix = when(uneven, functools.partial(_fourth_root, matrix), matrix)
+            power = jnp.where(uneven, 4, power)
         if self.output == "sqrt":
             root, values = matrix_functions.root_and_spectrum(matrix)
             return root * unit, _well_conditioned(values)
