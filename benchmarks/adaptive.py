@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ from gcvx.sklearn import AdaptiveCovariance, OutlierDetector
 from .case import geodesic_distance, timed
 from .first_call import yardstick
 from .quality_cases import Simulated
-from .quality_peers import prototypes
+from .quality_peers import prototypes, qis
 
 
 def _rows(n: int, q: int, seed: int = 0) -> np.ndarray:
@@ -87,6 +88,14 @@ def warm() -> None:
     _beside("500 of 64 x 16", own, "prototype (20 of them, scaled)", peer, 25)
 
 
+def large() -> None:
+    for n, q in (2000, 200), (1000, 1000):
+        x = _rows(n, q)
+        own = _warm(lambda: gcvx.estimate(x).covariance)  # noqa: B023
+        theirs = timed(lambda: qis(x), 1.0).seconds  # noqa: B023
+        print(f"{n} x {q}: {own:.3g} s, {own / theirs:.0f} times as long as QIS")
+
+
 def _dirty(n: int, q: int) -> np.ndarray:
     return _rows(n, q) + 10 * (np.arange(n) < n // 10)[:, None]
 
@@ -135,7 +144,30 @@ def patterns() -> None:
         print(f"1,000 x 400, 50 patterns, first {name}: {_once(lambda: call(x)):.1f} s, {_peak()}")  # noqa: B023
 
 
-CASES = {case.__name__: case for case in (first, universes, warm, trimmed, tall, gaps, patterns)}
+def _estimate(x: np.ndarray) -> jax.Array:
+    return gcvx.estimate(x, missing="use").logdet
+
+
+def empty_row() -> None:
+    x = np.where(np.random.default_rng(0).random((500, 100)) < 0.02, np.nan, _rows(500, 100))
+    emptier = x.copy()
+    emptier[0, 3:] = np.nan
+    for name, call in ("fit", _t_fit), ("estimate", _estimate):
+        before, after = (_warm(partial(call, table)) for table in (x, emptier))
+        print(f"{name}, 2% of 500 x 100: {before:.2g} s; with a nearly empty row {after:.2g} s")
+
+
+def wide_gap() -> None:
+    for q in 1000, 60_000:
+        rng = np.random.default_rng(0)
+        x = rng.standard_normal((60, 5)) @ rng.standard_normal((5, q)) + rng.standard_t(5, (60, q))
+        before, x[3, 7] = _warm(partial(_estimate, x)), np.nan
+        after = _warm(partial(_estimate, x))
+        print(f"estimate, 60 x {q:,}: {before:.2g} s; with one NaN {after:.2g} s, {_peak()}")
+
+
+_ALL = first, universes, warm, large, trimmed, tall, gaps, patterns, empty_row, wide_gap
+CASES = {case.__name__: case for case in _ALL}
 
 if __name__ == "__main__":
     if len(sys.argv) == 2:

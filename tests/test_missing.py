@@ -69,7 +69,7 @@ def test_complex_rows_in_a_batch_under_jit():
 def test_rows_that_share_their_gaps_share_their_work():
     x = sample(2, 100, 20)
     x[:30, :18], x[30:37, 3], x[90:, 10:] = np.nan, np.nan, np.nan
-    assert gcvx._estimation.gaps.Patterns.of(x).groups.shape[1] == 8
+    assert gcvx._estimation.gaps.Patterns.of(x).groups[0].shape[1] == 8
     assert stationary(x, gcvx.fit(x, **T_FIT).scatter, 0.2) < 1e-6
 
 

@@ -1,6 +1,6 @@
 """Checking the rows, and putting the columns on one scale."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,9 +40,19 @@ class Table(NamedTuple):
     moves: Array  # |offset| of the tied cells, unclipped, in each column's own unit
     robust: Array  # the rows' t weights if the columns were uncorrelated
     status: Array
-    conditional_covariance: Array | None = (
-        None  # the mean conditional covariance of cells that were filled in
-    )
+    # The mean conditional covariance of cells that were filled in, or its diagonal.
+    conditional_covariance: Array | None = None
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the rows' Gram matrix is the smaller, and they span all."""
+        filled = self.conditional_covariance
+        return len(self.u) < self.u.shape[1] and (filled is None or filled.ndim == 1)
+
+    @property
+    def conditional_variances(self) -> Any:
+        found = self.conditional_covariance
+        return 0 if found is None else found if found.ndim == 1 else linalg.diagonal(found)
 
     @property
     def dimension(self) -> Array:

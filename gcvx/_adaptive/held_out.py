@@ -1,4 +1,7 @@
-"""Leave-one-out distances under a weighted scatter matrix, with the ridge that predicts best."""
+"""Leave-one-out distances under a weighted scatter matrix, with the ridge that predicts best.
+
+A fixed ridge would hide the thin directions, and the rows that are outlying along them.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +16,7 @@ from .columns import Table
 
 # The ridges to try, as shares of the trace.
 _RIDGES = np.logspace(1, -12, 27)
-_JUDGES = 256  # the most rows whose scores choose among them
+JUDGES = 256  # the most rows whose scores choose among them
 
 
 def evenly(shares: Array, most: int) -> tuple[Array, Array]:
@@ -24,15 +27,15 @@ def evenly(shares: Array, most: int) -> tuple[Array, Array]:
     return jnp.minimum(jnp.searchsorted(ranks, wanted + 1), len(shares) - 1), places < ranks[-1]
 
 
-class Scatter(NamedTuple):
-    """Of weighted rows."""
-
+class Weighted(NamedTuple):
     rows: Array  # centred
     held: Array  # the share that is held out with each
-    matrix: Array
-    trace: Array
-    ridge: Array  # the best
-    score: Array  # of that
+    scatter: Array
+
+    @property
+    def trace(self) -> Array:
+        trace = jnp.sum(linalg.diagonal(self.scatter))
+        return jnp.where(trace > 0, trace, 1)
 
 
 class Ridged(NamedTuple):
@@ -58,19 +61,17 @@ class FreeRows(NamedTuple):
     def of(table: Table, z: Array, centred: bool, units: Any = 1.0, noise: Any = 0.0) -> "FreeRows":
         """`z` stands for u / `units`, and `noise` is the variance of an error in its cells."""
         z, scales = jnp.where(table.free, z, 0), table.free / units
-        noise_covariance: Any = (
-            0
-            if table.conditional_covariance is None
-            else table.conditional_covariance * scales[:, None] * scales
-        )
-        if table.conditional_covariance is None and z.shape[1] > len(z) + 1:
+        noise_covariance: Any = 0
+        if table.is_wide and z.shape[1] > len(z) + 1:
             z = in_span(z, table.shares > 0)[1]
         else:
-            noise_covariance += jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
+            noise_covariance = jnp.diag(table.free * jnp.asarray(noise, table.shares.dtype))
+            if not (table.is_wide or table.conditional_covariance is None):
+                noise_covariance += table.conditional_covariance * scales[:, None] * scales
         q = jnp.maximum(jnp.sum(table.free, dtype=table.shares.dtype), 1)
         multiples = table.copies.multiples(table.shares)
         scored = frozen(table.shares) * (table.dimensions > 0)
-        places, filled = evenly(scored, _JUDGES)
+        places, filled = evenly(scored, JUDGES)
         judges = places, scored[places] * filled
         return FreeRows(
             z, table.shares, table.dimensions, multiples, judges, q, noise_covariance, centred
@@ -83,15 +84,21 @@ class FreeRows(NamedTuple):
         shift = 1 - p if self.centred else 1 / jnp.maximum(1 - p, 1e-6)
         return s * shift / jnp.maximum(spare, 16 * linalg.eps(s)), spare
 
-    def _best_ridge(self, y: Array, scatter: Array, p: Array) -> tuple[Array, Array]:
-        """By Tyler's leave-one-out score, which one eigendecomposition gives for every ridge.
+    def weighted(self, weights: Array) -> Weighted:
+        shares = linalg.ratio(weights, jnp.sum(weights))
+        y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
+        return Weighted(y, p, linalg.outer_sum(y, shares) + self.noise_covariance)
 
-        Second comes that score, for each row.
+    def best_ridge(self, weighted: Weighted) -> tuple[Array, Array]:
+        """As a share of the trace, and Tyler's leave-one-out score of a row there.
+
+        One eigendecomposition gives that score for every ridge.
         """
-        values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter, 0))
+        self, (y, p, scatter), trace = frozen((self, weighted, weighted.trace))
+        values, vectors = lapack.eigh(jnp.where(jnp.isfinite(scatter), scatter / trace, 0))
         ridges = _RIDGES[16 * linalg.eps(y) < _RIDGES].astype(values.dtype)
         shrunk = jnp.maximum(values, 0)[:, None] + ridges
-        y, p = y[self.judges[0]], p[self.judges[0]]
+        y, p = y[self.judges[0]] / jnp.sqrt(trace), p[self.judges[0]]
         s = linalg.abs2(y @ jnp.conj(vectors)) @ (1 / shrunk)
         held, spare = self._left_out(s, p[:, None])
         judges = self.judges[1] * ((p > 0) & (s[:, 0] > 0))
@@ -101,24 +108,11 @@ class FreeRows(NamedTuple):
         # Where `spare` is all rounding error, so is the score.
         lost = (judges @ (spare < 100 * linalg.eps(y)) > 0) | ~jnp.isfinite(scores)
         scores = jnp.where(lost, jnp.inf, linalg.ratio(scores, jnp.sum(judges)))
-        return jnp.asarray(ridges)[jnp.argmin(scores)], jnp.min(scores)
+        return jnp.asarray(ridges)[jnp.argmin(scores)], jnp.min(scores) + self.q * jnp.log(trace)
 
-    def scatter(self, weights: Array) -> Scatter:
-        shares = linalg.ratio(weights, jnp.sum(weights))
-        y, p = self.z if self.centred else self.z - shares @ self.z, shares * self.multiples
-        matrix = linalg.outer_sum(y, shares) + self.noise_covariance
-        trace = jnp.sum(linalg.diagonal(matrix))
-        trace = jnp.where(trace > 0, trace, 1)
-        share, score = FreeRows._best_ridge(*frozen((self, y / jnp.sqrt(trace), matrix / trace, p)))
-        return Scatter(y, p, matrix, trace, share * trace, score + self.q * jnp.log(trace))
-
-    def ridged(self, weights: Array, most: Any = jnp.inf, times: float = 1.0) -> Ridged:
-        """Under the weights' scatter matrix plus `times` the best ridge, but none above `most`.
-
-        A fixed ridge would hide the thin directions, and the rows that are outlying along them.
-        """
-        y, p, scatter, trace, best, _ = self.scatter(weights)
-        ridge = jnp.maximum(jnp.minimum(times * best, most), 16 * linalg.eps(y) * trace)
+    def ridged(self, weighted: Weighted, ridge: Array) -> Ridged:
+        (y, p, scatter), trace = weighted, weighted.trace
+        ridge = jnp.maximum(ridge, 16 * linalg.eps(y) * trace)
         lower = lapack.cholesky(scatter + ridge * linalg.identity(scatter))
         whitened = y @ lapack.invert_lower(lower).T
         held = self._left_out(jnp.sum(linalg.abs2(whitened), axis=1), p)[0]

@@ -12,7 +12,7 @@ from .._base.linalg import abs2, adjoint, ratio
 from .._base.trees import frozen, when
 from .blocks import FOLDS
 from .columns import Table
-from .held_out import FreeRows
+from .held_out import FreeRows, Weighted
 
 # Eigenvalues whose logs differ by less than about this over sqrt(n) are smoothed together.
 _BANDWIDTH = 4.0
@@ -41,27 +41,23 @@ class Spectrum(NamedTuple):
     distances: Array
 
 
-def _size(table: Table) -> int:
-    """Of the matrix to decompose: the rows' Gram matrix, if that is smaller and they span all."""
-    return min(table.u.shape) if table.conditional_covariance is None else table.u.shape[1]
-
-
-def _conditional(table: Table, log_factors: Array) -> Any:
-    factors = jnp.exp(log_factors)
-    return (
-        0
-        if table.conditional_covariance is None
-        else table.conditional_covariance * factors[:, None] * factors
-    )
+def _unseen(table: Table, own: Axes) -> Array:
+    """The filled cells' conditional variance along each axis, and last outside them."""
+    if (covariance := table.conditional_covariance) is None:
+        return jnp.append(0 * own.values, 0)
+    factors = jnp.exp(own.log_factors)
+    if covariance.ndim == 1:
+        along = (factors**2 * covariance) @ abs2(own.vectors)
+    else:
+        along = linalg.quadratic(own.vectors.T * factors, covariance)
+    return jnp.append(along, factors**2 @ table.conditional_variances - jnp.sum(along))
 
 
 def _log_factors(table: Table, variances: Array, power: Array) -> tuple[Array, Array]:
     """What divides the columns by their standard deviations to `power`, at determinant 1; and the
     logs of the deviations that are left."""
-    if table.conditional_covariance is not None:
-        variances += linalg.diagonal(table.conditional_covariance)
     # Over all rows u has variance 1. The floor is for a column that is constant within one fold.
-    own = jnp.where(table.free, jnp.log(variances + 1e-3) / 2, 0)
+    own = jnp.where(table.free, jnp.log(variances + table.conditional_variances + 1e-3) / 2, 0)
     left = table.free * jnp.clip((1 - power) * (table.log_sizes + own), -_UNEVEN, _UNEVEN)
     logs = jnp.where(table.varies, left - own - table.mean_of(left - own), 0)
     return logs, own + logs
@@ -73,17 +69,26 @@ def best_power(table: Table, robust: Array, centred: bool) -> Array:
     weights = table.shares * robust / (table.shares @ robust)
     variances = weights @ abs2(table.u if centred else table.u - weights @ table.u)
     sizes = table.log_sizes + jnp.log(variances + 1e-3) / 2
+    whole = None
+    if not table.is_wide:
+        whole = (free := FreeRows.of(table, table.u, centred)), free.weighted(weights)
 
     def score(power: Array) -> Array:
         logs = _log_factors(table, variances, power)[0]
-        rows = FreeRows.of(table, table.u * jnp.exp(logs), centred, jnp.exp(-logs))
-        found = rows.scatter(weights)
+        factors = jnp.exp(logs)
+        if whole is None:
+            rows = FreeRows.of(table, table.u * factors, centred)
+            weighted = rows.weighted(weights)
+        else:
+            rows, (y, held, scatter) = whole
+            weighted = Weighted(y * factors, held, scatter * factors[:, None] * factors)
+        share, found = rows.best_ridge(weighted)
         # The scales have seen the held-out row. As in Akaike's criterion that gains 2 / n for each,
         # times its part in the fit: the power that it really has, and the ridge's share.
         clipped = jnp.abs((1 - power) * sizes) > _UNEVEN
-        ridges = found.ridge / (found.ridge + jnp.exp(2 * logs) * variances)
+        ridges = share / (share + factors**2 * variances / weighted.trace)
         gain = 2 * table.free @ (jnp.where(clipped, 1, power) * ridges)
-        return found.score - 2 * table.free @ logs + gain / jnp.maximum(table.size - 3, 1)
+        return found - 2 * table.free @ logs + gain / jnp.maximum(table.size - 3, 1)
 
     low, middle, high = jax.lax.map(score, jnp.array([0, 0.5, 1], weights.dtype))
     bend = low - 2 * middle + high
@@ -102,9 +107,9 @@ class Moments(NamedTuple):
 
     @staticmethod
     def of(table: Table, weights: Array, centred: bool) -> "Moments":
-        shares, is_wide = ratio(weights, jnp.sum(weights)), _size(table) < table.u.shape[1]
+        shares = ratio(weights, jnp.sum(weights))
         centre = jnp.zeros_like(table.u[0]) if centred else shares @ table.u
-        scatter = None if is_wide else linalg.outer_sum(table.u - centre, shares)
+        scatter = None if table.is_wide else linalg.outer_sum(table.u - centre, shares)
         return Moments(shares, centre, scatter)
 
     def without(self, table: Table, rows: Array, centred: bool) -> "Moments":
@@ -204,28 +209,33 @@ def cross_validated(table: Table, moments: Moments, power: Array, centred: bool)
         def squares(u: Array) -> tuple[Array, Array]:
             z = (u - own.centre) * jnp.exp(own.log_factors)
             along = z @ jnp.conj(own.vectors)
-            return abs2(along), jnp.sum(abs2(z - along @ own.vectors.T), axis=1)
+            outside = when(
+                jnp.sum(own.spanned) < table.dimension,
+                lambda: jnp.sum(abs2(z - along @ own.vectors.T), axis=1),
+                jnp.zeros(len(u), weights.dtype),
+            )
+            return abs2(along), outside
 
-        unseen = 0 * own.values
-        if table.conditional_covariance is not None:
-            unseen = linalg.quadratic(own.vectors.T, _conditional(table, own.log_factors))
-        return *map_over(held, squares, table.u), own.spanned, own.values, unseen
+        return *map_over(held, squares, table.u), own.spanned, own.values, _unseen(table, own)
 
     def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
         none = jnp.zeros_like(blank[0][0])
-        skipped = *blank, none > 0, none, none
+        skipped = *blank, none > 0, none, jnp.append(none, 0)
         inside, outside, *own = when(jnp.any(labels == fold), lambda: project(fold), skipped)
         return (found[0] + inside, found[1] + outside), own
 
-    blank = jnp.zeros((len(weights), _size(table)), weights.dtype), jnp.zeros_like(weights)
+    size = table.u.shape[not table.is_wide]
+    blank = jnp.zeros((len(weights), size), weights.dtype), jnp.zeros_like(weights)
     (inside, outside), (spanned, values, unseen) = jax.lax.scan(hold_out, blank, jnp.arange(FOLDS))
-    spans = (weights @ (labels[:, None] == jnp.arange(FOLDS)))[:, None] * spanned
+    totals = weights @ (labels[:, None] == jnp.arange(FOLDS))
+    spans = totals[:, None] * spanned
     training = jnp.append(ratio(jnp.sum(spans * values, axis=0), jnp.sum(spans, axis=0)), 0)
     # Outside a fold's span no direction differs from another, so they share one variance.
-    null = jnp.maximum(table.dimension - jnp.sum(spanned, axis=1), 0)[labels]
-    outside = jnp.where(null > 0, outside, 0)
-    counts = jnp.append(jnp.sum(spans, axis=0), weights @ null)
-    sums = jnp.append(weights @ inside + jnp.sum(spans * unseen, axis=0), weights @ outside)
+    null = jnp.maximum(table.dimension - jnp.sum(spanned, axis=1), 0)
+    outside = jnp.where(null[labels] > 0, outside, 0)
+    counts = jnp.append(jnp.sum(spans, axis=0), totals @ null)
+    sums = jnp.append(weights @ inside, weights @ outside)
+    sums += totals @ (unseen * jnp.c_[spanned, null > 0])
     variances = smoothed(sums, counts, training, table.dimension, table.size)
     distances = inside @ (1 / variances[:-1]) + outside / variances[-1]
     return Spectrum(variances[:-1], variances[-1], distances)

@@ -87,7 +87,9 @@ def _fit(rows: Rows, weights: Array, size: Array) -> Ridged:
     """With at most the ridge that suits `size` rows. Its distances are scaled to q dimensions."""
     free = rows.free
     ridge = jnp.maximum(_RIDGE * free.q / (free.q + size), _LEAST_RIDGE)
-    found = free.ridged(weights, ridge / (1 - ridge), _THIN)
+    weighted = free.weighted(weights)
+    best = free.best_ridge(weighted)[0] * weighted.trace
+    found = free.ridged(weighted, jnp.minimum(_THIN * best, ridge / (1 - ridge)))
     return found._replace(
         distances=(found.distances + rows.jumps) * free.q / free.dimensions,
         logdet=found.logdet + linalg.ratio(weights @ rows.jumps, jnp.sum(weights)),

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
+from .._base.trees import when
 from .columns import Table
 from .held_out import FreeRows
 
@@ -46,13 +47,17 @@ def _t_weights(table: Table, distances: Array, dimensions: Array) -> Array:
 
 
 def pilot_weights(table: Table, centred: bool) -> Weights:
-    """From steps towards the t fit with a ridge."""
+    """From steps towards the t fit with a ridge, which every other step chooses anew."""
     rows = FreeRows.of(table, table.u, centred)
 
-    def step(found: Weights, _: None) -> tuple[Weights, None]:
-        fit = rows.ridged(table.shares * found.robust)
+    def step(state: tuple[Weights, Array], chooses: Array) -> tuple[tuple[Weights, Array], None]:
+        found, ridge = state
+        weighted = rows.weighted(table.shares * found.robust)
+        ridge = when(chooses, lambda: rows.best_ridge(weighted)[0], ridge)
+        fit = rows.ridged(weighted, ridge * weighted.trace)
         distances = fit.distances * fit.inflation
         dimensions = table.dimensions * freedom(table, found.robust, distances)
-        return Weights(_t_weights(table, distances, dimensions), distances), None
+        return (Weights(_t_weights(table, distances, dimensions), distances), ridge), None
 
-    return jax.lax.scan(step, Weights(table.robust, table.robust), length=_STEPS)[0]
+    start = Weights(table.robust, table.robust), jnp.zeros_like(rows.q)
+    return jax.lax.scan(step, start, jnp.arange(_STEPS) % 2 == 0)[0][0]

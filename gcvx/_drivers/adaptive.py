@@ -65,6 +65,8 @@ def _estimate(args: tuple[Request, Sample]) -> Fit:
     table, centred = table_of(request, sample), sample.center is not None
     if request.gaps is None:
         pilot = _weighed(table, centred)
+    elif request.gaps.transposed:
+        pilot = _weighed(table := completion.roughly_completed(request, table, centred), centred)
     else:
         table, pilot = _completed(request, table, centred)
     power = _best_power(table, pilot.robust, centred)

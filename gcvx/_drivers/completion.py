@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._adaptive.columns import Table
+from .._adaptive.wide import filled_by_column
 from .._base import linalg
 from .._base.status import Status, converged, has_value
 from .._base.trees import choose, frozen, replaced
@@ -120,3 +121,14 @@ def _filled(table: Table, posed: Completion, solution: Solution) -> Table:
 def completed(table: Table, posed: Completion) -> Table:
     """With conditional means in the gaps, and their mean conditional covariance."""
     return _filled(table, posed, posed.problem.solve(posed.alpha, posed.start))
+
+
+_by_column = stage(filled_by_column)
+
+
+def roughly_completed(request: Request, table: Table, centred: bool) -> Table:
+    """At the rule's alpha, under the weights of uncorrelated columns."""
+    assert request.gaps is not None
+    if request.gaps.transposed:
+        return _by_column(table, request.gaps, centred)
+    return completed(table, posed(request, table, table.robust, centred))

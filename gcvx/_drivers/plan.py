@@ -35,6 +35,8 @@ from ..solvers._reweighting import Reweighting
 # Exact leave-one-out costs n^2, and beyond this would take hours.
 MAX_EXACT_ROWS = 50_000
 ALPHAS = 18  # that the automatic search visits
+# Above this many columns, and 3 for each row, `estimate` fills its gaps column by column.
+_WIDE = 128
 
 
 def general_solver(is_ridge: bool, loss: Loss) -> Solver:
@@ -121,8 +123,7 @@ def _fold_route(
     if (gaps := request.gaps) is not None:
         if rescales:
             raise ValueError('With `missing="use"`, `score` must be scale-invariant if `loss` is.')
-        groups = None if gaps.groups is None else len(gaps.groups)
-        return route, GapFolds(route, room, gaps.width, groups)
+        return route, GapFolds(route, room, gaps.operations(n))
     shares_work = plain and split.leave_one_out and fixed_rows and not rescales
     itemsize = np.finfo(x.dtype).bits // 8
     on_weights = penalty._is_ridge and loss.concave and q > 1
@@ -214,7 +215,7 @@ def make_request(
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
     foreign = penalty is not None and penalty._reads() is None
-    room = resources.on(sample)._replace(foreign=foreign, uneven=solver is not None and solver._in_span)
+    room = resources.on(sample)._replace(foreign=foreign, uneven=solver is not None and solver._uneven)
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
     gaps = _patterns(x, 24) if has_gaps else None
@@ -249,8 +250,10 @@ def make_request(
 def plain_request(sample: Sample, has_gaps: bool, room: Resources, fits_at_once: int) -> Request:
     """For work that has no loss and no penalty, from which a batch learns only its size."""
     n, q = sample.x.shape[-2:]
-    route = (SpanRoute if n < q and not has_gaps else FactorRoute)(Newton())
-    gaps = _patterns(sample.x, 12) if has_gaps else None
+    gaps = None
+    if has_gaps:
+        gaps = Patterns.of(sample.x, True) if q > max(3 * n, _WIDE) else _patterns(sample.x, 12)
+    route = (SpanRoute if n < q and (gaps is None or gaps.transposed) else FactorRoute)(Newton())
     return Request(
         Gaussian(), None, None, route, Limits(), Known(), room, False, None, fits_at_once, gaps
     )

@@ -42,7 +42,7 @@ def _weights(table: Table, weights: Array, centred: bool, trim: Array) -> Array:
 def _kept_one(request: Request, sample: Sample) -> Array:
     table, centred = table_of(request, frozen(sample)), sample.center is not None
     if request.gaps is not None:
-        table = completion.completed(table, completion.posed(request, table, table.robust, centred))
+        table = completion.roughly_completed(request, table, centred)
     return _weights(table, sample.weights, centred, sample.alpha)
 
 

@@ -10,7 +10,7 @@ from .._base import linalg
 from .._base.graded import unitary_factor
 from .._run.resources import check_room
 from .._terms.frame import CholeskyFactor, Frame
-from .scatter import Dense, Scatter
+from .scatter import Dense, Precision, Scatter
 
 
 def _kron(first: Array, second: Array) -> Array:
@@ -56,6 +56,14 @@ class Product(Scatter):
 
     def inverse(self) -> Array:
         return _kron(self.first.inverse(), self.second.inverse())
+
+    def precision(self, missing: Array | None = None) -> Precision:
+        first, second = self.first.inverse(), self.second.inverse()
+        return Precision(
+            lambda x: _applied(first, second, x[None])[0],
+            lambda j: jnp.kron(first[:, j // len(second)], second[:, j % len(second)]),
+            jnp.kron(linalg.diagonal(first), linalg.diagonal(second)),
+        )
 
     def distances(self, rows: Array) -> Array:
         return jnp.sum(linalg.abs2(_applied(self.first.whitener, self.second.whitener, rows)), -1)

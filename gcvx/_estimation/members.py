@@ -12,9 +12,11 @@ from .._base import linalg
 from .._base.quantiles import lower_median
 from .._base.status import or_nan
 from .._base.trees import replaced
+from .._run.maps import map_items
+from .._run.resources import Resources
 from .gaps import Gaps, Patterns
 from .law import Distances
-from .scatter import Scatter
+from .scatter import LowRank, Scatter
 
 
 def _ramp(logs: Array, low: float, high: float) -> Array:
@@ -112,10 +114,13 @@ def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
         return offsets
 
     def fill(one: Any, rows: Array) -> Array:
-        gaps, offsets = Gaps.of(jnp.isnan(rows), patterns), rows - one._location
-        offsets = jnp.where(gaps.missing, 0, offsets)
-        precision = _covariance(one).inverse().astype(offsets.dtype)
-        return gaps.fill(offsets, precision, jnp.zeros_like(offsets[:, 0].real)).rows
+        missing, covariance = jnp.isnan(rows), _covariance(one)
+        offsets = jnp.where(missing, 0, rows - one._location)
+        if isinstance(covariance, LowRank) and covariance.marginalises:
+            width = Resources().width(4 * covariance.columns.nbytes)
+            return map_items(lambda row: covariance.filled(*row), (offsets, missing), width, None)
+        precision = covariance.inverse().astype(offsets.dtype)
+        return Gaps.of(missing, patterns).fill(offsets, precision, 0 * offsets[:, 0].real).rows
 
     return _each(fill, fit, rows)
 

@@ -1,6 +1,7 @@
 """Two ways to hold a scatter matrix. All methods broadcast over leading axes."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +32,14 @@ def _with_fixed_phase(values: Array, vectors: Array) -> tuple[Array, Array]:
     return values, vectors * (jnp.abs(largest) / largest)
 
 
+class Precision(NamedTuple):
+    """K = S^-1, which need not be formed."""
+
+    times: Callable[[Array], Array]  # a vector
+    column: Callable[[Array], Array]
+    diagonal: Array
+
+
 class Scatter(eqx.Module):
     """A positive definite matrix S, in whatever form is cheapest."""
 
@@ -45,6 +54,16 @@ class Scatter(eqx.Module):
     def distances(self, rows: Array) -> Array:
         """x^H S^-1 x for every row."""
         raise NotImplementedError
+
+    def precision(self, missing: Array | None = None) -> Precision:
+        """Of one matrix; if it `marginalises`, that of the columns that are not `missing`."""
+        inverse = self.inverse()
+        return Precision(lambda x: inverse @ x, lambda j: inverse[:, j], linalg.diagonal(inverse))
+
+    @property
+    def marginalises(self) -> bool:
+        """Whether `precision` takes a row's gaps, at a cost that is linear in q."""
+        return False
 
     def variances(self) -> np.ndarray:
         """The diagonal, for leaves that are NumPy arrays: a warning should compile nothing."""
@@ -215,6 +234,41 @@ class LowRank(Scatter):
             return formed(scatter, scatter.columns, -right)
 
         return shortcut(accurate, smooth, self)
+
+    @property
+    def marginalises(self) -> bool:
+        return self.root is None or self.root.is_diagonal
+
+    def _observed(self, missing: Array | None) -> tuple[Array, Array, Array]:
+        """For a diagonal R: the inverse of its diagonal and V, with zeros in the gaps, and C."""
+        units = jnp.exp(-self.log_floor / 2) * (1 if self.root is None else self.root.inverse)
+        if missing is None:
+            return jnp.broadcast_to(units, self.q), self.columns, self.inverse_core
+        seen = jnp.where(missing[:, None], 0, self.columns)
+
+        def marginal() -> Array:
+            small = linalg.identity(self.core) + self.core @ (adjoint(seen) @ seen)
+            return -lapack.solve(small, self.core)
+
+        inverse_core = when(jnp.any(missing), marginal, self.inverse_core)
+        return jnp.where(missing, 0, units), seen, inverse_core
+
+    def precision(self, missing: Array | None = None) -> Precision:
+        if not self.marginalises:
+            return super().precision()
+        units, right, inverse_core = self._observed(missing)
+        right, left = jnp.conj(right) * units[:, None], right @ inverse_core * units[:, None]
+        return Precision(
+            lambda x: units**2 * x + left @ (x @ right),
+            lambda j: units**2 * (jnp.arange(self.q) == j) + left @ right[j],
+            units**2 + jnp.sum(jnp.real(left * right), axis=1),
+        )
+
+    def filled(self, row: Array, missing: Array) -> Array:
+        """With conditional means in its gaps, if it `marginalises`."""
+        units, seen, inverse_core = self._observed(missing)
+        means = -self.columns @ (inverse_core @ ((units * row) @ jnp.conj(seen)))
+        return jnp.where(missing, means / self._observed(None)[0], row)
 
     def distances(self, rows: Array) -> Array:
         rows = rows if self.root is None else self.root.whiten(rows)

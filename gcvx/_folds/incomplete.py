@@ -36,8 +36,7 @@ class GapFolds(FoldRoute):
 
     name = "a warm-started EM fit for each fold"
     rate = 1.5e10
-    width: int = eqx.field(static=True)  # the most gaps in a row
-    groups: int | None = eqx.field(static=True)  # of rows that share a factorisation
+    factorising: int = eqx.field(static=True)  # `Patterns.operations`
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         def one(members: Array) -> tuple[Scores, Array]:
@@ -53,5 +52,5 @@ class GapFolds(FoldRoute):
 
     def operations(self, n: int, q: int, folds: int, is_complex: bool) -> float:
         # A fit takes a dozen steps. Small factorisations run far below the rate of products.
-        filling = 8.0 * n * q * q + 40.0 * (self.groups or n) * self.width**3
+        filling = 8.0 * n * q * q + 40.0 * self.factorising
         return 12 * (folds + 1) * (filling + self.route.operations(q, q))

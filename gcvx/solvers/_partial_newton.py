@@ -52,6 +52,7 @@ class PartialNewton(Solver):
 
     _max_steps: ClassVar[int] = 20_000
     _in_span: ClassVar[bool] = True
+    _uneven: ClassVar[bool] = True
 
     def _memory(self, frame: Frame) -> Array | None:
         return jnp.zeros_like(frame.factor) if self.momentum else None

@@ -21,6 +21,7 @@ class Solver(eqx.Module):
     _max_steps: ClassVar[int] = 200
     _cost: ClassVar[float] = 10  # of a few steps' progress, in fixed-point steps
     _in_span: ClassVar[bool] = False  # whether it works in the span of few rows
+    _uneven: ClassVar[bool] = False  # whether one fold may take many times another's steps
 
     def _check(self, term: Term) -> None:
         """Raise if the method does not apply to `term`."""
