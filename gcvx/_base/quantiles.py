@@ -49,7 +49,9 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     else:
         # Without ties, each bracket holds one value after about half of the bits.
         lightest = jnp.min(jnp.where(weights > 0, weights, jnp.inf), axis=-1)
-        found = jax.lax.while_loop(is_open, lambda s: (s[0] + 1, refine(*s)), (jnp.int32(0), start))[1][0]
+        found = jax.lax.while_loop(
+            is_open, lambda s: (s[0] + 1, refine(*s)), (jnp.int32(0), start)
+        )[1][0]
         found = jnp.min(jnp.where((keys >= found[..., None]) & (weights > 0), keys, info.max), -1)
     return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
 

@@ -100,7 +100,13 @@ def _over_lanes(size: int, batched: Any, condition: Array) -> tuple[Any, Any]:
     return (lanes(condition)[0], condition), (False, True)
 
 
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """A `cond` that `vmap` still skips if no lane needs it."""
+def when(condition: Array, compute: Callable[[], T], otherwise: T, usual: bool = False) -> T:
+    """A `cond` that `vmap` still skips if no lane needs it.
+
+    A branch makes the host wait for an accelerator, which therefore always does what is `usual`.
+    """
     anywhere, here = lanes(condition)
+    if usual:
+        always = jax.lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+        anywhere, here = anywhere | always, jnp.where(always, condition, here)
     return jax.lax.cond(anywhere, lambda: choose(here, compute(), otherwise), lambda: otherwise)

@@ -215,7 +215,9 @@ def make_request(
     loss, penalty = check_terms(loss, penalty, x, table)
     target, penalty = (None, None) if penalty is None else split_target(penalty)
     foreign = penalty is not None and penalty._reads() is None
-    room = resources.on(sample)._replace(foreign=foreign, uneven=solver is not None and solver._uneven)
+    room = resources.on(sample)._replace(
+        foreign=foreign, uneven=solver is not None and solver._uneven
+    )
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
     gaps = _patterns(x, 24) if has_gaps else None

@@ -59,7 +59,7 @@ class Patterns(eqx.Module):
     @staticmethod
     def of(x: Any, transposed: bool = False) -> "Patterns":
         """Traced rows may have any gaps, so that each takes a q x q factorisation."""
-        gaps = (np.isnan(x) if is_concrete(x) else jnp.isnan(x))
+        gaps = np.isnan(x) if is_concrete(x) else jnp.isnan(x)
         gaps = gaps.mT if transposed else gaps
         n, q = gaps.shape[-2:]
         if not is_concrete(gaps) or gaps.size * q <= _FEW:

@@ -65,7 +65,7 @@ class OneStep(FoldRoute):
     """For leave-one-out with n far above q."""
 
     name = "one Newton step for each fold"
-    approximate = True
+    approximate, overhead = True, 1e-6
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:
         return shield(

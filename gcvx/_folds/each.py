@@ -32,7 +32,7 @@ class EachFold(FoldRoute):
     """It applies to every problem."""
 
     name = "a warm-started fit for each fold"
-    rate = 2e10
+    rate, overhead = 2e10, 2.5e-4
 
     def located(self, model: Model, folds: Folds, indices: Array) -> tuple[Array, None]:
         x, weights = frozen((model.x, model.weights))

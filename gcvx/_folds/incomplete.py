@@ -35,7 +35,7 @@ class GapFolds(FoldRoute):
     """It applies to every problem with gaps."""
 
     name = "a warm-started EM fit for each fold"
-    rate = 1.5e10
+    rate, overhead = 1.5e10, 2e-3
     factorising: int = eqx.field(static=True)  # `Patterns.operations`
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:

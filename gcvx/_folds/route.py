@@ -78,6 +78,7 @@ class FoldRoute(Node):
     name: ClassVar[str]
     approximate: ClassVar[bool] = False  # then the folds share nearly all of their work
     rate: ClassVar[float] = 4e10  # operations a second on two CPU cores, within a factor of three
+    overhead: ClassVar[float] = 3e-5  # seconds for each fold, however small its matrices
 
     def located(self, model: Model, folds: Folds, indices: Array) -> tuple[Any, Any]:
         """`Trial.centres` and `clear` of these folds."""

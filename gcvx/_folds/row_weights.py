@@ -354,7 +354,7 @@ class WeightStep(FoldRoute):
     """The first step alone, for `approximate=True`."""
 
     name = "one Newton step on the row weights for each fold"
-    approximate = True
+    approximate, overhead = True, 5e-6
     located = WeightFolds.located
 
     def some(self, trial: Trial, shared: None, indices: Array) -> tuple[Scores, Array]:

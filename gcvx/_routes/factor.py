@@ -88,8 +88,7 @@ class FactorRoute(Route):
         return existence.splits(objective, point.whitener) & (not self.fits_in_span)
 
     def operations(self, n: int, q: int) -> float:
-        size = self.size(n, q)
-        return self.solver._cost * (4.0 * n * size**2 + 3.0 * size**3)
+        return self.solver._operations(n, self.size(n, q))
 
 
 class SpanRoute(FactorRoute):

@@ -69,6 +69,21 @@ class Explanation:
         )
 
 
+def _slowing(request: Request, sample: Sample) -> float:
+    """The factor on the steps of a solver that converges linearly.
+
+    H's condition number is about 1 + q / (n - q), or 1 + the rule's alpha over alpha if less.
+    """
+    solver, (n, q) = getattr(request.route, "solver", None), sample.x.shape[-2:]
+    if solver is None or request.penalty is None:
+        return 1.0
+    ratios: Any = 2.0  # the search stays near the best alpha
+    if isinstance(sample.alpha, np.ndarray):
+        rule = 1.5 * q / (n - 1) * (q if request.penalty.scale_invariant else 1)
+        ratios = rule / np.fmax(sample.alpha, rule / 1e3)
+    return float(np.mean((1 + np.minimum(ratios, q / max(n - q, 1e-3))) ** solver._slowing))
+
+
 def _explanation(request: Request, sample: Sample, options: RowOptions) -> Explanation:
     (n, q), dtype, (split, *_, folds) = sample.x.shape[-2:], sample.x.dtype, request.validation
     items, count, is_complex = (
@@ -77,7 +92,7 @@ def _explanation(request: Request, sample: Sample, options: RowOptions) -> Expla
         dtype.kind == "c",
     )
     alphas = search.COUNT if sample.alpha is None else sample.alpha.shape[-1]
-    total = items * operations(request, sample.x, alphas)
+    total = items * operations(request, sample.x, alphas) * _slowing(request, sample)
     one = fit_bytes(request.route, request.centring, n, q, dtype)
     memory = one * min(items * count, request.resources.width(one / 3))
     memory += dtype.itemsize * (folds.numbers(n, q, is_complex) + items * n * (4 * q + 3 * alphas))
@@ -91,7 +106,7 @@ def _explanation(request: Request, sample: Sample, options: RowOptions) -> Expla
         folds.name + f", by {folds.route.name}" * (folds.route != request.route),
         total,
         memory,
-        total / folds.rate,
+        total / folds.rate + items * alphas * (count + 1) * folds.overhead,
     )
 
 

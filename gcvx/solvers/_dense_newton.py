@@ -9,7 +9,7 @@ from .._terms.expansion import Expansion
 from .._terms.frame import Frame
 from .._terms.term import Term
 from ._loop import Step
-from ._packing import as_matrix, pack, unpack
+from ._packing import as_matrix, pack, packed_size, unpack
 from ._solver import Solver
 from ._steps import along, not_convex, tangent_part
 
@@ -21,6 +21,10 @@ class DenseNewton(Solver):
 
     It sees every direction, so it is the surest at reporting negative curvature.
     """
+
+    def _operations(self, n: int, size: int) -> float:
+        d = packed_size(size, False)
+        return super()._operations(n, size) + d * (4.0 * n * size**2 + 8.0 * d**2)
 
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         if frame.size > _MAX_DIMENSION:

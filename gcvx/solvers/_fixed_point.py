@@ -33,6 +33,10 @@ class FixedPoint(Solver):
 
     _max_steps: ClassVar[int] = 20_000
 
+    @property
+    def _slowing(self) -> float:
+        return 1.0
+
     def _check(self, term: Term) -> None:
         if not (isinstance(term, Objective) and term.is_ridge):
             raise ValueError(

@@ -29,6 +29,10 @@ class GradientDescent(Solver):
 
     _max_steps: ClassVar[int] = 20_000
 
+    @property
+    def _slowing(self) -> float:
+        return 1.0
+
     def _step(self, term: Term, frame: Frame, local: Expansion, memory: Any) -> Step:
         direction, length, curvature = steepest_descent(term, frame, local)
         moved, size = along(term, frame, local, length * direction)

@@ -126,7 +126,7 @@ def iterate(visit: Visit, start: Outcome, memory: Any, limits: Limits, max_steps
             return step._replace(fault=jnp.asarray(step.fault, jnp.int32))
 
         running = status == RUNNING
-        step = when(running, proceed, Step(report.point, memory, last, status))
+        step = when(running, proceed, Step(report.point, memory, last, status), usual=True)
         outcome = Outcome(step.point, step.fault, outcome.steps + running, norm, history)
         return outcome, step.memory, step.size, drifting
 

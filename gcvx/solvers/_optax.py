@@ -42,9 +42,14 @@ class Optax(Solver):
 
     optimiser: Any = eqx.field(static=True)
     _max_steps: ClassVar[int] = 20_000
+    _cost: ClassVar[float] = 50
 
     def __init__(self, optimiser: Any) -> None:
         self.optimiser = with_extra_arguments(optimiser, "optimiser")
+
+    @property
+    def _slowing(self) -> float:
+        return 0.5
 
     def _memory(self, frame: Frame) -> Any:
         # The optimiser's parameter is the sum of its steps, held as a real matrix.

@@ -51,8 +51,13 @@ class PartialNewton(Solver):
     momentum: bool = eqx.field(static=True, default=True)
 
     _max_steps: ClassVar[int] = 20_000
+    _cost: ClassVar[float] = 25
     _in_span: ClassVar[bool] = True
     _uneven: ClassVar[bool] = True
+
+    @property
+    def _slowing(self) -> float:
+        return 0.5 if self.momentum else 1.0
 
     def _memory(self, frame: Frame) -> Array | None:
         return jnp.zeros_like(frame.factor) if self.momentum else None

@@ -23,6 +23,15 @@ class Solver(eqx.Module):
     _in_span: ClassVar[bool] = False  # whether it works in the span of few rows
     _uneven: ClassVar[bool] = False  # whether one fold may take many times another's steps
 
+    @property
+    def _slowing(self) -> float:
+        """The power of the Hessian's condition number that the number of steps grows by."""
+        return 0.0
+
+    def _operations(self, n: int, size: int) -> float:
+        """Of a quarter of a warm-started fit that is well conditioned, roughly."""
+        return self._cost * (4.0 * n * size**2 + 3.0 * size**3)
+
     def _check(self, term: Term) -> None:
         """Raise if the method does not apply to `term`."""
 

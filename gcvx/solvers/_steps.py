@@ -106,7 +106,12 @@ def along(
 
 
 def newton_step(
-    term: Term, frame: Frame, local: Expansion, generator: Array, short_descends: bool = False, share: float = _SHARE
+    term: Term,
+    frame: Frame,
+    local: Expansion,
+    generator: Array,
+    short_descends: bool = False,
+    share: float = _SHARE,
 ) -> tuple[Frame, Array]:
     """`along` for a step that is usually right as it is. If it is short it needs no eigenvalues."""
     a = frame.weigh(generator, -0.5)
