@@ -20,7 +20,8 @@ def fit_state(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def record_state(state: dict[str, Any]) -> dict[str, Any]:
-    return {"novelty": None} | {name: value for name, value in state.items() if name != "is_aside"}
+    kept = {name: value for name, value in state.items() if name != "is_aside"}
+    return {"novelty": None, "cells": None} | kept
 
 
 def from_leaves(file: BinaryIO, like: Any) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 from . import losses, penalties, structures
 from ._base.trees import replaced
 from ._estimation.kronecker import Product
-from ._estimation.record import Record
+from ._estimation.record import BadCells, Record
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
 from ._terms.frame import CholeskyFactor
@@ -52,6 +52,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
         Record,
         _same("logs", "dimensions", "weights", "log_variances", "log_bulk"),
     ),
+    "bad_cells": (BadCells, _same("marked", "logs", "pvalues")),
     "history": (History, _same("value", "gradient_norm", "step_size")),
     "cross_validation": (
         CrossValidation,
@@ -65,7 +66,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
 # What is stored only if it is set.
 _LATER = {
     "fit": {"record": "_record", "by_column": "_by_column", "columns": "_columns"},
-    "record": {"novelty": "novelty"},
+    "record": _same("novelty", "cells"),
 }
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
@@ -200,4 +201,8 @@ def _checked(fit: Fit) -> Fit:
         others = record.log_variances.shape, record.log_bulk.shape
         if by_row != {fit._robust_weights.shape} or others != ((*batch, q), batch):
             raise ValueError("the shapes of its record do not match")
+        if (cells := record.cells) is not None:
+            shapes = {cells.marked.shape[:-1], cells.logs.shape, cells.pvalues.shape}
+            if shapes != by_row or cells.marked.shape[-1] != q:
+                raise ValueError("the shapes of its bad cells do not match")
     return fit

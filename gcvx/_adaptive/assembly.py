@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .._base import lapack, linalg
+from .._base import linalg
 from .._base.quantiles import median
 from .._base.status import Status, has_value
 from .._base.trees import frozen
 from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
 from .._estimation.scatter import Dense, LowRank, Scatter
-from .._terms.frame import CholeskyFactor
 from .._terms.targets import constant_log_variance
 from .bulk import bulk_scale
 from .columns import Table
@@ -30,10 +29,7 @@ def _scatter(vectors: Array, ratios: Array, log_units: Array) -> Scatter:
         return Dense(logdet, units[:, None] * factor, whitener / units, q)
     above = ratios > 1
     columns = vectors * jnp.where(above, jnp.sqrt(jnp.where(above, ratios - 1, 1)), 0)
-    eye = linalg.identity(columns)
-    half = lapack.invert_lower(lapack.cholesky(eye + linalg.adjoint(columns) @ columns))
-    root = CholeskyFactor(units, 1 / units, 2 * jnp.sum(log_units), True)
-    return LowRank(logdet, logdet * 0, columns, eye, -linalg.adjoint(half) @ half, root, q)
+    return LowRank.of(columns, log_units)
 
 
 def _log_scale(table: Table, pilot: Weights, spectrum: Spectrum) -> Array:

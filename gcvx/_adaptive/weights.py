@@ -29,8 +29,8 @@ def freedom(table: Table, robust: Array, distances: Array) -> Array:
     return mean + (1 - mean) * jnp.clip((mean - 0.7) / 0.15, 0, 1)
 
 
-def _t_weights(table: Table, distances: Array, dimensions: Array) -> Array:
-    """(nu + d) / (nu + s), with s scaled to its dimension d.
+def t_weights(table: Table, distances: Array, dimensions: Array) -> tuple[Array, Array, Array]:
+    """(nu + d) / (nu + s), with s scaled to its dimension d; nu; and the typical s / d.
 
     For a t law, log s has the variance trigamma(d / 2) + trigamma(nu / 2), which gives nu.
     """
@@ -39,11 +39,12 @@ def _t_weights(table: Table, distances: Array, dimensions: Array) -> Array:
     shares, half = linalg.ratio(shares, jnp.sum(shares)), field * d / 2
     # The offset keeps the rows near the centre from passing for heavy tails.
     relative = jnp.where(shares > 0, distances / jnp.maximum(table.dimensions, 1), 1)
-    logs = jnp.log(relative * jnp.exp(-(shares @ jnp.log(relative + 1e-30))) + 0.5 / half)
+    typical = jnp.exp(shares @ jnp.log(relative + 1e-30))
+    logs = jnp.log(relative / typical + 0.5 / half)
     level = shares @ logs
     excess = shares @ ((logs - level) ** 2 - 1 / (half + 1.5))
     df = jnp.maximum(2 / field / jnp.maximum(excess, 1e-3), _FEWEST_DF)
-    return jnp.where(shares > 0, (df + d) / (df + d * jnp.exp(logs - level)), 1)
+    return jnp.where(shares > 0, (df + d) / (df + d * jnp.exp(logs - level)), 1), df, typical
 
 
 def pilot_weights(table: Table, centred: bool) -> Weights:
@@ -57,7 +58,7 @@ def pilot_weights(table: Table, centred: bool) -> Weights:
         fit = rows.ridged(weighted, ridge * weighted.trace)
         distances = fit.distances * fit.inflation
         dimensions = table.dimensions * freedom(table, found.robust, distances)
-        return (Weights(_t_weights(table, distances, dimensions), distances), ridge), None
+        return (Weights(t_weights(table, distances, dimensions)[0], distances), ridge), None
 
     start = Weights(table.robust, table.robust), jnp.zeros_like(rows.q)
     return jax.lax.scan(step, start, jnp.arange(_STEPS) % 2 == 0)[0][0]

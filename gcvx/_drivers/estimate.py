@@ -19,6 +19,7 @@ from .._run.padding import bucket, may_pad, resized
 from .._run.resources import Resources
 from .._terms.frame import CholeskyFactor
 from .adaptive import estimate_one
+from .cells import are_none, found_cells, with_bad_cells, without_cells
 from .plan import plain_request
 from .rows import RowOptions
 from .samples import for_each
@@ -79,6 +80,7 @@ def _cause(request: Request, one: Sample, status: Status, names: Any) -> diagnos
 
 
 def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
+    """`request` and `sample` have the gaps that the user's table has."""
     if throw:
         diagnosis.raise_on_failure(request, sample, fit.status, 0, names, _cause)
     if request.gaps is not None and has_value(np.asarray(fit.status)).any():
@@ -87,7 +89,13 @@ def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any)
 
 
 def padded_estimate(
-    x: Any, center: Any, weights: Any, trim: Any, missing: Any, throw: bool = True
+    x: Any,
+    center: Any,
+    weights: Any,
+    trim: Any,
+    missing: Any,
+    cells: Any = False,
+    throw: bool = True,
 ) -> Fit:
     """`estimate`, perhaps with further columns. Its members share their programs over q."""
     if isinstance(center, str):
@@ -100,7 +108,15 @@ def padded_estimate(
         np.zeros((), jnp.finfo(rows.dtype).dtype),
     )
     sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
-    n, whole = rows.shape[-2], _with_columns(sample, options.has_gaps)
+    if not isinstance(cells, bool | np.bool_):
+        raise ValueError(f"`cells` must be True or False, not {cells!r}.")
+    n, own_gaps, cleaned = rows.shape[-2], options.has_gaps, sample
+    if cells:
+        found = found_cells(sample, own_gaps)
+        if not are_none(found):
+            cleaned = without_cells(sample, found, options.takes_gaps)
+        options = options._replace(takes_gaps=True, has_gaps=own_gaps or cleaned is not sample)
+    whole = _with_columns(cleaned, options.has_gaps)
     kept = options.before(whole, Resources())
     # Padding must leave a wide table wide and a tall one tall, as that decides the result's form.
     columns = whole.x.shape[-1]
@@ -108,10 +124,11 @@ def padded_estimate(
     request = plain_request(kept, options.has_gaps, Resources(), fits_at_once=2)
     fit = for_each(estimate_one, request, kept, length if may_pad(kept) else n)._cut(n)
     if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):
-        _report(
-            request, sample._replace(weights=kept.weights), fit, throw, diagnosis.column_names(x)
-        )
-    return options.after(fit, whole)
+        request = request if own_gaps else replaced(request, gaps=None)
+        names = diagnosis.column_names(x)
+        _report(request, sample._replace(weights=kept.weights), fit, throw, names)
+    fit = options.after(fit, whole)
+    return with_bad_cells(fit, sample, found) if cells else fit
 
 
 def estimate(
@@ -121,6 +138,7 @@ def estimate(
     weights: ArrayLike | None = None,
     trim: float = 0.0,
     missing: str = "raise",
+    cells: bool = False,
     throw: bool = True,
 ) -> Fit:
     """A robust covariance with nothing to choose, for any n >= 2 and any q.
@@ -141,6 +159,9 @@ def estimate(
         The largest share of the rows, below 0.5, that may be outliers of any kind.
     missing : "raise" or "use"
         With "use", NaN and masked cells are unobserved, and the rest of their row counts.
+    cells : bool
+        Whether to look for wrong cells, and fit the rest of their rows. `Fit.bad_cells` marks them.
+        None is dropped unless more are unusual than chance explains.
     throw : bool
         Whether a failure on concrete values raises `FitError`. Otherwise only `status` says so.
 
@@ -150,6 +171,6 @@ def estimate(
     >>> gcvx.estimate(x).covariance.shape
     (60, 60)
     """
-    fit = padded_estimate(x, center, weights, trim, missing, throw)
+    fit = padded_estimate(x, center, weights, trim, missing, cells, throw)
     q = (x.shape if hasattr(x, "shape") else check_data(x).shape)[-1]
     return (fit if fit._location.shape[-1] == q else _without_columns(fit, q))._labelled(x)

@@ -14,6 +14,7 @@ from .._base.status import or_nan
 from .._base.trees import replaced
 from .._run.maps import map_items
 from .._run.resources import Resources
+from . import cells
 from .gaps import Gaps, Patterns
 from .law import Distances
 from .scatter import LowRank, Scatter
@@ -128,6 +129,13 @@ def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 def imputed(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     filled = _filled(fit, rows, patterns) + fit._location[..., None, :]
     return jnp.where(jnp.isnan(rows), filled, rows)
+
+
+def residuals(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    gaps = None if patterns is None else max(patterns.widths)
+    return _each(
+        lambda one, y: cells.residuals(_covariance(one), y - one._location, gaps), fit, rows
+    )
 
 
 def whitened(fit: Any, rows: Array, _: None) -> Array:

@@ -25,7 +25,14 @@ def log_at_centre(like: Array) -> float:
     return 2 * math.log(linalg.eps(like))
 
 
+class BadCells(eqx.Module):
+    marked: Array
+    logs: Array  # as in `Record`, but with all of each row's cells
+    pvalues: Array  # of each row's wildest cell, times its number of cells
+
+
 class Record(eqx.Module):
+    cells: BadCells | None = eqx.field(default=None, kw_only=True)
     # The chance that a new row moves in a constant column, where that was estimated.
     novelty: Any = eqx.field(default=None, kw_only=True)
     # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
@@ -41,10 +48,18 @@ class Record(eqx.Module):
     def for_rows(self, length: Callable[[int], int]) -> "Record":
         n = length(self.weights.shape[-1])
         fills = {"logs": -math.inf, "dimensions": 0, "weights": 0}
-        return replaced(self, **{k: resized(getattr(self, k), n, fill=v) for k, v in fills.items()})
+        rows = {name: resized(getattr(self, name), n, fill=fill) for name, fill in fills.items()}
+        if (cells := self.cells) is not None:
+            logs = resized(cells.logs, n, fill=-math.inf)
+            rows["cells"] = BadCells(resized(cells.marked, n, -2), logs, resized(cells.pvalues, n))
+        return replaced(self, **rows)
+
+    @property
+    def whole_logs(self) -> Any:
+        return self.logs if self.cells is None else self.cells.logs
 
     def of_columns(self) -> "Record":
-        return replaced(self, logs=None, dimensions=None, weights=None)
+        return replaced(self, logs=None, dimensions=None, weights=None, cells=None)
 
     def dimension(self, seen: Array | bool = True) -> Array:
         """Of rows with the cells `seen`."""
@@ -74,7 +89,10 @@ class Record(eqx.Module):
         reference = law.scores(own)
         if new is None:
             scores, shares = reference, shares * inside
-            return jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
+            if self.cells is not None:
+                scores = law.scores(Distances.of(self.cells.logs, dimensions, is_complex))
+            found = jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
+            return found if self.cells is None else jnp.minimum(found, self.cells.pvalues)
         scores = law.scores(new)
         return jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
 

@@ -167,6 +167,13 @@ class Fit(eqx.Module):
         )
 
     @property
+    def bad_cells(self) -> Bool[Array, "... n q"]:
+        """The cells that `estimate(x, cells=True)` found wrong, and fitted as gaps."""
+        if self._record is not None and self._record.cells is not None:
+            return self._record.cells.marked
+        return jnp.zeros(self._robust_weights.shape + self._location.shape[-1:], bool)
+
+    @property
     def row_pvalues(self) -> Float[Array, "... n"]:
         """`pvalues` of the sample's own rows, each as if held out. NaN for a row of weight 0."""
         found = _apply(members.row_pvalues, _reduced(self, self._findings("row_pvalues", True)))
@@ -195,6 +202,15 @@ class Fit(eqx.Module):
     def impute(self, y: Inexact[ArrayLike, "... m q"]) -> Inexact[Array, "... m q"]:
         """The rows `y`, with each NaN replaced by its mean given the rest of its row."""
         return _of_rows(members.imputed, -2, self, None, self._rows(y), True)
+
+    def residuals(self, y: Inexact[ArrayLike, "... m q"]) -> Inexact[Array, "... m q"]:
+        """Each cell's error from its mean given the rest of its row, in standard deviations.
+
+        A row's unusual cells are left out of the others' conditions, so one bad cell does not
+        accuse its neighbours. The deviation grows with the rest of the row, as under a t law with
+        4 degrees of freedom. NaN is a gap, and stays NaN.
+        """
+        return _of_rows(members.residuals, -2, self, None, self._rows(y), True)
 
     def components(self, k: int) -> tuple[Float[Array, "... k"], Inexact[Array, "... k q"]]:
         """The k largest eigenvalues of `covariance`, descending, and their directions as rows.

@@ -183,6 +183,18 @@ class LowRank(Scatter):
     root: CholeskyFactor | None
     q: int = eqx.field(static=True)
 
+    @staticmethod
+    def of(columns: Array, log_units: Array) -> "LowRank":
+        """U (I + V V^H) U, for a diagonal U."""
+        eye, units = linalg.identity(columns), jnp.exp(log_units)
+        lower = lapack.cholesky(eye + adjoint(columns) @ columns)
+        half, root = (
+            lapack.invert_lower(lower),
+            CholeskyFactor(units, 1 / units, 2 * jnp.sum(log_units), True),
+        )
+        logdet = root.logdet + linalg.triangular_logdet(lower)
+        return LowRank(logdet, 0 * logdet, columns, eye, -adjoint(half) @ half, root, len(columns))
+
     @property
     def _small(self) -> Array:
         """I + A V^H V, which has the eigenvalues of S / c that are not 1."""

@@ -26,6 +26,8 @@ class AdaptiveCovariance(Covariance):
         Whether the centre is known to be 0.
     store_precision : bool
         Without it `precision_` is None, as for `LedoitWolf`.
+    cells : bool
+        Whether to look for wrong cells, and fit the rest of their rows.
 
     Attributes
     ----------
@@ -47,6 +49,7 @@ class AdaptiveCovariance(Covariance):
         *,
         assume_centered: bool = False,
         store_precision: bool = True,
+        cells: bool = False,
     ) -> None:
         self.scale = scale
         self.half_life = half_life
@@ -54,6 +57,7 @@ class AdaptiveCovariance(Covariance):
         self.missing = missing
         self.assume_centered = assume_centered
         self.store_precision = store_precision
+        self.cells = cells
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
         order = time_order(None if self.half_life is None else x.labels, len(x))
@@ -63,6 +67,7 @@ class AdaptiveCovariance(Covariance):
             decayed(weights[order], self.half_life),
             self.trim,
             self.missing,
+            self.cells,
         )
         self._keep(found.rescaled(self.scale))
         back = np.argsort(order)

@@ -36,7 +36,7 @@ class Covariance(EmpiricalCovariance):
 
     # What estimators that were pickled without these parameters take.
     assume_centered, store_precision, block_size = False, True, 1000
-    trim, missing = 0.0, "raise"
+    trim, missing, cells = 0.0, "raise", False
     structure: Any = None
 
     def __sklearn_tags__(self) -> Tags:

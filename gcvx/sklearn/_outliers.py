@@ -50,6 +50,9 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
         they are a clean reference, and `level` holds for new rows under any law.
     missing : "raise" or "use"
         With "use", a row with NaN or masked cells is judged on the others.
+    cells : bool
+        Whether wrong cells of the training rows are left out of the fit. Their rows are still
+        judged with them.
 
     Attributes
     ----------
@@ -57,6 +60,8 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
         As for `AdaptiveCovariance`.
     pvalues_ : ndarray of shape (n_samples,)
         Of the training rows. One of weight 0 is judged as a new row, or has NaN if it cannot be.
+    bad_cells_ : ndarray of shape (n_samples, n_features)
+        The training cells that were found wrong.
     offset_ : float
         The log of `level`: `decision_function` is `score_samples` less this.
     n_features_in_, feature_names_in_
@@ -64,10 +69,13 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
 
     _is_float32 = False  # whether the training rows had no more precision than that
 
-    def __init__(self, level: float = 0.025, trim: float = 0.4, missing: str = "raise") -> None:
+    def __init__(
+        self, level: float = 0.025, trim: float = 0.4, missing: str = "raise", cells: bool = True
+    ) -> None:
         self.level = level
         self.trim = trim
         self.missing = missing
+        self.cells = cells
 
     def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
         """Estimate the bulk's location, its covariance and the law of its distances.
@@ -90,10 +98,10 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
         )
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
-        found = estimate(x, weights=weights, trim=self.trim, missing=self.missing)
+        found = estimate(x, weights=weights, trim=self.trim, missing=self.missing, cells=self.cells)
         self._keep(found)
         self._fit, self.offset_ = jax.tree.map(np.array, found), float(np.log(self.level))
-        self.pvalues_ = np.array(found.row_pvalues)
+        self.pvalues_, self.bad_cells_ = np.array(found.row_pvalues), np.array(found.bad_cells)
         used = ~np.isnan(self.pvalues_)
         rows = np.asarray(x)[used]
         rounded = _in_float32(rows)
@@ -117,6 +125,12 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
         """The chance that a new row of the bulk lies farther away. NaN for a row with no values."""
         check_is_fitted(self, "pvalues_")
         return self._pvalues(self._rows(X, None, reset=False)[0])
+
+    def residuals(self, X: ArrayLike) -> np.ndarray:
+        """`gcvx.Fit.residuals`: the largest in a row names the feature that made it unusual."""
+        check_is_fitted(self, "pvalues_")
+        with jax.enable_x64(True):
+            return np.array(self._fit.residuals(self._rows(X, None, reset=False)[0]))
 
     def score_samples(self, X: ArrayLike) -> np.ndarray:
         """The log of `pvalues`: the lower, the more unusual."""

@@ -1,0 +1,193 @@
+"""Which cells are wrong, when a few of them may be in any row.
+
+Each round fits a t law with a ridge to the table as it was last filled, judges every cell under the
+fit without its row, and fills the unusual ones as gaps. The search has no derivative.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtr
+
+from .._base import linalg, ties
+from .._base.quantiles import quantile
+from .._base.status import has_value
+from .._base.trees import frozen, when
+from .._estimation.cells import CUT, CellLaw, Cells, lanes_for, swept
+from .._estimation.law import Distances, fitted_law
+from .._estimation.scatter import Dense, LowRank, Precision, Scatter
+from .._run.maps import map_items
+from .._terms.frame import Frame
+from .columns import Table
+from .held_out import FreeRows
+from .weights import t_weights
+
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
+_CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
+_FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
+_KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
+# A column is discrete if its median has this share of the cells. Its values are ordinary within so
+# many deviations, whatever the rest of the row holds.
+_DISCRETE, _ORDINARY = 0.1, 4.0
+
+
+class Findings(NamedTuple):
+    bad: Array
+    # Those that lie beyond the tail of all residuals too. The others may be a skewed column's own.
+    wild: Array
+    pvalues: Array  # of each row's wildest cell, times its number of cells
+
+
+class _Round(NamedTuple):
+    filled: Array
+    noise: Array  # each column's mean conditional variance
+    robust: Array
+    law: CellLaw
+    scores: Array
+    squares: Array  # of the studentised residuals
+    flagged: Array
+
+
+def _suspects(table: Table, counted: Array) -> Array:
+    """A tied column has none: `estimate` clips it, and trimming judges its jumps."""
+    near = jnp.sum(ties.nearest(table.u, counted), axis=0)
+    discrete = (near > 2) & (near > _DISCRETE * jnp.sum(counted, axis=0))
+    return counted & (~discrete | (jnp.abs(table.u) > _ORDINARY * table.deviations))
+
+
+def _first_round(table: Table, u: Array, counted: Array, suspects: Array) -> _Round:
+    """As if the columns were uncorrelated."""
+    squares, d = linalg.abs2(u) / table.deviations**2, table.dimensions
+    typical = quantile(squares.T.astype(jnp.float32), counted.T.astype(jnp.float32), 0.5)
+    sizes = (4 + d * jnp.where(d > 0, typical, 0) / ties.gaussian_deviation(u) ** 2) / (4 + d)
+    flagged = suspects & (squares > CUT**2 * sizes[:, None])
+    unknown = flagged | ~table.seen & (table.conditional_covariance is None)
+    one = jnp.ones_like(table.size)
+    law = CellLaw(4 * one, one, jnp.ones_like(table.deviations), table.size)
+    noise = table.shares @ unknown * table.deviations**2
+    return _Round(jnp.where(unknown, 0, u), noise, 1 / sizes, law, squares, squares, flagged)
+
+
+def _fitted(table: Table, last: _Round, centred: bool) -> tuple[Scatter, Array, Array]:
+    """The scatter, the filled rows about their centre, and the share that each has in both."""
+    weights = table.shares * last.robust / (table.shares @ last.robust)
+    rows = FreeRows.of(table._replace(free=table.varies), last.filled, centred, noise=last.noise)
+    weighted = rows.weighted(weights)
+    least = linalg.by_precision(weights, 1e-9, 1e-4) / rows.q
+    ridge = jnp.maximum(rows.best_ridge(weighted)[0], least) * weighted.trace
+    if not table.is_wide:
+        scatter = weighted.scatter + ridge * linalg.identity(weighted.scatter)
+        return Dense.of(Frame.of(scatter)), weighted.rows, weighted.held
+    y, floor = last.filled - (0 if centred else weights @ last.filled), ridge + last.noise
+    columns = y.T * jnp.sqrt(weights) * jax.lax.rsqrt(floor)[:, None]
+    return LowRank.of(columns, jnp.log(floor) / 2), y, weighted.held
+
+
+def _without(precision: Precision, row: Array, share: Array) -> Precision:
+    """By Sherman and Morrison's formula."""
+    image = precision.times(row)
+    image *= jnp.sqrt(share / jnp.maximum(1 - share * linalg.dot(row, image), linalg.eps(row)))
+    return Precision(
+        lambda x: precision.times(x) + image * jnp.vdot(image, x),
+        lambda j: precision.column(j) + image * jnp.conj(image[j]),
+        precision.diagonal + linalg.abs2(image),
+    )
+
+
+def _rescaled(cells: Cells, law: CellLaw, shares: Array) -> CellLaw:
+    """So that each column's ordinary scores have the variance of a normal law's."""
+    squares = cells.scores(law) ** 2
+    shares = shares * (squares < CUT**2)
+    sums, counts = jnp.sum(jnp.where(shares > 0, shares * squares, 0), 0), jnp.sum(shares, 0)
+    # A column's own cells count beside 10 that have the others' mean.
+    prior, variances = 10 / law.size, law.scales**2 * sums / _KEPT_VARIANCE
+    mean = linalg.ratio(jnp.sum(variances), jnp.sum(counts))
+    return law._replace(
+        scales=jnp.sqrt(jnp.maximum((variances + prior * mean) / (counts + prior), 0.1))
+    )
+
+
+def _cut(scores: Array, counted: Array) -> Array:
+    """Benjamini and Hochberg's, or infinity unless the scores beyond some cut are clearly too
+    many for chance."""
+    found = jax.lax.map(lambda cut: jnp.sum(counted & (scores > cut)), _CUTS.astype(scores.dtype))
+    expected = jnp.sum(counted) * (2 * ndtr(-_CUTS)).astype(scores.dtype)
+    many = (found > 0) & (_FALSE_SHARE * found >= expected)
+    clear = (found > 0) & (expected < 1e-3) | (found > expected + 5 * jnp.sqrt(expected) + 3)
+    return jnp.min(jnp.where(many & jnp.any(many & clear), _CUTS.astype(scores.dtype), jnp.inf))
+
+
+def _wild(table: Table, squares: Array, counted: Array, bad: Array) -> Findings:
+    logs = jnp.log(squares + 1e-8).ravel()
+    cells = Distances.of(logs, jnp.ones((), logs.dtype), jnp.iscomplexobj(table.u))
+    shares = (table.shares[:, None] * counted).ravel()
+    size = table.size * jnp.sum(shares)
+    law, covered = fitted_law(cells, shares / jnp.sum(shares), size, 0.8, 1.0)
+    wild = bad & ~covered.reshape(bad.shape)
+    tails = jax.scipy.special.ndtr(-law.scores(cells)).reshape(bad.shape)
+    pvalues = jnp.min(jnp.where(wild, tails * table.dimensions[:, None], 1), axis=1)
+    return Findings(bad, wild, pvalues)
+
+
+def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
+    """`gaps` is the most in a row that are not filled yet."""
+    table = frozen(table)
+    (n, q), far = table.u.shape, linalg.by_precision(table.u, 1e6, 1e3)
+    u = table.u / jnp.maximum(jnp.max(jnp.abs(table.u), axis=1, keepdims=True) / far**2, 1)
+    counted = table.seen & table.free & (table.dimensions > 0)[:, None]
+    suspects, firsts = _suspects(table, counted), table.copies.firsts == jnp.arange(n)
+    missing = ~table.seen & (table.shares > 0)[:, None] & (gaps > 0)
+    first, constant = (
+        _first_round(table, u, counted, suspects),
+        jnp.sum(~table.varies & table.seen, 1),
+    )
+    if gaps:
+        table = table._replace(conditional_covariance=jnp.zeros((q, q), u.dtype))
+    unseen = constant + (0 if gaps else jnp.sum(~table.seen, axis=1))
+
+    def advance(state: tuple[_Round, Array, Array]) -> tuple[_Round, Array, Array]:
+        last, rounds, _ = state
+        scatter, fitted, held = _fitted(table, last, centred)
+        precision, odds = scatter.precision(), held / jnp.maximum(1 - held, 1e-6)
+        centres = last.filled - fitted * (1 if centred else 1 + odds[:, None])
+
+        def judge(row: tuple[Array, ...]) -> Cells:
+            offsets, missing, suspects, fitted, share = row
+            return swept(
+                _without(precision, fitted, share), offsets, missing, last.law, gaps, suspects
+            )
+
+        offsets = jnp.where(missing, 0, u - centres)
+        rows = offsets, missing, suspects, fitted, held if centred else odds
+        cells = map_items(judge, rows, lanes_for(q, gaps, u), None)
+        cells = cells._replace(dimension=jnp.maximum(cells.dimension - unseen, 1))
+        distances = jnp.maximum(cells.distance, 1e-12)
+        cleaned = table._replace(dimensions=cells.dimension * (table.dimensions > 0))
+        robust, df, level = t_weights(cleaned, distances, cleaned.dimensions)
+        # Without their worst cells the rows' tails look lighter than they are.
+        law = last.law._replace(df=jnp.minimum(df / 2 + 1, 100), level=level)
+        shares = table.shares[:, None] * counted
+        law = jax.lax.fori_loop(0, 2, lambda _, law: _rescaled(cells, law, shares), law)
+        scores = jnp.where(suspects, cells.scores(law), 0)
+        flagged, squares = scores > CUT, linalg.abs2(cells.studentised(law)[0])
+        unknown = flagged | missing
+        filled = jnp.where(unknown, centres + offsets - cells.errors, u)
+        noise = table.shares @ jnp.where(unknown, cells.variances, 0) / (table.shares @ robust)
+        settled = jnp.sum(flagged != last.flagged) <= 0.03 * jnp.sum(flagged)
+        done = settled | jnp.isinf(_cut(scores, counted & firsts[:, None]))
+        found = _Round(filled, noise * table.varies, robust, law, scores, squares, flagged)
+        return found, rounds + 1, done
+
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        return (state[1] < _FEWEST_ROUNDS) | ~state[2] & (state[1] < _MOST_ROUNDS)
+
+    found = jax.lax.while_loop(goes_on, advance, (first, jnp.int32(0), jnp.asarray(False)))[0]
+    bad = found.scores > _cut(found.scores, counted & firsts[:, None])
+    # A row with more bad cells than good ones is an outlier as a whole.
+    bad &= (2 * jnp.sum(bad, axis=1) <= jnp.sum(table.seen & table.varies, axis=1))[:, None]
+    bad &= has_value(table.status) & (table.size > 4)
+    none = Findings(bad, bad, jnp.ones_like(table.shares))
+    return when(jnp.any(bad), lambda: _wild(table, found.squares, counted, bad), none)
