@@ -3,17 +3,21 @@
 Each function draws one panel on `ax`, or on a new figure, and returns the axes.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import scipy.stats
 from numpy.typing import ArrayLike
 
+from ._base.labels import column_keys, column_order, labels_of
+from ._estimation.cells import CUT
 from ._estimation.result import Fit
 from ._validation.result import CrossValidation
 
 try:
     from matplotlib.axes import Axes
+    from matplotlib.colors import LinearSegmentedColormap
     from matplotlib.ticker import MaxNLocator
 except ImportError as error:
     raise ImportError(
@@ -22,6 +26,7 @@ except ImportError as error:
 
 __all__ = [
     "boxes",
+    "cells",
     "convergence",
     "cv_curve",
     "distances",
@@ -206,6 +211,57 @@ def distances(
     return ax
 
 
+def cells(
+    fit: Fit,
+    x: ArrayLike,
+    *,
+    rows: Sequence[Any] | None = None,
+    columns: Sequence[Any] | None = None,
+    most: int = 40,
+    ax: Axes | None = None,
+) -> Axes:
+    """Map `fit.residuals(x)`: red for a cell that is too high, blue too low, and grey missing.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of one problem. Complex residuals are drawn by their size.
+    x : array or DataFrame of shape (m, q)
+    rows, columns : sequence, optional
+        Labels; by default those of a DataFrame, or else positions.
+    most : int
+        Of more rows, those with the largest residuals are drawn, in their order.
+    ax : matplotlib.axes.Axes, optional
+    """
+    _check(fit, Fit, "`fit` must be the result of `gcvx.estimate` or `gcvx.fit`")
+    _check_single(fit.alpha, "fit")
+    if np.ndim(x) != 2:
+        raise ValueError(f"`x` must have shape (m, q), but has {np.shape(x)}.")
+    if not (isinstance(most, int | np.integer) and most > 0):
+        raise ValueError(f"`most` must be a positive number of rows, not {most!r}.")
+    if np.isnan(np.asarray(fit.location)).any():
+        raise ValueError("The fit failed, so there are no residuals. `throw=True` says why.")
+    table: Any = x
+    found, order = np.asarray(fit.residuals(table)), column_order(column_keys(x), fit._columns)
+    found = found if order is None else found[:, np.argsort(order)]
+    found = np.abs(found) if np.iscomplexobj(found) else found
+    rows = _labels(rows, labels_of(x, "index"), len(found), "rows")
+    columns = _labels(columns, column_keys(x) or fit._columns, found.shape[1], "columns")
+    shown = np.sort(np.argsort(-np.nan_to_num(np.abs(found)).max(axis=1), kind="stable")[:most])
+    reach, pale = 4 * CUT, "#fbf8ec"
+    stops = [(0, "#08306b"), (0.374, "#9ecae1"), (0.375, pale), (0.625, pale), (0.626, "#fcae91")]
+    colours = LinearSegmentedColormap.from_list("cells", [*stops, (1, "#a50f15")], 1024)
+    ax, heights = _axes(ax), np.clip(found[shown], -reach, reach)
+    style: Any = {"vmin": -reach, "vmax": reach, "aspect": "auto", "interpolation": "nearest"}
+    image = ax.imshow(heights, colours.with_extremes(bad="0.7"), **style)
+    ax.figure.colorbar(image, ax=ax, extend="both", label="residual, given the rest of the row")
+    for axis, labels, turn in (ax.yaxis, [rows[i] for i in shown], 0), (ax.xaxis, columns, 90):
+        step = -(-len(labels) // 60)
+        text: Any = {"fontsize": 8, "rotation": turn, "parse_math": False}
+        axis.set_ticks(range(0, len(labels), step), labels[::step], **text)
+    return ax
+
+
 def convergence(fit: Fit, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the norm of the gradient G at each step.
 
@@ -241,6 +297,13 @@ def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
+def _labels(given: Any, own: Any, count: int, name: str) -> list[str]:
+    labels = (own or range(count)) if given is None else given
+    if len(labels) != count:
+        raise ValueError(f"`{name}` needs {count} labels, but has {len(labels)}.")
+    return [str(label)[:32] for label in labels]
+
+
 def _whole_ticks(ax: Axes) -> None:
     ax.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
 
@@ -262,8 +325,7 @@ def _check(value: Any, kind: type, message: str) -> None:
 def _check_single(alpha: Any, name: str) -> None:
     if alpha.ndim:
         raise ValueError(
-            f"`{name}` is a batch of shape {alpha.shape}. Pick one item, as with "
-            f"`jax.tree.map(lambda a: a[0], {name})`."
+            f"`{name}` is a batch of shape {alpha.shape}. Pick one item, as with `{name}[0]`."
         )
 
 

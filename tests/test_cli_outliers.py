@@ -44,7 +44,7 @@ def test_every_format_has_the_labels_and_the_librarys_numbers(run):
     text = run("outliers x.csv --exclude name --csv --output o.csv")[0]
     assert text == Path("o.csv").read_text(encoding="utf-8-sig")
     assert pd.read_csv(io.StringIO(text)).label[:3].tolist() == ["'=1+1", *LABELS[1:3]]
-    assert run("outliers x.csv --label 1")[0].splitlines()[2].split()[::4] == ["007", "yes"]
+    assert run("outliers x.csv --label 1")[0].splitlines()[2].split()[:5:4] == ["007", "yes"]
 
 
 def test_which_column_labels_the_rows():

@@ -1,4 +1,4 @@
-"""`gcvx outliers`: from a file to each row's distance, p-value and flag."""
+"""`gcvx outliers`: from a file to each row's distance, p-value, flag and cells at fault."""
 
 import argparse
 import functools
@@ -11,6 +11,7 @@ import numpy as np
 import gcvx
 from gcvx.cli import _flag_table
 from gcvx.cli._errors import count
+from gcvx.cli._faults import faults_of
 from gcvx.cli._fit import note_trimmed, reworded
 from gcvx.cli._fit_flags import add_row_arguments, share
 from gcvx.cli._messages import labelled, say, say_notes
@@ -44,6 +45,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the share of clean rows to flag (default: 0.025)",
     )
     add_row_arguments(group, trim=None, described=f"{_TRIM}, or 0 with --reference")
+    group.add_argument(
+        "--cells",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="leave wrong cells out of the fit; their rows are still judged with them",
+    )
 
     group = parser.add_argument_group("results")
     add = group.add_argument
@@ -52,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     printed.add_argument("--csv", action="store_true", help="print CSV in place of the table")
     printed.add_argument("--json", action="store_true", help="print one JSON object instead")
     add("--output", metavar="PATH", help="write the rows: .csv, .tsv, .xlsx or .json")
-    add("--plot", metavar="PATH", help="draw the rows' distances: .png, .pdf or .svg")
+    add("--plot", metavar="PATH", help="draw the distances and the cells: .png, .pdf or .svg")
     add_read_arguments(parser)
     add_reference_arguments(parser)
 
@@ -64,10 +71,11 @@ def run(args: argparse.Namespace) -> None:
         _flag_table.check_output(args.output, sources=sources)
     if args.plot is not None:
         check_picture(args.plot, sources=sources)
-    table, distances, pvalues = _judge(args)
+    fit, table, distances, pvalues = _judge(args)
     # JSON and workbooks have no infinity.
     distances = np.minimum(distances, np.finfo(float).max)
-    flags = _flag_table.Flags(table, distances, pvalues, args.level)
+    faults = faults_of(fit, table, pvalues < args.level, args.reference is None)
+    flags = _flag_table.Flags(table, distances, pvalues, args.level, faults)
     against = "" if args.reference is None else f" of {args.file} against {args.reference}"
     say(
         "note",
@@ -78,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
         _flag_table.write(args.output, flags, sources=sources)
         say("note", f"Wrote the rows to {args.output}.")
     if args.plot is not None:
-        write_outliers(args.plot, table, distances, flags.flagged, sources=sources)
+        write_outliers(args.plot, fit, table, distances, flags.flagged, sources=sources)
         say("note", f"Wrote the picture to {args.plot}.")
     if args.json:
         print(json.dumps(flags.as_object(), allow_nan=False))
@@ -88,23 +96,23 @@ def run(args: argparse.Namespace) -> None:
         print(flags.as_text())
 
 
-def _judge(args: argparse.Namespace) -> tuple[Table, np.ndarray, np.ndarray]:
-    """Give the rows of the file, with their distances and p-values."""
+def _judge(args: argparse.Namespace) -> tuple[gcvx.Fit, Table, np.ndarray, np.ndarray]:
+    """Give the fit, and the rows of the file with their distances and p-values."""
     options = read_options(args) | {"keep_missing": args.missing == "use", "label": args.label}
     other_layout = reference_layout(args)
     if args.reference is None:
         table = read_table(args.file, **options)
         say_notes(table)
         fit = _fit(args, table, _TRIM)
-        logs = np.asarray(fit._findings("row_pvalues").logs)
-        return table, np.exp(logs / 2), np.asarray(fit.row_pvalues)
+        logs = np.asarray(fit._findings("row_pvalues").whole_logs)
+        return fit, table, np.exp(logs / 2), np.asarray(fit.row_pvalues)
     content, layout = split_options(options)
     reference, table = read_pair((args.reference, args.file), (other_layout, layout), content)
     say_notes(reference)
     say_notes(table)
     fit = _fit(args, reference, 0.0, functools.partial(about_reference, args.reference))
     squares, pvalues = fit.mahalanobis(table.values), fit.pvalues(table.values)
-    return table, np.sqrt(np.asarray(squares)), np.asarray(pvalues)
+    return fit, table, np.sqrt(np.asarray(squares)), np.asarray(pvalues)
 
 
 def _fit(
@@ -112,6 +120,8 @@ def _fit(
 ) -> gcvx.Fit:
     trim = usual_trim if args.trim is None else args.trim
     with reworded(table, about):
-        fit = gcvx.estimate(labelled(table), trim=trim, missing=args.missing)
+        fit = gcvx.estimate(labelled(table), trim=trim, missing=args.missing, cells=args.cells)
+    if wrong := int(np.sum(fit.bad_cells)):
+        say("note", about(f"Left {count(wrong, 'unusual cell')} out of the fit."))
     note_trimmed(table, fit, about)
     return fit

@@ -50,13 +50,26 @@ def write_picture(
 
 
 def write_outliers(
-    path: str, table: Table, distances: np.ndarray, flagged: np.ndarray, *, sources: list[str]
+    path: str,
+    fit: Fit,
+    table: Table,
+    distances: np.ndarray,
+    flagged: np.ndarray,
+    *,
+    sources: list[str],
 ) -> None:
-    """Draw each row's distance at its place in the file, and label the farthest ones."""
+    """Draw each row's distance at its place in the file, label the farthest ones, and map the
+    residuals of those that are flagged."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    ax, places, many = figure.subplots(), np.array(table.rows), len(distances) > 2000
+    from gcvx import plot
+
+    figure = Figure(figsize=(13, 6.5), layout="constrained")
+    (ax, right), places, many = figure.subplots(1, 2), np.array(table.rows), len(distances) > 2000
+    shown = flagged if flagged.any() else ~flagged
+    labels = [one_line(label) for label in table.labels] or [f"{table.unit} {i}" for i in places]
+    names = {"rows": np.array(labels)[shown], "columns": [*map(one_line, table.columns)]}
+    plot.cells(fit, table.values[shown], **names, ax=right)  # type: ignore[arg-type]
     heights = np.minimum(distances, 1e100)
     for rows, colour, name in (~flagged, "C0", "ordinary"), (flagged, "C3", "flagged"):
         style: Any = {"markersize": 2 if many else 6, "rasterized": many, "color": colour}
