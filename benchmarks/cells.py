@@ -74,11 +74,11 @@ def clean(repeats: int = 10) -> None:
 
 
 def power(repeats: int = 6) -> None:
-    """New Gaussian rows with one column shifted by 5 deviations, and new rows as they are."""
-    for n, q in (190, 12), (500, 30):
+    """New rows with one column shifted by 5 deviations, and new rows as they are."""
+    for law, n, q in ("Gaussian", 190, 12), ("Gaussian", 500, 30), ("t3", 190, 12):
         found = []
         for repeat in range(repeats):
-            x, truth = Simulated("factors", "Gaussian", n, q).draw(repeat, 600)
+            x, truth = Simulated("factors", law, n, q).draw(repeat, 600)
             shifted = x[n:] + 5 * np.diag(np.sqrt(truth.diagonal()))[np.arange(600) % q]
             dirty = spoilt(x[:n], truth, 0.05, 8, repeat)
             detectors = [OutlierDetector().fit(x[:n]), OutlierDetector().fit(dirty)]
@@ -86,7 +86,7 @@ def power(repeats: int = 6) -> None:
             found.append([[np.mean(d.predict(y) < 0) for d in detectors] for y in (shifted, x[n:])])
         names = "clean reference", "5% of its cells bad", "the same with cells=False"
         for name, (hits, alarms) in zip(names, np.mean(found, axis=0).T, strict=True):
-            print(f"{n} x {q}, {name}: power {hits:.3f}, false alarms {alarms:.3f}")
+            print(f"{law}, {n} x {q}, {name}: power {hits:.3f}, false alarms {alarms:.3f}")
 
 
 def speed() -> None:

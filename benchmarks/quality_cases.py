@@ -122,7 +122,7 @@ class Market(NamedTuple):
             yield self.returns[end - self.n : end, assets], self.returns[end : end + HOLD, assets]
 
 
-def _log_returns(prices: pd.DataFrame, first: str, last: str) -> pd.DataFrame:
+def log_returns(prices: pd.DataFrame, first: str, last: str) -> pd.DataFrame:
     return 100 * np.log(prices.sort_index().loc[first:last].dropna(axis=1)).diff().iloc[1:]
 
 
@@ -133,13 +133,13 @@ def markets(split: str) -> list[Market]:
 
     found, years = [], ("2014", "2016") if split == "report" else ("2017", "2019")
     if split == "choose":
-        stocks = _log_returns(load_sp500_dataset(), "1990", "2002").to_numpy()
+        stocks = log_returns(load_sp500_dataset(), "1990", "2002").to_numpy()
         found = [Market("stocks", stocks, n, 20) for n in (12, 50)]
     elif (DATA / "stocks.npz").exists():
         stocks = np.load(DATA / "stocks.npz")["x"].astype(float)
         # The prices are not adjusted for splits.
         found = [Market("stocks", stocks * (np.abs(stocks) <= 35), n, 100) for n in (60, 250)]
-    rates = _log_returns(pd.read_csv(CURRENCY_FILE, index_col=0, parse_dates=True), *years)
+    rates = log_returns(pd.read_csv(CURRENCY_FILE, index_col=0, parse_dates=True), *years)
     free, q = rates.drop(columns="BGN").to_numpy(), rates.shape[1]
     found += [Market("ECB", free, n, q - 1) for n in (40, 120)]
     return [*found, Market("ECB with BGN", rates.to_numpy(), 40, q)]

@@ -7,6 +7,7 @@ from ._drivers.estimate import estimate
 from ._drivers.fit import fit, path
 from ._estimation.quantities import min_alpha, objective
 from ._estimation.result import Fit
+from ._influence import standard_error
 from ._minimize import Minimum, minimize
 from ._storage import load, save
 from ._terms.term import Term
@@ -44,6 +45,7 @@ __all__ = [
     "save",
     "select",
     "solvers",
+    "standard_error",
     "structures",
     "tune",
 ]

@@ -20,19 +20,27 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
+from . import _volatility
 from . import sklearn as _sklearn
 from ._base.labels import Labels, labels_of
+from ._drivers.estimate import padded_estimate
 from ._estimation.diagnosis import name_columns
 from ._estimation.hazards import warn
+from ._estimation.result import Fit
+from ._run.padding import resized
 from ._stale import halts, stale_assets, with_stale_assets
 from ._terms.loss import Loss
 from ._terms.spectral import Spectral
 from ._terms.term import Term
-from .sklearn._covariance import named
+from .sklearn._covariance import Covariance, NamedRows, named
 from .sklearn._options import DEFAULT_LOSS, fit_options, known_centre
 from .sklearn._time import decayed, time_order
 
-__all__ = ["AdaptiveCovariance", "RobustCovariance", "RobustCovarianceCV"]
+__all__ = ["AdaptiveCovariance", "DynamicCovariance", "RobustCovariance", "RobustCovarianceCV"]
+
+
+class _NoAsset(ValueError):
+    pass
 
 
 def _listed(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -86,8 +94,14 @@ class _ForPortfolios(BaseCovariance):
         """
         listed = _listed(active_mask, np.shape(X))
         x, weights = self._rows(X, sample_weight, ~listed, ensure_min_samples=2)
+        return self._fit_rows(
+            x, weights, listed, labels_of(X, "columns"), getattr(X, "index", None)
+        )
+
+    def _fit_rows(
+        self, x: np.ndarray, weights: np.ndarray, listed: np.ndarray, columns: Labels, labels: Any
+    ) -> Self:
         x = np.where(listed & (weights[:, None] > 0), x, np.nan)
-        columns, labels = labels_of(X, "columns"), getattr(X, "index", None)
         order = time_order(labels, len(x))
         recent = np.empty(len(x))
         recent[order] = decayed(weights[order], getattr(self, "half_life", None))
@@ -104,7 +118,7 @@ class _ForPortfolios(BaseCovariance):
         x, stale = np.where(resumed, traded, x), investable & ~resumed
         stale[investable & resumed] = stale_assets(x[:, investable & resumed], recent)
         if not (fitted := investable & ~stale).any():
-            raise ValueError(
+            raise _NoAsset(
                 "No asset is listed at the latest observation and has returns that vary. Pass a "
                 "longer history, or check `active_mask`."
             )
@@ -182,6 +196,104 @@ class AdaptiveCovariance(_ForPortfolios, _sklearn.AdaptiveCovariance):
         min_observations: int = 20,
     ) -> None:
         self._set(locals())
+
+
+class DynamicCovariance(_ForPortfolios, Covariance):
+    """A forecast that follows each asset's recent volatility and the market's, round `estimate`.
+
+    It takes gaps and returns in any unit. Its minimum-variance portfolio's variance is matched to
+    what that has on held-out rows.
+
+    Parameters
+    ----------
+    half_life : float
+        In rows, of each asset's recent variance.
+    corr_half_life : float or None
+        The age at which a standardised row counts half in the correlations.
+    window_size : int
+        How many of the latest rows are used, and kept for `partial_fit`.
+    assume_centered : bool
+        Whether the returns' mean is taken to be 0.
+    """
+
+    __metadata_request__partial_fit = {"active_mask": True}
+    missing = "use"
+
+    def __init__(
+        self,
+        half_life: float = 80,
+        corr_half_life: float | None = 500,
+        *,
+        window_size: int = 500,
+        min_observations: int = 20,
+        assume_centered: bool = True,
+        nearest: bool = True,
+        higham: bool = False,
+        higham_max_iteration: int = 100,
+    ) -> None:
+        self._set(locals())
+
+    def fit(self, X: ArrayLike, y: Any = None, *, active_mask: ArrayLike | None = None) -> Self:  # type: ignore[override]
+        """Forecast the covariance of the returns that follow `X`, as for the other estimators."""
+        return self._fit_window(self._extended(None, X, active_mask))
+
+    def partial_fit(
+        self, X: ArrayLike, y: Any = None, *, active_mask: ArrayLike | None = None
+    ) -> Self:
+        """`fit` to the rows so far and these. Until some asset has two returns, all get NaN."""
+        window = self._extended(getattr(self, "_window", None), X, active_mask)
+        try:
+            return self._fit_window(window)
+        except _NoAsset:
+            self.covariance_, self.precision_ = np.full((2, *window[0].shape[1:] * 2), np.nan)
+            self.location_, self._window = np.full(window[0].shape[1], np.nan), window
+            return self
+
+    def _extended(self, window: Any, X: ArrayLike, active_mask: Any) -> tuple[Any, ...]:
+        """The latest rows, their mask and their labels, from the oldest."""
+        size = self.window_size
+        if isinstance(size, bool) or not (isinstance(size, numbers.Integral) and size >= 2):
+            raise ValueError(f"`window_size` must be a whole number from 2, not {size!r}.")
+        for name in "half_life", *["corr_half_life"] * (self.corr_half_life is not None):
+            if not (isinstance(value := getattr(self, name), numbers.Real) and float(value) >= 2):
+                raise ValueError(f"`{name}` must be at least 2 rows, not {value!r}.")
+        listed, labels = _listed(active_mask, np.shape(X)), getattr(X, "index", None)
+        x, labels = (
+            self._rows(X, None, ~listed, reset=window is None)[0],
+            labels if hasattr(labels, "dtype") else None,
+        )
+        if window is not None:
+            x, listed = np.vstack([window[0], x]), np.vstack([window[1], listed])
+            labels = None if labels is None or window[2] is None else window[2].append(labels)
+        latest = time_order(labels, len(x))[-size:]
+        return x[latest], listed[latest], None if labels is None else labels[latest]
+
+    def _fit_window(self, window: tuple[Any, ...]) -> Self:
+        (x, listed, _), names = window, getattr(self, "feature_names_in_", None)
+        self._fit_rows(x, np.ones(len(x)), listed, None if names is None else tuple(names), None)
+        self._window = window
+        return self
+
+    def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
+        (n, q), returns = x.shape, np.where(weights[:, None] > 0, x, np.nan)
+        self.location_ = np.zeros(q) if self.assume_centered else np.nanmean(returns, axis=0)
+        found = _volatility.standardised(returns - self.location_, float(self.half_life))
+        # A window that is still filling up is padded, and so compiles nothing new.
+        length = min(self.window_size, max(512, 1 << (n - 1).bit_length()))
+        rows = named(resized(np.where(weights[:, None] > 0, found.rows, 0), length, 0), x.columns)
+        weights = resized(decayed(weights, self.corr_half_life), length)
+
+        def without(held: Any) -> Fit:
+            own = np.where(np.isin(np.arange(length), held), 0, weights)
+            return padded_estimate(rows, 0.0, own, 0.0, "use").rescaled("variance")
+
+        def covariance(fit: Fit) -> np.ndarray:
+            return np.asarray(fit.covariance)[:q, :q]
+
+        forecast = found.mixing @ covariance(whole := without([])) @ found.mixing.T
+        factor = _volatility.optimism(found, lambda held: covariance(without(held)))
+        self.covariance_ = _volatility.with_budget_risk((forecast + forecast.T) / 2, factor)
+        self.robust_weights_, self.support_ = np.array(whole.robust_weights)[:n], weights[:n] > 0
 
 
 class RobustCovariance(_ForPortfolios, _sklearn.RobustCovariance):

@@ -15,9 +15,8 @@ from scipy.special import ndtr
 from .._base import linalg, ties
 from .._base.quantiles import quantile
 from .._base.status import has_value
-from .._base.trees import frozen, when
+from .._base.trees import frozen
 from .._estimation.cells import CUT, CellLaw, Cells, lanes_for, swept
-from .._estimation.law import Distances, fitted_law
 from .._estimation.scatter import Dense, LowRank, Precision, Scatter
 from .._run.maps import map_items
 from .._terms.frame import Frame
@@ -28,6 +27,8 @@ from .weights import t_weights
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
+_CLEAR, _FAR = 3.5, 4.5  # normal scores
+_MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
 # A column is discrete if its median has this share of the cells. Its values are ordinary within so
 # many deviations, whatever the rest of the row holds.
@@ -36,7 +37,7 @@ _DISCRETE, _ORDINARY = 0.1, 4.0
 
 class Findings(NamedTuple):
     bad: Array
-    # Those that lie beyond the tail of all residuals too. The others may be a skewed column's own.
+    # Those that stand apart, if many rows hold one. The others may be a skewed column's own tail.
     wild: Array
     pvalues: Array  # of each row's wildest cell, times its number of cells
 
@@ -47,7 +48,6 @@ class _Round(NamedTuple):
     robust: Array
     law: CellLaw
     scores: Array
-    squares: Array  # of the studentised residuals
     flagged: Array
 
 
@@ -68,7 +68,7 @@ def _first_round(table: Table, u: Array, counted: Array, suspects: Array) -> _Ro
     one = jnp.ones_like(table.size)
     law = CellLaw(4 * one, one, jnp.ones_like(table.deviations), table.size)
     noise = table.shares @ unknown * table.deviations**2
-    return _Round(jnp.where(unknown, 0, u), noise, 1 / sizes, law, squares, squares, flagged)
+    return _Round(jnp.where(unknown, 0, u), noise, 1 / sizes, law, squares, flagged)
 
 
 def _fitted(table: Table, last: _Round, centred: bool) -> tuple[Scatter, Array, Array]:
@@ -120,16 +120,20 @@ def _cut(scores: Array, counted: Array) -> Array:
     return jnp.min(jnp.where(many & jnp.any(many & clear), _CUTS.astype(scores.dtype), jnp.inf))
 
 
-def _wild(table: Table, squares: Array, counted: Array, bad: Array) -> Findings:
-    logs = jnp.log(squares + 1e-8).ravel()
-    cells = Distances.of(logs, jnp.ones((), logs.dtype), jnp.iscomplexobj(table.u))
-    shares = (table.shares[:, None] * counted).ravel()
-    size = table.size * jnp.sum(shares)
-    law, covered = fitted_law(cells, shares / jnp.sum(shares), size, 0.8, 1.0)
-    wild = bad & ~covered.reshape(bad.shape)
-    tails = jax.scipy.special.ndtr(-law.scores(cells)).reshape(bad.shape)
-    pvalues = jnp.min(jnp.where(wild, tails * table.dimensions[:, None], 1), axis=1)
-    return Findings(bad, wild, pvalues)
+def _wild(scores: Array, bad: Array, counted: Array) -> Array:
+    """The clearly bad cells, if few more lie just beyond `CUT` than chance explains.
+
+    A heavy tail thins out gradually, and so has more cells near than far. The whole table must
+    show the gap clearly, and the column must not contradict it.
+    """
+    far, near = jnp.sum(bad & (scores > _FAR), 0), jnp.sum((scores > CUT) & (scores <= _FAR), 0)
+    excess = near - 0.01 * jnp.sum(counted, axis=0)
+    return (
+        bad
+        & (scores > _CLEAR)
+        & (far > excess)
+        & (jnp.sum(far) > jnp.maximum(3 * jnp.sum(excess), 0))
+    )
 
 
 def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
@@ -172,13 +176,13 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         shares = table.shares[:, None] * counted
         law = jax.lax.fori_loop(0, 2, lambda _, law: _rescaled(cells, law, shares), law)
         scores = jnp.where(suspects, cells.scores(law), 0)
-        flagged, squares = scores > CUT, linalg.abs2(cells.studentised(law)[0])
+        flagged = scores > CUT
         unknown = flagged | missing
         filled = jnp.where(unknown, centres + offsets - cells.errors, u)
         noise = table.shares @ jnp.where(unknown, cells.variances, 0) / (table.shares @ robust)
         settled = jnp.sum(flagged != last.flagged) <= 0.03 * jnp.sum(flagged)
         done = settled | jnp.isinf(_cut(scores, counted & firsts[:, None]))
-        found = _Round(filled, noise * table.varies, robust, law, scores, squares, flagged)
+        found = _Round(filled, noise * table.varies, robust, law, scores, flagged)
         return found, rounds + 1, done
 
     def goes_on(state: tuple[Any, ...]) -> Array:
@@ -189,5 +193,7 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * jnp.sum(bad, axis=1) <= jnp.sum(table.seen & table.varies, axis=1))[:, None]
     bad &= has_value(table.status) & (table.size > 4)
-    none = Findings(bad, bad, jnp.ones_like(table.shares))
-    return when(jnp.any(bad), lambda: _wild(table, found.squares, counted, bad), none)
+    wild = _wild(found.scores, bad, counted)
+    tails = 2 * table.dimensions * jax.scipy.special.ndtr(-jnp.max(found.scores * wild, axis=1))
+    holds = jnp.any(wild, axis=1)
+    return Findings(bad, wild & (table.shares @ holds > _MANY), jnp.where(holds, tails, 1))

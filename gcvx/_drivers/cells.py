@@ -17,6 +17,7 @@ from .._run.stages import stage
 from . import completion
 from .adaptive import table_of
 from .plan import plain_request
+from .rows import RowOptions
 from .samples import for_each
 
 # The search passes over the rows some hundred times.
@@ -40,51 +41,48 @@ def found_cells(sample: Sample, has_gaps: bool) -> Findings:
     return Findings(resized(bad, n, -2), resized(wild, n, -2), resized(pvalues, n))
 
 
-def are_none(found: Findings) -> bool:
-    return may_pad(found) and not np.asarray(found.bad).any()
+def _are_none(cells: Any) -> bool:
+    return may_pad(cells) and not np.asarray(cells).any()
 
 
-def without_cells(sample: Sample, found: Findings, takes_gaps: bool) -> Sample:
-    """With NaN in the bad cells. Unless the call takes gaps, its own NaN must stay an error."""
-    xp: Any = np if may_pad(sample, found) else jnp
+def without_cells(sample: Sample, options: RowOptions, cells: Any) -> tuple[Sample, RowOptions]:
+    """With gaps in these cells. Unless the call takes gaps, its own NaN must stay an error."""
+    if _are_none(cells):
+        return sample, options._replace(takes_gaps=True)
+    xp: Any = np if may_pad(sample, cells) else jnp
     x = xp.asarray(sample.x)
-    x = x if takes_gaps else xp.where(xp.isnan(x), np.inf, x)
-    return sample._replace(x=xp.where(xp.asarray(found.bad), np.nan, x))
+    x = xp.where(
+        xp.asarray(cells), np.nan, x if options.takes_gaps else xp.where(x != x, np.inf, x)
+    )
+    return sample._replace(x=x), options._replace(takes_gaps=True, has_gaps=True)
 
 
-def with_bad_cells(fit: Fit, sample: Sample, found: Findings) -> Fit:
+def with_bad_cells(fit: Fit, sample: Sample, found: Findings, trim: Any) -> Fit:
     """Add the bad cells of `sample` to its rows' held-out distances.
 
-    A row is judged with all of them. In the law of the distances it counts with all but the wild
-    ones, so that new rows of a skewed table are still flagged at the level.
+    A row is judged with all its cells. In the law of the distances it lacks the wild ones, unless
+    there is no `trim`, and the rows are thus a clean reference.
     """
     record = fit._record
     assert record is not None
-    if are_none(found):
-        return replaced(
-            fit, _record=replaced(record, cells=BadCells(found.bad, record.logs, found.pvalues))
-        )
-    xp: Any = np if may_pad(fit, sample, found) else jnp
+    if _are_none(found.bad):
+        cells = BadCells(found.bad, record.logs, found.pvalues)
+        return replaced(fit, _record=replaced(record, cells=cells))
+    xp: Any = np if may_pad(fit, sample, found, trim) else jnp
     bad, wild, logs = map(xp.asarray, (found.bad, found.wild, record.logs))
-    changed, x = xp.any(bad, axis=-1), xp.asarray(sample.x)
-    x = xp.where(changed[..., None], x, 0)
+    changed, wild, real = xp.any(bad, axis=-1), wild & (xp.asarray(trim) > 0), logs.dtype
+    x = xp.where(changed[..., None], xp.asarray(sample.x), 0)
     clean, tame, whole = (
         xp.asarray(fit.mahalanobis(xp.where(gaps, np.nan, x))) for gaps in (bad, wild, False)
     )
 
-    def added(distances: Any, factor: Any = 1) -> Any:
-        # NaN is an overflow.
-        gain = xp.maximum(xp.nan_to_num(distances - clean, nan=np.finfo(logs.dtype).max / 8), 1e-30)
-        return jnp.asarray(
-            xp.where(changed, xp.logaddexp(logs, xp.log(gain)) + xp.log(factor), logs), logs.dtype
-        )
+    def with_gain(distances: Any) -> Any:
+        gain = xp.nan_to_num(distances - clean, nan=np.finfo(real).max)  # NaN is an overflow
+        return xp.where(changed, xp.logaddexp(logs, xp.log(xp.maximum(gain, 1e-30))), logs)
 
-    dimensions = xp.asarray(record.dimensions) + xp.sum(bad, axis=-1, dtype=logs.dtype)
-    stretch = xp.maximum(dimensions, 1) / xp.maximum(
-        dimensions - xp.sum(wild, axis=-1, dtype=logs.dtype), 1
-    )
-    cells = BadCells(found.bad, added(whole), found.pvalues)
-    record = replaced(
-        record, logs=added(tame, stretch), dimensions=jnp.asarray(dimensions), cells=cells
-    )
+    dimensions = xp.asarray(record.dimensions) + xp.sum(bad, -1, real)
+    stretch = -xp.log1p(-xp.sum(wild, -1, real) / xp.maximum(dimensions, 1))
+    parts = {"logs": with_gain(tame) + stretch, "dimensions": dimensions}
+    cells = BadCells(found.bad, jnp.asarray(with_gain(whole)), found.pvalues)
+    record = replaced(record, cells=cells, **{k: jnp.asarray(a) for k, a in parts.items()})
     return replaced(fit, _record=record)

@@ -19,7 +19,7 @@ from .._run.padding import bucket, may_pad, resized
 from .._run.resources import Resources
 from .._terms.frame import CholeskyFactor
 from .adaptive import estimate_one
-from .cells import are_none, found_cells, with_bad_cells, without_cells
+from .cells import found_cells, with_bad_cells, without_cells
 from .plan import plain_request
 from .rows import RowOptions
 from .samples import for_each
@@ -110,14 +110,17 @@ def padded_estimate(
     sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
     if not isinstance(cells, bool | np.bool_):
         raise ValueError(f"`cells` must be True or False, not {cells!r}.")
-    n, own_gaps, cleaned = rows.shape[-2], options.has_gaps, sample
+    n, own_gaps = rows.shape[-2], options.has_gaps
     if cells:
+        # A cell that may lie in its column's own tail stays in while the rows are trimmed.
         found = found_cells(sample, own_gaps)
-        if not are_none(found):
-            cleaned = without_cells(sample, found, options.takes_gaps)
-        options = options._replace(takes_gaps=True, has_gaps=own_gaps or cleaned is not sample)
-    whole = _with_columns(cleaned, options.has_gaps)
-    kept = options.before(whole, Resources())
+        screened, screening = without_cells(sample, options, found.wild)
+        cleaned, options = without_cells(sample, options, found.bad)
+        whole = _with_columns(cleaned, options.has_gaps)
+        screened = screened if options.has_gaps else whole
+        kept = whole._replace(weights=screening.before(screened, Resources()).weights)
+    else:
+        kept = options.before(whole := _with_columns(sample, own_gaps), Resources())
     # Padding must leave a wide table wide and a tall one tall, as that decides the result's form.
     columns = whole.x.shape[-1]
     length = min(bucket(n), columns - 1) if n < rows.shape[-1] else max(bucket(n), columns)
@@ -128,7 +131,7 @@ def padded_estimate(
         names = diagnosis.column_names(x)
         _report(request, sample._replace(weights=kept.weights), fit, throw, names)
     fit = options.after(fit, whole)
-    return with_bad_cells(fit, sample, found) if cells else fit
+    return with_bad_cells(fit, sample, found, trim) if cells else fit
 
 
 def estimate(

@@ -9,6 +9,7 @@ except ModuleNotFoundError as error:
     ) from error
 
 from ._adaptive import AdaptiveCovariance
+from ._discriminant import RobustDiscriminant
 from ._estimators import RobustCovariance, RobustCovarianceCV
 from ._outliers import OutlierDetector
 from ._trials import TrialCovariances
@@ -18,6 +19,7 @@ __all__ = [
     "OutlierDetector",
     "RobustCovariance",
     "RobustCovarianceCV",
+    "RobustDiscriminant",
     "TrialCovariances",
 ]
 

@@ -1,0 +1,82 @@
+"""A covariance forecast that follows volatility. Rows are centred returns, from the oldest.
+
+The constants were fixed on skfolio's 20 stocks from 1992 to 2003; see docs/quality.md.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.signal import lfilter
+
+from ._base.status import FitWarning
+
+# The recent part's share of a variance, and its half-life in rows: of each asset, of the common
+# level of volatility, and of the market's return.
+_OWN_SHARE, _LEVEL, _MARKET = 0.6, (0.3, 15.0), (0.5, 20.0)
+_FAR = 5.0  # deviations, at which a return's part in any volatility is capped
+_FOLDS, _FEWEST = 5, 25
+
+
+def _recent(squares: np.ndarray, share: float, half_life: float) -> np.ndarray:
+    """Row t blends the exponential average before t with the mean, over that mean.
+
+    It has one row more. A gap counts as the mean.
+    """
+    seen, decay = ~np.isnan(squares), 0.5 ** (1 / half_life)
+    means = np.nansum(squares, axis=0) / np.maximum(seen.sum(axis=0), 1)
+    excess = np.where(seen & (means > 0), squares / np.where(means > 0, means, 1) - 1, 0)
+    averages = lfilter([1 - decay], [1, -decay], excess, axis=0)
+    return 1 + share * np.insert(averages, 0, 0, axis=0)
+
+
+def _row_means(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(np.ma.masked_invalid(values).mean(axis=1), np.nan)
+
+
+class Standardised(NamedTuple):
+    """The next return is `mixing` times a row like these."""
+
+    rows: np.ndarray
+    mixing: np.ndarray
+
+
+def standardised(x: np.ndarray, half_life: float) -> Standardised:
+    """Divide by each asset's recent deviation and by the common level's, and then the part along
+    the mean return by the market's."""
+    sizes = np.nanquantile(np.where(x == 0, np.nan, np.abs(x)), 0.9, axis=0)
+    capped = np.clip(x / sizes, -_FAR, _FAR) ** 2
+    variances = _recent(capped, _OWN_SHARE, half_life) * np.nanmean(capped, axis=0)
+    levels = _recent(_row_means(np.minimum(capped / variances[:-1], _FAR**2)), *_LEVEL)
+    scales = sizes * np.sqrt(variances * levels[:, None])
+    z = x / scales[:-1]
+    market = _row_means(tame := np.clip(z, -_FAR, _FAR))
+    products = np.nan_to_num(market**2) @ ~np.isnan(z)
+    betas = np.nan_to_num(market) @ np.nan_to_num(tame) / np.where(products > 0, products, 1)
+    factors = np.sqrt(_recent(market**2, *_MARKET))
+    z += np.outer(market * (1 / factors[:-1] - 1), betas)
+    mixing = np.eye(len(betas)) + (factors[-1] - 1) * betas[:, None] / len(betas)
+    return Standardised(z, scales[-1][:, None] * mixing)
+
+
+def optimism(found: Standardised, covariance_without: Callable[[np.ndarray], np.ndarray]) -> float:
+    """The minimum-variance portfolio's held-out variance over its forecast, and at least 1.
+
+    That portfolio is chosen for its low estimated variance, and so loads on the estimate's errors.
+    """
+    complete, ratios = np.flatnonzero(~np.isnan(found.rows).any(axis=1)), []
+    if len(complete) < _FEWEST or len(found.mixing) == 1:
+        return 1.0
+    budget = np.linalg.solve(found.mixing, np.ones(len(found.mixing)))
+    for held in np.array_split(complete, _FOLDS):
+        with warnings.catch_warnings(action="ignore", category=FitWarning):
+            weights = np.linalg.solve(covariance_without(held), budget)
+        ratios.append((found.rows[held] @ weights) ** 2 / (budget @ weights))
+    return max(float(np.mean(np.minimum(np.concatenate(ratios), _FAR**2))), 1.0)
+
+
+def with_budget_risk(covariance: np.ndarray, factor: float) -> np.ndarray:
+    """Add the c 1 1' that multiplies the least variance by `factor`. It moves no portfolio."""
+    ones = np.ones(len(covariance))
+    return covariance + (factor - 1) / (ones @ np.linalg.solve(covariance, ones))

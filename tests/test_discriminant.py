@@ -1,0 +1,79 @@
+"""`RobustDiscriminant`."""
+
+import pickle
+
+import numpy as np
+import pytest
+import scipy.stats
+from sklearn.base import clone
+from sklearn.datasets import load_wine
+from sklearn.utils.estimator_checks import check_estimator
+
+import gcvx
+from gcvx.sklearn import RobustDiscriminant
+from gcvx.structures import Kronecker
+
+slow = pytest.mark.slow
+X, Y = load_wine(return_X_y=True)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return RobustDiscriminant().fit(X[::2], Y[::2])
+
+
+def test_probabilities_follow_bayes_rule(model):
+    laws = zip(model.priors_, model.means_, model.covariances_, strict=True)
+    joint = np.transpose([p * scipy.stats.multivariate_normal(m, c).pdf(X) for p, m, c in laws])
+    expected = joint / joint.sum(axis=1, keepdims=True)
+    for other in model, pickle.loads(pickle.dumps(model)), clone(model).fit(X[::2], Y[::2]):
+        np.testing.assert_allclose(other.predict_proba(X), expected, atol=1e-9)
+
+
+def test_bad_rows_do_not_move_the_classes(model):
+    x = X[::2] * np.where(np.arange(89) % 20 == 3, 10, 1)[:, None]
+    assert model.score(X[1::2], Y[1::2]) > 0.96
+    assert RobustDiscriminant().fit(x, Y[::2]).score(X[1::2], Y[1::2]) > 0.95
+
+
+def test_the_ends_of_pooling():
+    lda, qda = (RobustDiscriminant(pooling).fit(X[::2], Y[::2]) for pooling in (1, 0))
+    np.testing.assert_array_equal(lda.covariances_[0], lda.covariances_[2])
+    np.testing.assert_allclose(qda.covariances_[2], gcvx.estimate(X[::2][Y[::2] == 2]).covariance)
+
+
+@slow
+def test_held_out_scores_choose_the_pooling():
+    rng, y = np.random.default_rng(0), np.arange(200) % 2
+    z = rng.standard_normal((200, 12))
+    assert RobustDiscriminant().fit(z + 0.5 * y[:, None], y).pooling_ >= 0.6
+    assert RobustDiscriminant().fit(z * (1 + 0.7 * y[:, None]), y).pooling_ <= 0.2
+
+
+@slow
+@pytest.mark.parametrize("options", [{}, {"pooling": 0}, {"structure": Kronecker(5, 8)}])
+def test_few_rows_and_a_class_of_two(options):
+    rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], [12, 12, 2])
+    means, names = 1.5 * rng.standard_normal((3, 40)), np.array(["a", "b", "c"])
+    x, new = means[y] + rng.standard_normal((2, 26, 40))
+    model = RobustDiscriminant(**options).fit(x, names[y])
+    assert model.score(new, names[y]) == 1 and np.isfinite(model.predict_log_proba(new)).all()
+
+
+def test_a_feature_that_never_varied_is_ignored():
+    model = RobustDiscriminant(0.5).fit(np.c_[X, np.ones(178)][::2], Y[::2])
+    found = [model.predict_proba(np.c_[X, np.full(178, value)]) for value in (1, 50)]
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.parametrize("options", [{"pooling": 2}, {"pooling": "lda"}, {"priors": [1, 1]}])
+def test_refusals(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        RobustDiscriminant(**options).fit(X, Y)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_checks():
+    results = check_estimator(RobustDiscriminant())
+    assert sum(result["status"] == "passed" for result in results) > 30
