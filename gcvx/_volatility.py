@@ -36,10 +36,16 @@ def _row_means(values: np.ndarray) -> np.ndarray:
 
 
 class Standardised(NamedTuple):
-    """The next return is `mixing` times a row like these."""
-
     rows: np.ndarray
-    mixing: np.ndarray
+    scales: np.ndarray  # of the next row
+    market: float  # the factor on the next row's part along the mean return
+
+    def mixing(self, covariance: np.ndarray) -> np.ndarray:
+        """The next return is this matrix times a row of that covariance."""
+        # By the columns' own deviations, so that one bad tick does not pass for the market.
+        mean = covariance.diagonal() ** -0.5
+        along = np.outer(covariance @ mean, mean) / (mean @ covariance @ mean)
+        return self.scales[:, None] * (np.eye(len(mean)) + (self.market - 1) * along)
 
 
 def standardised(x: np.ndarray, half_life: float) -> Standardised:
@@ -56,23 +62,24 @@ def standardised(x: np.ndarray, half_life: float) -> Standardised:
     betas = np.nan_to_num(market) @ np.nan_to_num(tame) / np.where(products > 0, products, 1)
     factors = np.sqrt(_recent(market**2, *_MARKET))
     z += np.outer(market * (1 / factors[:-1] - 1), betas)
-    mixing = np.eye(len(betas)) + (factors[-1] - 1) * betas[:, None] / len(betas)
-    return Standardised(z, scales[-1][:, None] * mixing)
+    return Standardised(z, scales[-1], factors[-1])
 
 
-def optimism(found: Standardised, covariance_without: Callable[[np.ndarray], np.ndarray]) -> float:
+def optimism(
+    rows: np.ndarray, mixing: np.ndarray, covariance_without: Callable[[np.ndarray], np.ndarray]
+) -> float:
     """The minimum-variance portfolio's held-out variance over its forecast, and at least 1.
 
     That portfolio is chosen for its low estimated variance, and so loads on the estimate's errors.
     """
-    complete, ratios = np.flatnonzero(~np.isnan(found.rows).any(axis=1)), []
-    if len(complete) < _FEWEST or len(found.mixing) == 1:
+    complete, ratios = np.flatnonzero(~np.isnan(rows).any(axis=1)), []
+    if len(complete) < _FEWEST or len(mixing) == 1:
         return 1.0
-    budget = np.linalg.solve(found.mixing, np.ones(len(found.mixing)))
+    budget = np.linalg.solve(mixing, np.ones(len(mixing)))
     for held in np.array_split(complete, _FOLDS):
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             weights = np.linalg.solve(covariance_without(held), budget)
-        ratios.append((found.rows[held] @ weights) ** 2 / (budget @ weights))
+        ratios.append((rows[held] @ weights) ** 2 / (budget @ weights))
     return max(float(np.mean(np.minimum(np.concatenate(ratios), _FAR**2))), 1.0)
 
 

@@ -290,8 +290,9 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         def covariance(fit: Fit) -> np.ndarray:
             return np.asarray(fit.covariance)[:q, :q]
 
-        forecast = found.mixing @ covariance(whole := without([])) @ found.mixing.T
-        factor = _volatility.optimism(found, lambda held: covariance(without(held)))
+        mixing = found.mixing(standard := covariance(whole := without([])))
+        forecast = mixing @ standard @ mixing.T
+        factor = _volatility.optimism(found.rows, mixing, lambda held: covariance(without(held)))
         self.covariance_ = _volatility.with_budget_risk((forecast + forecast.T) / 2, factor)
         self.robust_weights_, self.support_ = np.array(whole.robust_weights)[:n], weights[:n] > 0
 

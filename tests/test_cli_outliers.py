@@ -92,3 +92,23 @@ def test_real_tables_with_gaps_use_every_row_that_has_a_value(run, name):
         out = strict(run(f"fit {path} --missing use --json {flags}")[0])
         spreads = np.sqrt(np.diag(out["covariance"])) / table.std()
         assert out["n"] == len(table) and spreads.min() > 0.1 and spreads.max() < 1.5
+
+
+@pytest.mark.slow
+def test_every_format_names_the_cell_at_fault(run):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((60, 1)) + 0.2 * rng.standard_normal((60, 7)) + 20
+    right, x[3, 2] = x[3, 2], 23.5
+    pd.DataFrame(x, columns=["a", "b", "=c", "d", "e", "f", "g"]).to_csv("y.csv", index=False)
+    out, err = run("outliers y.csv --level 0.001 --json --output o.xlsx --plot o.png")
+    (fault,) = [cell for row in strict(out)["rows"] for cell in row["cells"]]
+    assert (fault["column"], fault["value"]) == ("=c", 23.5) and abs(
+        fault["expected"] - right
+    ) < 0.7
+    book = openpyxl.load_workbook("o.xlsx")
+    assert [cell.value for cell in book["cells"][2]] == ["5", 5, *fault.values()]
+    words = f"=c = 23.5 (expected {fault['expected']:.5g})"
+    assert book["outliers"]["F5"].value == words and "cell" in err
+    assert run("outliers y.csv")[0].splitlines()[4].endswith(f"yes  {words}")
+    assert pd.read_csv(io.StringIO(run("outliers y.csv --csv")[0])).cells[3] == f"'{words}"
+    assert "=c = 23.5" in run("outliers y.csv --no-cells")[0].splitlines()[4]

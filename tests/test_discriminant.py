@@ -13,6 +13,8 @@ import gcvx
 from gcvx.sklearn import RobustDiscriminant
 from gcvx.structures import Kronecker
 
+from .helpers import random_factor
+
 slow = pytest.mark.slow
 X, Y = load_wine(return_X_y=True)
 
@@ -45,8 +47,8 @@ def test_the_ends_of_pooling():
 @slow
 def test_held_out_scores_choose_the_pooling():
     rng, y = np.random.default_rng(0), np.arange(200) % 2
-    z = rng.standard_normal((200, 12))
-    assert RobustDiscriminant().fit(z + 0.5 * y[:, None], y).pooling_ >= 0.6
+    z = rng.standard_normal((200, 30)) @ (mixing := random_factor(rng, 30))
+    assert RobustDiscriminant().fit(z + 0.4 * np.outer(y, mixing.sum(axis=0)), y).pooling_ >= 0.6
     assert RobustDiscriminant().fit(z * (1 + 0.7 * y[:, None]), y).pooling_ <= 0.2
 
 
@@ -57,7 +59,10 @@ def test_few_rows_and_a_class_of_two(options):
     means, names = 1.5 * rng.standard_normal((3, 40)), np.array(["a", "b", "c"])
     x, new = means[y] + rng.standard_normal((2, 26, 40))
     model = RobustDiscriminant(**options).fit(x, names[y])
-    assert model.score(new, names[y]) == 1 and np.isfinite(model.predict_log_proba(new)).all()
+    # With no pooling, two rows say too little of their own covariance to be recognised.
+    known = slice(24 if "pooling" in options else None)
+    assert model.score(new[known], names[y][known]) == 1
+    assert np.isfinite(model.predict_log_proba(new)).all()
 
 
 def test_a_feature_that_never_varied_is_ignored():

@@ -229,3 +229,23 @@ def test_very_wide_data_need_no_square_array():
     found = gcvx.estimate(x).rescaled("variance")
     assert max(leaf.size for leaf in jax.tree.leaves(found)) <= x.size
     assert abs(np.asarray(found.components(1)[1])[0] @ loading) > 0.9 * np.linalg.norm(loading)
+
+
+@pytest.mark.parametrize("share", [0.0, 0.1, 0.7])
+def test_marked_rows_are_summed_and_mapped_in_chunks(share):
+    from gcvx._base.chunks import map_over, sum_over
+
+    x, marked = sample(0, 1100, 30), np.random.default_rng(0).random(1100) < share
+    found = jax.jit(lambda m, x: (sum_over(m, lambda a: a.T @ a, x), map_over(m, jnp.cos, x)))
+    total, mapped = found(marked, x)
+    np.testing.assert_allclose(total, x[marked].T @ x[marked], atol=1e-9)
+    np.testing.assert_allclose(mapped, np.cos(x) * marked[:, None])
+
+
+def test_the_median_of_a_large_table():
+    from gcvx._base.quantiles import median
+
+    x, counts = sample(0, 3000, 24), np.arange(3000) % 4
+    for table in x, np.c_[x[:, 1:], x[:, 0].round()]:
+        found = jax.jit(median)(table, 1.0 * counts[:, None])
+        np.testing.assert_array_equal(found, np.median(np.repeat(table, counts, axis=0), axis=0))

@@ -12,7 +12,7 @@ from gcvx.losses import Gaussian, Huber, StudentT, Tyler
 from gcvx.penalties import KL, GeodesicShape, Sphericity
 from gcvx.structures import Circulant
 
-from .helpers import distance, random_factor, random_scatter, sample, shape_distance
+from .helpers import distance, normal, random_factor, random_scatter, sample, shape_distance
 
 slow = pytest.mark.slow
 
@@ -343,3 +343,35 @@ def test_explain_describes_the_route_that_runs():
     found = gcvx.explain(gappy(wide), folds=5, missing="use", trim=0.2)
     assert "EM" in found.route and "q x q" in found.route and "EM" in found.fold_route
     assert "trimming" in found.problem and found.operations > plain.operations
+
+
+def test_a_nearly_empty_row_has_a_class_of_its_own():
+    from gcvx._estimation.gaps import Gaps, Patterns
+
+    x, s = gappy(sample(0, 200, 40), 0.03), np.cov(sample(1, 200, 40).T)
+    x[5, 2:] = np.nan
+    patterns, missing = Patterns.of(x), np.isnan(x)
+    assert patterns.widths == (40, 8) and patterns.groups[0].tolist() == [[5]]
+    filled = Gaps.of(missing, patterns).fill(x, np.linalg.inv(s), np.ones(200)).rows
+    for row, found, m in zip(x, np.asarray(filled), missing, strict=True):
+        np.testing.assert_allclose(found[m], s[m][:, ~m] @ np.linalg.solve(s[~m][:, ~m], row[~m]))
+
+
+@slow
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_wide_table_with_gaps_needs_no_square_array(is_complex):
+    rng = np.random.default_rng(0)
+    whole = normal(rng, (24, 3), is_complex) @ normal(rng, (3, 300), is_complex) + 5
+    whole += 0.3 * normal(rng, whole.shape, is_complex)
+    x = np.where(rng.random(whole.shape) < 0.05, np.nan, whole)
+    x[:10, :20], x[7] = np.nan, np.nan
+    fit, plain = gcvx.estimate(x, missing="use"), gcvx.estimate(np.delete(whole, 7, 0))
+    assert max(a.size for a in jax.tree.leaves(fit)) < 300 * 30
+    ratios = np.diag(fit.covariance).real / np.diag(plain.covariance).real
+    assert 0.9 < np.median(ratios) < 1.1 and 0.8 < np.median(ratios[:20]) < 1.25
+    s, m, y = np.asarray(fit.covariance), np.isnan(x[0]), x[0] - np.asarray(fit.location)
+    means = s[m][:, ~m] @ np.linalg.solve(s[~m][:, ~m], y[~m]) + np.asarray(fit.location)[m]
+    np.testing.assert_allclose(np.asarray(fit.impute(x))[0, m], means)
+    assert np.sqrt(np.mean(np.abs(means - whole[0, m]) ** 2)) < 0.6
+    traced = jax.jit(lambda x: gcvx.estimate(x, missing="use").logdet)(x)
+    np.testing.assert_allclose(traced, fit.logdet, rtol=1e-7)

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -115,3 +116,17 @@ def test_bad_input_is_refused_before_a_figure_is_made(cv, fit):
         with pytest.raises((TypeError, ValueError), match=message):
             call()
     assert not plt.get_fignums()
+
+
+def test_the_map_of_cells_has_the_worst_rows_and_the_tables_labels():
+    x = np.random.default_rng(0).standard_normal((40, 3))
+    table = pd.DataFrame(x, [f"row ${i}$" for i in range(40)], list("abc"))
+    fit, new = gcvx.estimate(table), table[["c", "a", "b"]].copy()
+    new.iloc[30, 0], new.iloc[4, 1], new.iloc[4, 2] = 9, -9, np.nan
+    ax = plot.cells(fit, new, most=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["row $4$", "row $30$"]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["c", "a", "b"]
+    drawn = ax.images[0].get_array()
+    assert drawn[0, 1] < -5 and drawn[1, 0] > 5 and drawn.mask.tolist()[0] == [False, False, True]
+    with pytest.raises(ValueError, match="3 labels"):
+        plot.cells(fit, x, columns="ab")

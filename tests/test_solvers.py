@@ -191,3 +191,25 @@ def test_a_custom_loss_follows_what_it_closes_over():
     for state["factor"] in (1.0, 3.0):
         fit = gcvx.fit(x, loss, center=0.0)
         np.testing.assert_allclose(fit.scatter, state["factor"] * x.T @ x / 25, atol=1e-7)
+
+
+def test_partial_newton_without_momentum_takes_the_papers_steps_in_the_span():
+    x, alpha = reference.cauchy_sample(0, 12, 44)[0], 150.0
+    options = {"penalty": penalties.Sphericity(), "alpha": alpha, "center": 0.0, "tol": 1e-7}
+    factor, steps = reference.fit(x, reference.tyler(), "exp_pi1", alpha)
+    paper = gcvx.fit(x, **options, solver=solvers.PartialNewton(momentum=False))
+    assert paper.steps == steps and hasattr(paper._scatter, "columns")
+    assert shape_distance(paper.scatter, factor @ factor.T) < 1e-11
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "penalty, alpha", [(penalties.Sphericity(), 2.0), (penalties.LogCondition(), 22.0)]
+)
+def test_momentum_saves_most_of_partial_newtons_steps(penalty, alpha):
+    x = reference.cauchy_sample(0)[0]
+    paper, own, exact = (
+        gcvx.fit(x, penalty=penalty, alpha=alpha, center=0.0, solver=solver)
+        for solver in (solvers.PartialNewton(momentum=False), solvers.PartialNewton(), None)
+    )
+    assert own.steps < paper.steps / 3 and shape_distance(own.scatter, exact.scatter) < 1e-5

@@ -30,9 +30,7 @@ _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
 _CLEAR, _FAR = 3.5, 4.5  # normal scores
 _MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
-# A column is discrete if its median has this share of the cells. Its values are ordinary within so
-# many deviations, whatever the rest of the row holds.
-_DISCRETE, _ORDINARY = 0.1, 4.0
+_DISCRETE = 0.1  # of a column's cells at its median
 
 
 class Findings(NamedTuple):
@@ -52,10 +50,14 @@ class _Round(NamedTuple):
 
 
 def _suspects(table: Table, counted: Array) -> Array:
-    """A tied column has none: `estimate` clips it, and trimming judges its jumps."""
+    """A discrete column's usual values are none, whatever the rest of their row holds.
+
+    A tied column has none at all: `estimate` clips it, and trimming judges its jumps.
+    """
     near = jnp.sum(ties.nearest(table.u, counted), axis=0)
     discrete = (near > 2) & (near > _DISCRETE * jnp.sum(counted, axis=0))
-    return counted & (~discrete | (jnp.abs(table.u) > _ORDINARY * table.deviations))
+    steps = jnp.abs(table.u) / table.deviations / ties.gaussian_deviation(table.u)
+    return counted & (~discrete | (steps > ties.USUAL_STEPS))
 
 
 def _first_round(table: Table, u: Array, counted: Array, suspects: Array) -> _Round:

@@ -57,20 +57,20 @@ def without_cells(sample: Sample, options: RowOptions, cells: Any) -> tuple[Samp
     return sample._replace(x=x), options._replace(takes_gaps=True, has_gaps=True)
 
 
-def with_bad_cells(fit: Fit, sample: Sample, found: Findings, trim: Any) -> Fit:
+def with_bad_cells(fit: Fit, sample: Sample, found: Findings) -> Fit:
     """Add the bad cells of `sample` to its rows' held-out distances.
 
-    A row is judged with all its cells. In the law of the distances it lacks the wild ones, unless
-    there is no `trim`, and the rows are thus a clean reference.
+    A row is judged with all its cells. In the law of the distances it lacks only the wild ones, so
+    that new rows of a skewed table are still flagged at the level.
     """
     record = fit._record
     assert record is not None
     if _are_none(found.bad):
         cells = BadCells(found.bad, record.logs, found.pvalues)
         return replaced(fit, _record=replaced(record, cells=cells))
-    xp: Any = np if may_pad(fit, sample, found, trim) else jnp
+    xp: Any = np if may_pad(fit, sample, found) else jnp
     bad, wild, logs = map(xp.asarray, (found.bad, found.wild, record.logs))
-    changed, wild, real = xp.any(bad, axis=-1), wild & (xp.asarray(trim) > 0), logs.dtype
+    changed, real = xp.any(bad, axis=-1), logs.dtype
     x = xp.where(changed[..., None], xp.asarray(sample.x), 0)
     clean, tame, whole = (
         xp.asarray(fit.mahalanobis(xp.where(gaps, np.nan, x))) for gaps in (bad, wild, False)

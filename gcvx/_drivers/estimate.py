@@ -131,7 +131,7 @@ def padded_estimate(
         names = diagnosis.column_names(x)
         _report(request, sample._replace(weights=kept.weights), fit, throw, names)
     fit = options.after(fit, whole)
-    return with_bad_cells(fit, sample, found, trim) if cells else fit
+    return with_bad_cells(fit, sample, found) if cells else fit
 
 
 def estimate(
