@@ -122,7 +122,7 @@ def standard_error(
             raise TypeError(f"`statistic` must give floats, but gave {found.dtype}.")
         return found
 
-    def at(weights: Array) -> tuple[Array, tuple[Array, Array]]:
+    def at(weights: Array) -> tuple[Any, Any]:
         found, each = fit(x, loss, penalty, alpha, weights=weights, **options), value_of
         for _ in batch:
             each = jax.vmap(each)

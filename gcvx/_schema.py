@@ -202,7 +202,7 @@ def _checked(fit: Fit) -> Fit:
         if by_row != {fit._robust_weights.shape} or others != ((*batch, q), batch):
             raise ValueError("the shapes of its record do not match")
         if (cells := record.cells) is not None:
-            shapes = {cells.marked.shape[:-1], cells.logs.shape, cells.pvalues.shape}
-            if shapes != by_row or cells.marked.shape[-1] != q:
+            own = {cells.marked.shape[:-1], cells.logs.shape, cells.pvalues.shape}
+            if own != by_row or cells.marked.shape[-1] != q:
                 raise ValueError("the shapes of its bad cells do not match")
     return fit

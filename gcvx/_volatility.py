@@ -16,6 +16,7 @@ from ._base.status import FitWarning
 # level of volatility, and of the market's return.
 _OWN_SHARE, _LEVEL, _MARKET = 0.6, (0.3, 15.0), (0.5, 20.0)
 _FAR = 5.0  # deviations, at which a return's part in any volatility is capped
+_TICK = 8.0  # deviations: one bad tick must not raise every asset's risk
 _FOLDS, _FEWEST = 5, 25
 
 
@@ -79,7 +80,7 @@ def optimism(
     for held in np.array_split(complete, _FOLDS):
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             weights = np.linalg.solve(covariance_without(held), budget)
-        ratios.append((rows[held] @ weights) ** 2 / (budget @ weights))
+        ratios.append((np.clip(rows[held], -_TICK, _TICK) @ weights) ** 2 / (budget @ weights))
     return max(float(np.mean(np.minimum(np.concatenate(ratios), _FAR**2))), 1.0)
 
 

@@ -252,7 +252,7 @@ class DynamicCovariance(_ForPortfolios, Covariance):
     def _extended(self, window: Any, X: ArrayLike, active_mask: Any) -> tuple[Any, ...]:
         """The latest rows, their mask and their labels, from the oldest."""
         size = self.window_size
-        if isinstance(size, bool) or not (isinstance(size, numbers.Integral) and size >= 2):
+        if isinstance(size, bool) or not (isinstance(size, numbers.Integral) and int(size) >= 2):
             raise ValueError(f"`window_size` must be a whole number from 2, not {size!r}.")
         for name in "half_life", *["corr_half_life"] * (self.corr_half_life is not None):
             if not (isinstance(value := getattr(self, name), numbers.Real) and float(value) >= 2):

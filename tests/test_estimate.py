@@ -14,6 +14,7 @@ from sklearn.covariance import ledoit_wolf
 
 import gcvx
 from gcvx import FitError, Status
+from gcvx._base.autodiff import precise
 from gcvx._adaptive.spectrum import decreasing
 from gcvx._base.autodiff import precise
 from gcvx._base.quantiles import median
@@ -243,9 +244,7 @@ def test_marked_rows_are_summed_and_mapped_in_chunks(share):
 
 
 def test_the_median_of_a_large_table():
-    from gcvx._base.quantiles import median
-
     x, counts = sample(0, 3000, 24), np.arange(3000) % 4
     for table in x, np.c_[x[:, 1:], x[:, 0].round()]:
-        found = jax.jit(median)(table, 1.0 * counts[:, None])
+        found = jax.jit(precise(median))(table, 1.0 * counts[:, None])
         np.testing.assert_array_equal(found, np.median(np.repeat(table, counts, axis=0), axis=0))

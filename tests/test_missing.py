@@ -346,13 +346,14 @@ def test_explain_describes_the_route_that_runs():
 
 
 def test_a_nearly_empty_row_has_a_class_of_its_own():
+    from gcvx._base.autodiff import precise
     from gcvx._estimation.gaps import Gaps, Patterns
 
     x, s = gappy(sample(0, 200, 40), 0.03), np.cov(sample(1, 200, 40).T)
     x[5, 2:] = np.nan
     patterns, missing = Patterns.of(x), np.isnan(x)
     assert patterns.widths == (40, 8) and patterns.groups[0].tolist() == [[5]]
-    filled = Gaps.of(missing, patterns).fill(x, np.linalg.inv(s), np.ones(200)).rows
+    filled = precise(lambda: Gaps.of(missing, patterns).fill(x, np.linalg.inv(s), np.ones(200)))().rows
     for row, found, m in zip(x, np.asarray(filled), missing, strict=True):
         np.testing.assert_allclose(found[m], s[m][:, ~m] @ np.linalg.solve(s[~m][:, ~m], row[~m]))
 

@@ -200,6 +200,7 @@ def _least(variances: Array) -> Array:
 def cross_validated(table: Table, moments: Moments, power: Array, centred: bool) -> Spectrum:
     weights, folds = moments.shares, table.folds
     halved = (table.size >= _MANY * table.dimension) & (table.reach == 0)
+    halved &= jnp.all(table.free == table.varies)  # a rare level has few rows however large n is
     labels = jnp.where(halved, folds.labels % (FOLDS // 2), folds.labels)
 
     def project(fold: Array) -> tuple[Array, ...]:
@@ -220,7 +221,7 @@ def cross_validated(table: Table, moments: Moments, power: Array, centred: bool)
 
     def hold_out(found: tuple[Array, Array], fold: Array) -> tuple[tuple[Array, Array], Any]:
         none = jnp.zeros_like(blank[0][0])
-        skipped = *blank, none > 0, none, jnp.append(none, 0)
+        skipped: tuple[Array, ...] = *blank, none > 0, none, jnp.append(none, 0)
         inside, outside, *own = when(jnp.any(labels == fold), lambda: project(fold), skipped)
         return (found[0] + inside, found[1] + outside), own
 

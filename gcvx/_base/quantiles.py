@@ -34,7 +34,7 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
         found, low, high = state
         # The first sum wraps round from the least integer to 0, which settles the sign.
         trial = found + (info.dtype.type(1) << (info.bits - 1 - place).astype(info.dtype))
-        below = jnp.sum((keys < trial[..., None]) * weights, axis=-1)
+        below = jnp.sum((keys < trial[..., None]).astype(weights.dtype) * weights, axis=-1)
         return choose(below < needed, (trial, below, high), (found, low, below))
 
     def is_open(state: tuple[Array, Any]) -> Array:

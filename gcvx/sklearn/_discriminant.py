@@ -99,7 +99,8 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         self, x: np.ndarray, labels: np.ndarray, rows: np.ndarray, fewest: int
     ) -> _Classes:
         """From the `rows`. A class needs `fewest` in all to have a covariance of its own."""
-        counts, means, own, residuals = np.bincount(labels), [], {}, []
+        counts, means, residuals = np.bincount(labels), [], []
+        own: dict[int, np.ndarray] = {}
         for k in range(len(counts)):
             members = x[rows & (labels == k)]
             mean, n = members[0], len(members)
