@@ -7,12 +7,9 @@ import jax
 
 from ._base.trees import replaced
 from ._terms import frame
-from .solvers import PartialNewton
 
 # A pickle looks up each class by the module and the name that it had.
 vars(frame).update(Root=frame.CholeskyFactor)
-# It had no options.
-PartialNewton.__setstate__ = lambda self, state: vars(self).update({"momentum": True} | state)  # type: ignore[attr-defined]
 
 
 def fit_state(state: dict[str, Any]) -> dict[str, Any]:

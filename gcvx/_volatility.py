@@ -16,7 +16,9 @@ from ._base.status import FitWarning
 # level of volatility, and of the market's return.
 _OWN_SHARE, _LEVEL, _MARKET = 0.6, (0.3, 15.0), (0.5, 20.0)
 _FAR = 5.0  # deviations, at which a return's part in any volatility is capped
-_TICK = 8.0  # deviations: one bad tick must not raise every asset's risk
+_TICK = (
+    8.0  # deviations, at which a row is clipped, so that one bad tick does not ruin the forecast
+)
 _FOLDS, _FEWEST = 5, 25
 
 
@@ -63,7 +65,7 @@ def standardised(x: np.ndarray, half_life: float) -> Standardised:
     betas = np.nan_to_num(market) @ np.nan_to_num(tame) / np.where(products > 0, products, 1)
     factors = np.sqrt(_recent(market**2, *_MARKET))
     z += np.outer(market * (1 / factors[:-1] - 1), betas)
-    return Standardised(z, scales[-1], factors[-1])
+    return Standardised(np.clip(z, -_TICK, _TICK), scales[-1], factors[-1])
 
 
 def optimism(
@@ -80,7 +82,7 @@ def optimism(
     for held in np.array_split(complete, _FOLDS):
         with warnings.catch_warnings(action="ignore", category=FitWarning):
             weights = np.linalg.solve(covariance_without(held), budget)
-        ratios.append((np.clip(rows[held], -_TICK, _TICK) @ weights) ** 2 / (budget @ weights))
+        ratios.append((rows[held] @ weights) ** 2 / (budget @ weights))
     return max(float(np.mean(np.minimum(np.concatenate(ratios), _FAR**2))), 1.0)
 
 

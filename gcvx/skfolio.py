@@ -283,16 +283,18 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         rows = named(resized(np.where(weights[:, None] > 0, found.rows, 0), length, 0), x.columns)
         weights = resized(decayed(weights, self.corr_half_life), length)
 
-        def without(held: Any) -> Fit:
+        def without(held: Any) -> tuple[np.ndarray, Fit]:
+            """The rows are clipped and of like size, so their total variance sets the scale."""
             own = np.where(np.isin(np.arange(length), held), 0, weights)
-            return padded_estimate(rows, 0.0, own, 0.0, "use").rescaled("variance")
+            fit = padded_estimate(rows, 0.0, own, 0.0, "use")
+            shape = np.asarray(fit.covariance)[:q, :q]
+            squares = np.ma.average(np.ma.masked_invalid(found.rows**2), 0, own[:n])
+            return shape * squares.sum() / shape.diagonal()[~np.ma.getmaskarray(squares)].sum(), fit
 
-        def covariance(fit: Fit) -> np.ndarray:
-            return np.asarray(fit.covariance)[:q, :q]
-
-        mixing = found.mixing(standard := covariance(whole := without([])))
+        standard, whole = without([])
+        mixing = found.mixing(standard)
         forecast = mixing @ standard @ mixing.T
-        factor = _volatility.optimism(found.rows, mixing, lambda held: covariance(without(held)))
+        factor = _volatility.optimism(found.rows, mixing, lambda held: without(held)[0])
         self.covariance_ = _volatility.with_budget_risk((forecast + forecast.T) / 2, factor)
         self.robust_weights_, self.support_ = np.array(whole.robust_weights)[:n], weights[:n] > 0
 

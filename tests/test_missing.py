@@ -353,7 +353,8 @@ def test_a_nearly_empty_row_has_a_class_of_its_own():
     x[5, 2:] = np.nan
     patterns, missing = Patterns.of(x), np.isnan(x)
     assert patterns.widths == (40, 8) and patterns.groups[0].tolist() == [[5]]
-    filled = precise(lambda: Gaps.of(missing, patterns).fill(x, np.linalg.inv(s), np.ones(200)))().rows
+    args = jnp.asarray(x), jnp.asarray(np.linalg.inv(s)), jnp.ones(200)
+    filled = precise(lambda: Gaps.of(jnp.asarray(missing), patterns).fill(*args))().rows
     for row, found, m in zip(x, np.asarray(filled), missing, strict=True):
         np.testing.assert_allclose(found[m], s[m][:, ~m] @ np.linalg.solve(s[~m][:, ~m], row[~m]))
 

@@ -112,6 +112,11 @@ def test_pickled_terms_and_solvers_work(objects):
         others["objective"](s), gcvx.objective(released.TALL, released.T, released.KL, 1)(s)
     )
     assert_close(others["loss"].rho(2.0, 3), 6.0)
-    assert others["solver"] == gcvx.solvers.PartialNewton()
+    old, new = (
+        gcvx.fit(released.TALL, alpha=1.0, solver=solver)
+        for solver in (others["solver"], gcvx.solvers.PartialNewton())
+    )
+    np.testing.assert_array_equal(old.covariance, new.covariance)
+    assert old.steps == new.steps and "PartialNewton" in repr(others["solver"])
     assert others["status"] is gcvx.Status.MAX_STEPS
     assert_close(others["ranking"][0].cv.alpha, RECORDED["cv-shared/alpha"])

@@ -129,13 +129,9 @@ def _wild(scores: Array, bad: Array, counted: Array) -> Array:
     show the gap clearly, and the column must not contradict it.
     """
     far, near = jnp.sum(bad & (scores > _FAR), 0), jnp.sum((scores > CUT) & (scores <= _FAR), 0)
-    excess = near - 0.01 * jnp.sum(counted, axis=0)
-    return (
-        bad
-        & (scores > _CLEAR)
-        & (far > excess)
-        & (jnp.sum(far) > jnp.maximum(3 * jnp.sum(excess), 0))
-    )
+    chance = 0.01 * jnp.sum(counted, axis=0, dtype=scores.dtype)
+    in_table = jnp.sum(far) > jnp.maximum(3 * jnp.sum(near - chance), 0)
+    return bad & (scores > _CLEAR) & in_table & (far > near - chance - 3 * jnp.sqrt(chance))
 
 
 def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
