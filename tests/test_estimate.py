@@ -14,7 +14,6 @@ from sklearn.covariance import ledoit_wolf
 
 import gcvx
 from gcvx import FitError, Status
-from gcvx._base.autodiff import precise
 from gcvx._adaptive.spectrum import decreasing
 from gcvx._base.autodiff import precise
 from gcvx._base.quantiles import median
