@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.datasets import load_breast_cancer, load_wine
+from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
 from sklearn.model_selection import StratifiedKFold
 
@@ -67,6 +67,7 @@ def _tables() -> dict[str, tuple[np.ndarray, np.ndarray]]:
     found = {
         "wine": load_wine(return_X_y=True),
         "breast cancer": load_breast_cancer(return_X_y=True),
+        "600 digits": tuple(a[::3] for a in load_digits(return_X_y=True)),
     }
     if (DATA / "p300.npz").exists():
         data = np.load(DATA / "p300.npz")
@@ -84,7 +85,7 @@ def classes() -> None:
     rows = []
     for name, (x, y) in _tables().items():
         found, rng = [], np.random.default_rng(0)
-        for seed in range(2 if x.size < 1e5 else 1):
+        for seed in range(2 if x.size < 2e4 else 1):
             for train, test in StratifiedKFold(shuffle=True, random_state=seed).split(x, y):
                 factors = np.where(rng.permutation(len(train)) < 0.05 * len(train), 10, 1)[:, None]
                 fits = [

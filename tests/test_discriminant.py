@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.stats
 from sklearn.base import clone
-from sklearn.datasets import load_wine
+from sklearn.datasets import load_digits, load_wine
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.utils.estimator_checks import check_estimator
 
 import gcvx
@@ -25,8 +26,9 @@ def model():
 
 
 def test_probabilities_follow_bayes_rule(model):
-    laws = zip(model.priors_, model.means_, model.covariances_, strict=True)
-    joint = np.transpose([p * scipy.stats.multivariate_normal(m, c).pdf(X) for p, m, c in laws])
+    laws = map(scipy.stats.multivariate_normal, model.means_, model.covariances_)
+    densities = np.transpose([law.pdf(X) for law in laws])
+    joint = model.priors_ * np.exp(model.offsets_) * densities**model.sharpness_
     expected = joint / joint.sum(axis=1, keepdims=True)
     for other in model, pickle.loads(pickle.dumps(model)), clone(model).fit(X[::2], Y[::2]):
         np.testing.assert_allclose(other.predict_proba(X), expected, atol=1e-9)
@@ -42,6 +44,24 @@ def test_the_ends_of_pooling():
     lda, qda = (RobustDiscriminant(pooling).fit(X[::2], Y[::2]) for pooling in (1, 0))
     np.testing.assert_array_equal(lda.covariances_[0], lda.covariances_[2])
     np.testing.assert_allclose(qda.covariances_[2], gcvx.estimate(X[::2][Y[::2] == 2]).covariance)
+
+
+@slow
+def test_pooling_keeps_the_variance_of_pixels_that_are_mostly_blank():
+    x, y = (a[:360] for a in load_digits(return_X_y=True))
+    own = RobustDiscriminant(1).fit(x, y).covariances_[0].diagonal()
+    plain = LinearDiscriminantAnalysis("lsqr").fit(x, y).covariance_.diagonal()
+    ratios = own[plain > 0] / plain[plain > 0]
+    assert ratios.min() > 0.3 and ratios.max() < 2.5
+
+
+@slow
+def test_probabilities_are_calibrated_with_few_rows():
+    rng, y = np.random.default_rng(0), np.arange(4120) % 2
+    x = rng.standard_normal((4120, 60)) + 0.15 * y[:, None]
+    model = RobustDiscriminant().fit(x[:120], y[:120])
+    said, right = model.predict_proba(x[120:]).max(axis=1).mean(), model.score(x[120:], y[120:])
+    assert abs(said - right) < 0.06
 
 
 @slow

@@ -12,7 +12,7 @@ from .quantiles import median
 from .trees import frozen
 
 # Beyond this share of ties the median deviation says little of a column's variance.
-_TIED = 0.4
+TIED = 0.4
 # A tied column is clipped at this many times its usual step.
 USUAL_STEPS = 8.0
 
@@ -56,7 +56,7 @@ def are_tied(offsets: Array, cells: Array) -> Array:
     # The median always has one or two nearest cells.
     several = jnp.sum(jnp.maximum(cells, 1) * near, axis=0) > 2
     no_deviation = (share > 0.4999) & jnp.any(near & (offsets == 0), axis=0)
-    return (share > _TIED + 1e-4) & several | no_deviation
+    return (share > TIED + 1e-4) & several | no_deviation
 
 
 class Deviations(NamedTuple):

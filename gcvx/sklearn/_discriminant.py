@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 from numpy.typing import ArrayLike
 from scipy.special import log_softmax, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
@@ -15,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.inputs import unmasked
 from .._base.status import FitWarning
+from .._base.ties import TIED
 from .._drivers.estimate import padded_estimate
 from .._drivers.fit import fit
 from .._names import loss_from_name
@@ -25,6 +27,7 @@ from ._options import DEFAULT_LOSS
 _FOLDS = 5
 # From LDA down, so that of equal scores the simpler model wins.
 _POOLINGS = np.array([1, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.03, 0])
+_PULL = 2.0  # of the calibration towards none
 
 
 class _Classes(NamedTuple):
@@ -32,16 +35,42 @@ class _Classes(NamedTuple):
     pooled: np.ndarray
     own: list[np.ndarray]  # the pooled one, for a class that has none
 
-    def log_densities(self, x: np.ndarray, poolings: np.ndarray) -> np.ndarray:
+    def log_densities(self, x: np.ndarray) -> np.ndarray:
         """By pooling, row and class. One eigendecomposition of each class serves every pooling."""
         units, found = np.sqrt(self.pooled.diagonal()), []
         scales = np.outer(units, units)
         for mean, own in zip(self.means, self.own, strict=True):
             values, vectors = scipy.linalg.eigh(own / scales, self.pooled / scales)
-            values = np.outer(1 - poolings, np.maximum(values, 1e-12)) + poolings[:, None]
+            values = np.outer(1 - _POOLINGS, np.maximum(values, 1e-12)) + _POOLINGS[:, None]
             squares = ((x - mean) / units @ vectors) ** 2
             found.append((1 / values) @ squares.T + np.log(values).sum(axis=1, keepdims=True))
         return -np.stack(found, axis=-1) / 2
+
+
+def _about_ties(members: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Residuals to pool. A tied column is taken about its common value, so that it stays tied."""
+    n, median = len(members), np.median(members, axis=0)
+    tied = np.sum(members == median, axis=0) > max(TIED * n, 1)
+    return np.where(tied, members - median, (members - mean) * np.sqrt(n / (n - 1)))
+
+
+def _calibration(logs: np.ndarray, log_priors: np.ndarray, truth: np.ndarray, weights: Any) -> Any:
+    """The log of a factor on held-out log densities, and each class's offset, by Brier's score.
+
+    Estimated densities are too sure of themselves, and a skewed class is not about its centre.
+    """
+    logs = logs - logs.max(axis=1, keepdims=True)
+
+    def score(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        scaled = np.exp(theta[0]) * logs
+        chances = softmax(scaled + theta[1:] + log_priors, axis=1)
+        errors = chances - truth
+        slopes = 2 * weights * chances * (errors - np.sum(errors * chances, 1, keepdims=True))
+        value = np.sum(weights * errors**2) + _PULL * theta @ theta
+        return value, np.r_[np.sum(slopes * scaled), slopes.sum(axis=0)] + 2 * _PULL * theta
+
+    start = np.zeros(1 + len(log_priors))
+    return scipy.optimize.minimize(score, start, jac=True, bounds=[(-20, 20)] * len(start))
 
 
 class RobustDiscriminant(ClassifierMixin, BaseEstimator):
@@ -54,7 +83,8 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
     ----------
     pooling : "auto" or float
         The pooled covariance's share: 1 is LDA, and 0 is QDA. "auto" takes the best Brier score
-        over five folds, and pools a class of fewer than five rows wholly.
+        over five folds, by which it also calibrates the probabilities. It pools a class of fewer
+        than five rows wholly.
     priors : array-like of shape (n_classes,), optional
         By default the classes' shares of the rows.
     structure : gcvx.structures.Structure, optional
@@ -68,6 +98,8 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
     means_ : ndarray of shape (n_classes, n_features)
     covariances_ : ndarray of shape (n_classes, n_features, n_features)
     pooling_ : float
+    sharpness_, offsets_ : float, and ndarray of shape (n_classes,)
+        The factor on the log densities, and what is added to them: 1 and 0 but under "auto".
     n_features_in_, feature_names_in_
     """
 
@@ -103,32 +135,34 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         own: dict[int, np.ndarray] = {}
         for k in range(len(counts)):
             members = x[rows & (labels == k)]
-            mean, n = members[0], len(members)
+            mean = members[0]
             if np.any(members != mean):
                 mean, covariance = self._estimate(members, counts.max(), None)
                 own |= {k: covariance} if counts[k] >= fewest else {}
-                residuals.append((members - mean) * np.sqrt(n / (n - 1)))
+                residuals.append(_about_ties(members, mean))
             means.append(mean)
         if residuals:
-            pooled = self._estimate(np.vstack(residuals), len(x), 0.0)[1]
+            pooled = self._estimate(np.vstack(residuals), len(x), None)[1]
         else:  # Nothing varies within a class, so the nearest mean decides.
             pooled = np.diag(np.where(np.ptp(x, axis=0) > 0, np.var(x, axis=0), 1))
         return _Classes(np.array(means), pooled, [own.get(k, pooled) for k in range(len(counts))])
 
-    def _best_pooling(self, x: np.ndarray, labels: np.ndarray) -> float:
-        """Each class is cut into contiguous blocks. Brier's score is bounded, so that no bad row
-        can decide."""
+    def _chosen(self, x: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
+        """The pooling and its `_calibration`. Each class is cut into contiguous blocks. Brier's
+        score is bounded, so that no bad row can decide."""
         counts, folds = np.bincount(labels), np.full(len(x), -1)
         for k in np.flatnonzero(counts >= _FOLDS):
             folds[labels == k] = np.arange(counts[k]) * _FOLDS // counts[k]
-        scores, weights = np.zeros(len(_POOLINGS)), (self.priors_ / counts)[labels]
-        for held in (folds == fold for fold in np.unique(folds[folds >= 0])):
+        logs, scored = np.zeros((len(_POOLINGS), len(x), len(counts))), folds >= 0
+        for held in (folds == fold for fold in np.unique(folds[scored])):
             with warnings.catch_warnings(action="ignore", category=FitWarning):
-                classes = self._classes(x, labels, ~held, _FOLDS)
-            chances = softmax(classes.log_densities(x[held], _POOLINGS) + self._log_priors, axis=-1)
-            errors = chances - np.eye(len(counts))[labels[held]]
-            scores += np.sum(errors**2, axis=-1) @ weights[held]
-        return float(_POOLINGS[np.argmin(scores.round(9))])
+                logs[:, held] = self._classes(x, labels, ~held, _FOLDS).log_densities(x[held])
+        weights = (scored * len(x) * (self.priors_ / counts)[labels])[:, None]
+        truth = np.eye(len(counts))[labels]
+        found = [_calibration(own, self._log_priors, truth, weights) for own in logs]
+        best = np.argmin([round(own.fun, 6) for own in found])
+        # The folds know nothing of a class that they never held out, and would only lower it.
+        return _POOLINGS[best], found[best].x * np.r_[1, np.full(len(counts), scored.all())]
 
     @property
     def _log_priors(self) -> np.ndarray:
@@ -150,9 +184,11 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
             raise ValueError(f"`priors` needs {len(counts)} shares that are not negative or all 0.")
         self.priors_, self._constants = priors / priors.sum(), np.ptp(x, axis=0) == 0
         with jax.enable_x64(True):
-            self.pooling_ = self._best_pooling(x, labels) if chooses else float(given)
+            plain = given, np.zeros(1 + len(counts))
+            pooling, theta = self._chosen(x, labels) if chooses else plain
             found = self._classes(x, labels, np.ones(len(x), bool), _FOLDS if chooses else 2)
-        self.means_ = found.means
+        self.pooling_, self.means_ = float(pooling), found.means
+        self.sharpness_, self.offsets_ = float(np.exp(theta[0])), theta[1:]
         self.covariances_ = self.pooling_ * found.pooled + (1 - self.pooling_) * np.array(found.own)
         return self
 
@@ -166,7 +202,8 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
             root = np.linalg.cholesky(covariance[np.ix_(used, used)])
             z = scipy.linalg.solve_triangular(root, (x - mean)[:, used].T, lower=True)
             found.append(-np.sum(z * z, axis=0) / 2 - np.log(root.diagonal()).sum())
-        return log_softmax(np.transpose(found) + self._log_priors, axis=1)
+        logs = self.sharpness_ * np.transpose(found) + self.offsets_
+        return log_softmax(logs + self._log_priors, axis=1)
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
         """Each class's probability, in the order of `classes_`."""
