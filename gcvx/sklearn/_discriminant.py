@@ -27,6 +27,7 @@ from ._options import DEFAULT_LOSS
 _FOLDS = 5
 # From LDA down, so that of equal scores the simpler model wins.
 _POOLINGS = np.array([1, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2, 0.1, 0.03, 0])
+_WILD = 5.0  # times the median squared distance from the nearest class
 _PULL = 2.0  # of the calibration towards none
 
 
@@ -148,8 +149,7 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         return _Classes(np.array(means), pooled, [own.get(k, pooled) for k in range(len(counts))])
 
     def _chosen(self, x: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
-        """The pooling and its `_calibration`. Each class is cut into contiguous blocks. Brier's
-        score is bounded, so that no bad row can decide."""
+        """The pooling and its `_calibration`. Each class is cut into contiguous blocks."""
         counts, folds = np.bincount(labels), np.full(len(x), -1)
         for k in np.flatnonzero(counts >= _FOLDS):
             folds[labels == k] = np.arange(counts[k]) * _FOLDS // counts[k]
@@ -157,7 +157,10 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         for held in (folds == fold for fold in np.unique(folds[scored])):
             with warnings.catch_warnings(action="ignore", category=FitWarning):
                 logs[:, held] = self._classes(x, labels, ~held, _FOLDS).log_densities(x[held])
-        weights = (scored * len(x) * (self.priors_ / counts)[labels])[:, None]
+        # A wild row would count as much as an honest mistake, of which there may be few.
+        distances = np.maximum(-logs[0].max(axis=1), 1e-300)
+        usual = np.minimum(_WILD * np.median(distances[scored | ~scored.any()]) / distances, 1)
+        weights = (scored * usual * len(x) * (self.priors_ / counts)[labels])[:, None]
         truth = np.eye(len(counts))[labels]
         found = [_calibration(own, self._log_priors, truth, weights) for own in logs]
         best = np.argmin([round(own.fun, 6) for own in found])
