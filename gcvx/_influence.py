@@ -1,6 +1,7 @@
 """`standard_error`: the infinitesimal jackknife, from a fit's derivative in its rows' weights."""
 
 import math
+import reprlib
 from collections.abc import Callable
 from typing import Any
 
@@ -34,11 +35,13 @@ def _check_blocks(blocks: Any, x: Any, n: int) -> Any:
     given = np.asarray(aligned(blocks, labels_of(x, "index"), "blocks"))
     if given.ndim == 0 and given.dtype.kind in "iu" and 2 <= given <= n:
         return int(given)
+    if np.any(given != given):
+        raise ValueError("`blocks` has NaN. Give each row a label.")
     if given.shape == (n,) and (labels := np.unique(given, return_inverse=True)[1]).any():
         return labels
     raise ValueError(
         f"`blocks` must be a number of blocks from 2 to the {n} rows, or one label for each row, "
-        f"of which at least two differ. It is {blocks!r}."
+        f"of which at least two differ. It is {reprlib.repr(given.tolist())}."
     )
 
 
@@ -85,8 +88,10 @@ def standard_error(
     Parameters
     ----------
     statistic : callable
-        A differentiable JAX function from the `Fit` of one problem to a scalar or an array. It is
-        mapped over a batch.
+        A differentiable function, written with `jax.numpy`, from the `Fit` of one problem to a
+        scalar or an array. It is mapped over a batch.
+    weights : array of shape (..., n), optional
+        Whole numbers are counts of independent rows. Divide others, such as volumes, by their sum.
     blocks : int or array of shape (n,), optional
         For autocorrelated or clustered rows: a number of contiguous blocks, or labels. Rows of
         different blocks count as independent, so there should be 20 or more.
@@ -98,10 +103,10 @@ def standard_error(
     >>> bool(0.05 < error < 0.15)
     True
     """
-    if not callable(statistic):
+    if not callable(statistic) or isinstance(x, Fit):
         raise TypeError(
             "The first argument must be a function of a fit, such as "
-            "`lambda fit: fit.correlation[0, 1]`. The data come second."
+            "`lambda fit: fit.correlation[0, 1]`. The rows, and not a fit, come second."
         )
     rows, center = check_data(x), options.get("center", "spatial_median")
     (n, q), real = rows.shape[-2:], jnp.finfo(rows.dtype).dtype

@@ -34,7 +34,7 @@ from ._terms.spectral import Spectral
 from ._terms.term import Term
 from .sklearn._covariance import Covariance, NamedRows, named
 from .sklearn._options import DEFAULT_LOSS, fit_options, known_centre
-from .sklearn._time import decayed, time_order
+from .sklearn._time import as_dates, decayed, time_order
 
 __all__ = ["AdaptiveCovariance", "DynamicCovariance", "RobustCovariance", "RobustCovarianceCV"]
 
@@ -263,6 +263,12 @@ class DynamicCovariance(_ForPortfolios, Covariance):
             labels if hasattr(labels, "dtype") else None,
         )
         if window is not None:
+            old, new = as_dates(window[2]), as_dates(labels)
+            if old is not None and new is not None and new.isin(old).any():
+                raise ValueError(
+                    "`X` repeats dates that are in the window. Pass the new rows alone, or call "
+                    "`fit`. If rows do share a date, pass arrays."
+                )
             x, listed = np.vstack([window[0], x]), np.vstack([window[1], listed])
             labels = None if labels is None or window[2] is None else window[2].append(labels)
         latest = time_order(labels, len(x))[-size:]

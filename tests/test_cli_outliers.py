@@ -112,3 +112,6 @@ def test_every_format_names_the_cell_at_fault(run):
     assert run("outliers y.csv")[0].splitlines()[4].endswith(f"yes  {words}")
     assert pd.read_csv(io.StringIO(run("outliers y.csv --csv")[0])).cells[3] == f"'{words}"
     assert "=c = 23.5" in run("outliers y.csv --no-cells")[0].splitlines()[4]
+    x[7] += 30 * rng.standard_normal(7)
+    pd.DataFrame(x, columns=list("abcdefg")).to_csv("y.csv", index=False)
+    assert "yes  the row as a whole" in run("outliers y.csv")[0].splitlines()[8]

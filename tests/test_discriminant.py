@@ -55,6 +55,12 @@ def test_pooling_keeps_the_variance_of_pixels_that_are_mostly_blank():
     assert ratios.min() > 0.3 and ratios.max() < 2.5
 
 
+def test_a_rare_level_does_not_overrule_the_other_features():
+    rare = np.isin(np.arange(89), [0, 1])
+    model = RobustDiscriminant(0.5).fit(np.c_[X[::2], rare], Y[::2])
+    assert model.score(np.c_[X[1::2], np.ones(89)], Y[1::2]) > 0.8
+
+
 @slow
 def test_probabilities_are_calibrated_with_few_rows():
     rng, y = np.random.default_rng(0), np.arange(4120) % 2

@@ -116,3 +116,11 @@ def test_skfolios_online_tools(returns):
 def test_refusals(returns, name, value):
     with pytest.raises(ValueError, match=name):
         DynamicCovariance(**{name: value}).fit(returns)
+
+
+def test_dates_cannot_count_twice(returns):
+    model = dynamic().fit(returns[:120])
+    with pytest.raises(ValueError, match="repeats dates"):
+        model.partial_fit(returns[110:130])
+    found = model.partial_fit(returns[120:130]).covariance_
+    np.testing.assert_array_equal(found, dynamic().fit(returns[:130]).covariance_)

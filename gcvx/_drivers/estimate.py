@@ -109,7 +109,9 @@ def padded_estimate(
     )
     sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
     if not isinstance(cells, bool | np.bool_):
-        raise ValueError(f"`cells` must be True or False, not {cells!r}.")
+        raise ValueError(
+            '`cells` must be True or False. Make known bad cells NaN, and pass `missing="use"`.'
+        )
     n, own_gaps = rows.shape[-2], options.has_gaps
     if cells:
         # A cell that may lie in its column's own tail stays in while the rows are trimmed.

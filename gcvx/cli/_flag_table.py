@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gcvx.cli._errors import FileError, import_openpyxl, one_line
-from gcvx.cli._faults import Fault, in_words
+from gcvx.cli._faults import Fault, Faults
 from gcvx.cli._read import Table
 from gcvx.cli._report import aligned
 from gcvx.cli._write import check_writable, delimited, encoded, workbook, write_bytes
@@ -21,7 +21,7 @@ class Flags(NamedTuple):
     distances: np.ndarray  # from a fit without the row, and not squared
     pvalues: np.ndarray
     level: float
-    faults: list[list[Fault]]
+    faults: list[Faults]
 
     @property
     def flagged(self) -> np.ndarray:
@@ -31,10 +31,7 @@ class Flags(NamedTuple):
         """The header, and a list for each row in the order of the file."""
         table, numbers = self.table, (self.distances, self.pvalues, self.flagged)
         labels = table.labels or map(str, table.rows)
-        named = (
-            in_words(own) if flag else ""
-            for own, flag in zip(self.faults, self.flagged, strict=True)
-        )
+        named = map(str, self.faults)
         rows = zip(labels, table.rows, *(a.tolist() for a in numbers), named, strict=True)
         return [["label", table.unit, "distance", "pvalue", "outlier", "cells"], *map(list, rows)]
 
@@ -43,7 +40,7 @@ class Flags(NamedTuple):
         rows = [
             [*row[:2], *(str(a) if isinstance(a, complex) else a for a in fault)]
             for row, faults in zip(self.cells()[1:], self.faults, strict=True)
-            for fault in faults
+            for fault in faults.cells
         ]
         return [["label", self.table.unit, *Fault._fields], *rows]
 
@@ -55,7 +52,8 @@ class Flags(NamedTuple):
             "q": len(self.table.columns),
             "columns": self.table.columns,
             "rows": [
-                dict(zip(header, row, strict=True)) | {"cells": [*map(Fault.as_object, faults)]}
+                dict(zip(header, row, strict=True))
+                | {"cells": [*map(Fault.as_object, faults.cells)]}
                 for row, faults in zip(rows, self.faults, strict=True)
             ],
         }
@@ -91,7 +89,7 @@ def write(path: str, flags: Flags, *, sources: list[str]) -> None:
         data = (json.dumps(flags.as_object(), allow_nan=False) + "\n").encode()
     elif suffix != ".xlsx":
         data = encoded(flags.as_delimited("," if suffix == ".csv" else "\t"))
-    elif max(len(flags.pvalues), sum(map(len, flags.faults))) < _SHEET_ROWS:
+    elif max(len(flags.pvalues), sum(len(own.cells) for own in flags.faults)) < _SHEET_ROWS:
         data = workbook({"outliers": flags.cells(), "cells": flags.fault_cells()})
     else:
         raise FileError(f"cannot write {path}: a sheet holds {_SHEET_ROWS} rows; write .csv")

@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> None:
     fit, table, distances, pvalues = _judge(args)
     # JSON and workbooks have no infinity.
     distances = np.minimum(distances, np.finfo(float).max)
-    faults = faults_of(fit, table, pvalues < args.level, args.reference is None)
+    faults = faults_of(fit, table, pvalues < args.level, args.level, args.reference is None)
     flags = _flag_table.Flags(table, distances, pvalues, args.level, faults)
     against = "" if args.reference is None else f" of {args.file} against {args.reference}"
     say(
@@ -86,7 +86,8 @@ def run(args: argparse.Namespace) -> None:
         _flag_table.write(args.output, flags, sources=sources)
         say("note", f"Wrote the rows to {args.output}.")
     if args.plot is not None:
-        write_outliers(args.plot, fit, table, distances, flags.flagged, sources=sources)
+        faulty = np.array([bool(own.cells) for own in faults])
+        write_outliers(args.plot, fit, table, distances, flags.flagged, faulty, sources=sources)
         say("note", f"Wrote the picture to {args.plot}.")
     if args.json:
         print(json.dumps(flags.as_object(), allow_nan=False))

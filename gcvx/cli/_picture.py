@@ -55,18 +55,19 @@ def write_outliers(
     table: Table,
     distances: np.ndarray,
     flagged: np.ndarray,
+    faulty: np.ndarray,
     *,
     sources: list[str],
 ) -> None:
     """Draw each row's distance at its place in the file, label the farthest ones, and map the
-    residuals of those that are flagged."""
+    residuals of those that are flagged or have `faulty` cells."""
     from matplotlib.figure import Figure
 
     from gcvx import plot
 
     figure = Figure(figsize=(13, 6.5), layout="constrained")
     (ax, right), places, many = figure.subplots(1, 2), np.array(table.rows), len(distances) > 2000
-    shown = flagged if flagged.any() else ~flagged
+    shown = flagged | faulty | ~np.any(flagged | faulty)
     labels = [one_line(label) for label in table.labels] or [f"{table.unit} {i}" for i in places]
     names = {"rows": np.array(labels)[shown], "columns": [*map(one_line, table.columns)]}
     plot.cells(fit, table.values[shown], **names, ax=right)  # type: ignore[arg-type]
@@ -81,7 +82,8 @@ def write_outliers(
     if heights.max() > 20 * np.median(heights) > 0:
         ax.set_yscale("log")
     ax.set(xlabel=f"{table.unit} of the file", ylabel="Mahalanobis distance")
-    ax.legend()
+    ax.margins(x=0.12)
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     _save(path, figure, sources)
 
 

@@ -8,7 +8,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
 
 from .._base.inputs import unmasked
 from .._base.labels import labels_of
@@ -56,10 +56,10 @@ class Covariance(EmpiricalCovariance):
         if (bad := np.isinf(x) if with_gaps else ~np.isfinite(x)).any():
             raise ValueError(
                 f"Input X contains {'infinity' if with_gaps else 'NaN, infinity or masked cells'}, "
-                f"first in row {np.argwhere(bad)[0, 0]}. Drop such rows, or give them a "
-                "`sample_weight` of 0."
-                + ' To use their other cells pass `missing="use"`.'
-                * bool(np.isnan(x[bad]).any())
+                f"first in row {np.argwhere(bad)[0, 0]}. Drop such rows"
+                + ", or give them a `sample_weight` of 0" * has_fit_parameter(self, "sample_weight")
+                + "."
+                + ' To use their other cells pass `missing="use"`.' * bool(np.isnan(x[bad]).any())
             )
         return x, weights
 

@@ -35,11 +35,12 @@ class _Classes(NamedTuple):
     means: np.ndarray
     pooled: np.ndarray
     own: list[np.ndarray]  # the pooled one, for a class that has none
+    limits: np.ndarray  # the least and the largest value of each column that counts in full
 
     def log_densities(self, x: np.ndarray) -> np.ndarray:
         """By pooling, row and class. One eigendecomposition of each class serves every pooling."""
         units, found = np.sqrt(self.pooled.diagonal()), []
-        scales = np.outer(units, units)
+        scales, x = np.outer(units, units), np.clip(x, *self.limits)
         for mean, own in zip(self.means, self.own, strict=True):
             values, vectors = scipy.linalg.eigh(own / scales, self.pooled / scales)
             values = np.outer(1 - _POOLINGS, np.maximum(values, 1e-12)) + _POOLINGS[:, None]
@@ -146,7 +147,12 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
             pooled = self._estimate(np.vstack(residuals), len(x), None)[1]
         else:  # Nothing varies within a class, so the nearest mean decides.
             pooled = np.diag(np.where(np.ptp(x, axis=0) > 0, np.var(x, axis=0), 1))
-        return _Classes(np.array(means), pooled, [own.get(k, pooled) for k in range(len(counts))])
+        # A tied column's rare value lies dozens of deviations out, yet is no such surprise.
+        is_tied = np.mean(np.vstack(residuals) == 0, axis=0) > TIED if residuals else False
+        reach = np.where(is_tied, 3, 1e100) * np.sqrt(pooled.diagonal())
+        limits = np.array([np.min(means, axis=0) - reach, np.max(means, axis=0) + reach])
+        covariances = [own.get(k, pooled) for k in range(len(counts))]
+        return _Classes(np.array(means), pooled, covariances, limits)
 
     def _chosen(self, x: np.ndarray, labels: np.ndarray) -> tuple[float, np.ndarray]:
         """The pooling and its `_calibration`. Each class is cut into contiguous blocks."""
@@ -182,15 +188,15 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         self.classes_, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(counts) < 2:
             raise ValueError("`y` has only one class. Pass rows of at least two.")
-        priors = np.asarray(counts if self.priors is None else self.priors, float)
+        priors = np.asarray(counts if self.priors is None else self.priors)
         if priors.shape != counts.shape or not (np.all(priors >= 0) and 0 < priors.sum() < np.inf):
-            raise ValueError(f"`priors` needs {len(counts)} shares that are not negative or all 0.")
+            raise ValueError(f"`priors` must list the shares of {self.classes_}, in that order.")
         self.priors_, self._constants = priors / priors.sum(), np.ptp(x, axis=0) == 0
         with jax.enable_x64(True):
             plain = given, np.zeros(1 + len(counts))
             pooling, theta = self._chosen(x, labels) if chooses else plain
             found = self._classes(x, labels, np.ones(len(x), bool), _FOLDS if chooses else 2)
-        self.pooling_, self.means_ = float(pooling), found.means
+        self.pooling_, self.means_, self._limits = float(pooling), found.means, found.limits
         self.sharpness_, self.offsets_ = float(np.exp(theta[0])), theta[1:]
         self.covariances_ = self.pooling_ * found.pooled + (1 - self.pooling_) * np.array(found.own)
         return self
@@ -200,7 +206,7 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         check_is_fitted(self, "covariances_")
         x = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
         # A feature that never varied says nothing of the class, wherever a new row has it.
-        used, found = ~self._constants, []
+        x, used, found = np.clip(x, *self._limits), ~self._constants, []
         for mean, covariance in zip(self.means_, self.covariances_, strict=True):
             root = np.linalg.cholesky(covariance[np.ix_(used, used)])
             z = scipy.linalg.solve_triangular(root, (x - mean)[:, used].T, lower=True)

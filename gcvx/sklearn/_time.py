@@ -23,13 +23,16 @@ def _parsed(labels: Any) -> Any:
     return None
 
 
+def as_dates(labels: Any) -> Any:
+    """A pandas index of dates, or None if it is no such thing."""
+    if (kind := getattr(labels, "inferred_type", None)) == "string":
+        return _parsed(labels)
+    return labels if kind in ("datetime64", "datetime", "date", "period") else None
+
+
 def time_order(labels: Any, n: int) -> np.ndarray:
     """The rows from the oldest to the latest: by a pandas index of dates, or else as they stand."""
-    rows, kind = np.arange(n), getattr(labels, "inferred_type", None)
-    if kind == "string":
-        labels = _parsed(labels)
-    elif kind not in ("datetime64", "datetime", "date", "period"):
-        labels = None
+    rows, labels = np.arange(n), as_dates(labels)
     if labels is None:
         return rows
     # A row without a date stays beside its neighbour.

@@ -55,6 +55,10 @@ class PartialNewton(Solver):
     _in_span: ClassVar[bool] = True
     _uneven: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        if self.momentum not in (True, False):
+            raise ValueError("`momentum` must be True or False. Each step finds its own weight.")
+
     @property
     def _slowing(self) -> float:
         return 0.5 if self.momentum else 1.0
