@@ -48,14 +48,15 @@ def _against_baseline(case: Case, *args: Any) -> Case:
 def paper() -> Case:
     x = _rows(30, 50, 1)
 
-    def partial_newton() -> Timed:
+    def partial_newton(wrap: Any) -> Timed:
         options = dict(center=0.0, tol=TOL, solver=gcvx.solvers.PartialNewton())
-        scores = jax.jit(lambda x: gcvx.cross_validate(x, **PAPER, **options).scores)
-        compiled = scores.lower(x).compile()
-        return timed(lambda: compiled(x))
+        scores = wrap(lambda x: gcvx.cross_validate(x, **PAPER, **options).scores)
+        jax.block_until_ready(scores(x))
+        return timed(lambda: scores(x))
 
     case = _validation("The paper's experiment", x, **PAPER)
-    case.peers["our PartialNewton"] = partial_newton
+    case.peers["our PartialNewton"] = lambda: partial_newton(lambda f: f)
+    case.peers["the same under jit"] = lambda: partial_newton(jax.jit)
     return _against_baseline(case, x, reference.tyler(), "exp_pi1", PAPER_GRID)
 
 
