@@ -47,6 +47,7 @@ from .engine import validate_one
 from .result import CrossValidation, beside_best, warn_if_by_rule
 
 _LONG = 60  # seconds, beyond which a call says so first
+_CALL = 0.01  # seconds that any call spends between its stages
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +107,7 @@ def _explanation(request: Request, sample: Sample, options: RowOptions) -> Expla
         folds.name + f", by {folds.route.name}" * (folds.route != request.route),
         total,
         memory,
-        total / folds.rate + items * alphas * (count + 1) * folds.overhead,
+        _CALL + total / folds.rate + items * alphas * (count + 1) * folds.overhead,
     )
 
 
