@@ -133,13 +133,12 @@ def labelled() -> None:
     sets, rows = np.load(DATA / "outliers.npz"), []
     for name in (name for name in sets if f"{name}_outlier" in sets):
         x, labels = sets[name].astype(float), sets[f"{name}_outlier"]
-        own = -np.asarray(gcvx.estimate(x, trim=0.4).row_pvalues)
+        own = -OutlierDetector().fit(x).pvalues_
         peer = MinCovDet(random_state=0).fit(x).mahalanobis(x)
         rows.append([name, *(f"{roc_auc_score(labels, s):.3f}" for s in (own, peer))])
     table("AUC", ["", "gcvx", "MinCovDet"], rows)
-    pvalues = gcvx.estimate(
-        np.loadtxt(DATA / "octane.csv", delimiter=",", skiprows=1), trim=0.4
-    ).row_pvalues
+    octane = np.loadtxt(DATA / "octane.csv", delimiter=",", skiprows=1)
+    pvalues = OutlierDetector().fit(octane).pvalues_
     print("Octane, the eight least p-values:", np.argsort(pvalues)[:8], np.sort(pvalues)[:8])
 
 
