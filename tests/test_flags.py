@@ -105,7 +105,9 @@ def test_a_second_regime_does_not_hide_a_cluster_beyond_it():
     x = gaussian(np.random.default_rng(0), 700)
     x[:180, 0] = 7 + 2 * x[:180, 0]
     x[-75:, 1] += 17
-    assert not OutlierDetector().fit(x).support_[-75:].any()
+    assert not OutlierDetector(cells=False).fit(x).support_[-75:].any()
+    model = OutlierDetector().fit(x)  # it leaves out the one wrong cell, and keeps the others
+    assert model.bad_cells_[-75:, 1].all() and (model.predict(x[-75:]) == -1).all()
 
 
 def test_a_broken_identity_is_found_though_a_fifth_of_the_rows_break_it():
