@@ -110,6 +110,9 @@ def geodesic(
     A, and `optax.apply_updates` then gives B exp(A) B^H. A step that would change a log-eigenvalue
     by more than 4 is shortened. Weight decay shrinks S along the geodesic to the identity.
 
+    `inner` sees a logarithm in place of each matrix, so its state holds no usable parameters. One
+    that remembers its start, such as `prodigy`, works.
+
     `update` needs the parameters, and nothing may rescale its result: chain clipping and schedules
     inside `inner`. As everywhere in Optax, conjugate the `jax.grad` of complex parameters first.
 

@@ -2,7 +2,11 @@
 
 It matches a smooth median of the rows' log distances to that of the chi-squared law. A penalised
 fit lies much closer to its own rows than to new ones, so each distance is first changed to what it
-would be, very nearly, with its row held out.
+would be, very nearly, with its row held out. For ridge penalties that is Sherman and Morrison's
+formula at fixed weights, and for the geodesic ones a one-dimensional version. A penalty written as
+a function gets the formula of the built-in one whose gradient it has, or else a secant estimate.
+Under a structure with the projection P, a whitened unit row's leverage is multiplied by
+|P(y y^H)|^2.
 
 With too little shrinkage for the number of rows, no factor suits both new rows' distances and the
 data's variances. Then the variances decide: see `_on_the_datas_scale`.

@@ -2,7 +2,9 @@
 
 Holding out a row hardly changes the other weights. So the full sample's Jacobian, less that row and
 column, gives each fold's Newton steps. The first residual comes from updates of rank one. Each
-later one costs a Cholesky factor, and Anderson mixing corrects its step.
+later one costs a Cholesky factor, and Anderson mixing corrects its step. The last step is not
+checked by another: a fold stops when |G| times three times its last rate of decrease, and at least
+|G| / 1000, is within the tolerance.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,9 @@
-"""A factor of S as the unknown, for more pairwise differences than can be stored."""
+"""A factor of S as the unknown, for more pairwise differences than can be stored.
+
+Their weighted scatter is Z^H (D - W) Z, with W the pairs' weights and D its row sums, and their
+distances come from the Gram matrix. A row that nearly equals another has its differences taken one
+by one.
+"""
 
 from typing import Any
 
