@@ -4,8 +4,10 @@ from typing import Any, BinaryIO
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from ._base.trees import replaced
+from ._estimation.scatter import Dense, LowRank
 from ._terms import frame
 
 # A pickle looks up each class by the module and the name that it had.
@@ -24,6 +26,20 @@ def record_state(state: dict[str, Any]) -> dict[str, Any]:
     return {"novelty": None, "cells": None} | kept
 
 
+def _fit_from_leaves(file: BinaryIO, like: Any) -> Any:
+    """8a4db8a held a wide fit densely where its rows of padding reached the number of columns."""
+    start, own = file.tell(), like._scatter
+    try:
+        return eqx.tree_deserialise_leaves(file, like)
+    except RuntimeError:
+        if not isinstance(own, LowRank):
+            raise
+    file.seek(start)
+    square = jnp.zeros((*own.columns.shape[:-1], own.q), own.columns.dtype)
+    dense = Dense(own.logdet, square, square, own.q)
+    return eqx.tree_deserialise_leaves(file, replaced(like, _scatter=dense))
+
+
 def from_leaves(file: BinaryIO, like: Any) -> Any:
     """`eqx.tree_deserialise_leaves`, for files in which a fit's record is absent, or lacks its
     first leaf."""
@@ -34,7 +50,7 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
     def read(node: Any) -> Any:
         if not has_record(node):
             return eqx.tree_deserialise_leaves(file, node)
-        fit = eqx.tree_deserialise_leaves(file, replaced(node, _record=None))
+        fit = _fit_from_leaves(file, replaced(node, _record=None))
         end = file.tell()
         for record in node._record, replaced(node._record, novelty=None):
             try:

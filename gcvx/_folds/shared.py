@@ -2,8 +2,8 @@
 
 Whitened by the full sample's fit, every fold's scatter is close to I, and the full sample's
 Hessian, less the held-out row's part, serves as its Newton matrix. A fold that does not converge
-this way, such as one that loses a row of high leverage, falls back to the general solver. From q = 45
-the Newton matrix is inverted in float32; G is still computed in the data's precision.
+this way, such as one that loses a row of high leverage, falls back to the general solver. From
+q = 45 the Newton matrix is inverted in float32; G is still computed in the data's precision.
 """
 
 import functools
