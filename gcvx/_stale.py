@@ -3,7 +3,7 @@
 import numpy as np
 
 # An asset is stale if one return has more than this share of its weight.
-_STALE = 2 / 3
+_STALE = 2 / 3 + 1e-9  # so that rounding does not decide at exactly two thirds
 # So many zero returns in a row are a halt, or filler before a listing.
 _HALT = 10
 

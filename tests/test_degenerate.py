@@ -153,3 +153,12 @@ def test_digits():
     assert {0, 32, 39} <= set(np.flatnonzero(cv.ignored_columns))
     assert np.linalg.eigvalsh(cv.fit.covariance)[0] > 0
     assert not cv.at_edge
+
+
+@slow
+def test_a_column_that_is_constant_in_exactly_two_thirds_is_scored():
+    x, weights = sample(0, 18, 12), np.tile([1.0, 2, 3], 6)
+    rng = np.random.default_rng(0)
+    for j in range(12):
+        x[np.concatenate([k + 3 * rng.permutation(6)[:4] for k in range(3)]), j] = 0
+    assert not np.any(gcvx.cross_validate(x, weights=weights).ignored_columns)

@@ -19,8 +19,9 @@ from .._estimation.quantities import balanced
 from .._routes.incomplete import Incomplete
 from .._run.stages import stage
 
-# A column is left out if one value holds more than this share of the weight.
-_MOSTLY = 2 / 3
+# A column is left out if one value holds more than this share of the weight. The margin keeps
+# rounding from deciding at exactly two thirds.
+_MOSTLY = 2 / 3 + 1e-5
 # Singular values below this, relatively, count as zero. It covers data that passed through float32.
 _DEPENDENT = 3e-6
 
