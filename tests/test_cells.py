@@ -139,6 +139,19 @@ def test_a_discrete_columns_ordinary_values_are_not_bad_cells(dirty):
     assert not bad[:, :3].any() and bad[:, 3:][dirty[1][:, 3:]].mean() > 0.9
 
 
+def test_a_tied_columns_wild_values_are_bad_cells_and_its_long_tail_is_not():
+    x, rng = rows(0, 120, 8), np.random.default_rng(0)
+    x[:, 0], x[:, 1], x[:, 2] = rng.random(120) < 0.3, rng.poisson(0.4, 120), np.arange(120) % 2
+    x[:, 3] = (rng.random(120) < 0.4) * rng.lognormal(0, 1.5, 120)
+    x[:, 4] = rng.choice([0, 5, 100], 120, p=[0.55, 0.28, 0.17])
+    y = x.copy()
+    y[10:16, 0], y[20, 1], y[31, 2] = 999, -99, 1e30
+    fit = gcvx.estimate(y, cells=True)
+    np.testing.assert_array_equal(fit.bad_cells, x != y)
+    np.testing.assert_allclose(np.diag(fit.covariance)[:3], x.var(0)[:3], rtol=0.1)
+    assert np.all(np.asarray(fit.row_pvalues)[np.any(x != y, axis=1)] < 0.025)
+
+
 def test_bad_cells_are_stored(dirty, tmp_path):
     fit = dirty[2]
     gcvx.save(tmp_path / "fit", fit)

@@ -69,6 +69,15 @@ def test_a_tied_column_has_its_own_variance_in_a_target(name):
     assert np.all((relative > 0.5) & (relative < 2))
 
 
+def test_one_outlier_does_not_set_the_step_of_a_balanced_indicator():
+    x = np.c_[rows(0, q=7), np.arange(N) % 2]
+    y = x.copy()
+    y[3, 7] = 999  # in place of a 1, so that the median stays 1/2
+    for method in gcvx.estimate, lambda a: gcvx.fit(a, alpha=1.0):
+        # Clipped at 8 steps, it adds about 63 / N, a third, to the variance.
+        assert 0.9 < method(y).covariance[7, 7] / method(x).covariance[7, 7] < 1.4
+
+
 def test_an_indicator_keeps_its_variance_about_a_centre_near_its_mode():
     x = np.c_[rows(0, q=7), np.arange(N) % 40 == 0]
     assert_variances(gcvx.estimate(x, center=x.mean(axis=0)), x, 1.3)

@@ -52,12 +52,27 @@ class _Round(NamedTuple):
 def _suspects(table: Table, counted: Array) -> Array:
     """A discrete column's usual values are none, whatever the rest of their row holds.
 
-    A tied column has none at all: `estimate` clips it, and trimming judges its jumps.
+    A tied column has no part in the rows' law, and is judged by `_apart` alone.
     """
     near = jnp.sum(ties.nearest(table.u, counted), axis=0)
     discrete = (near > 2) & (near > _DISCRETE * jnp.sum(counted, axis=0))
     steps = jnp.abs(table.u) / table.deviations / ties.gaussian_deviation(table.u)
     return counted & (~discrete | (steps > ties.USUAL_STEPS))
+
+
+def _apart(table: Table) -> Array:
+    """The few cells of a tied column that lie 8 times as far out as any of the others.
+
+    A long tail, as of counts or amounts, has no such break.
+    """
+
+    def extended(top: Array) -> Array:
+        return jnp.max(jnp.where(table.moves <= ties.USUAL_STEPS * top, table.moves, top), axis=0)
+
+    step = jnp.ones_like(table.moves[0])
+    top = jax.lax.while_loop(lambda top: jnp.any(extended(top) > top), extended, step)
+    apart = table.moves > ties.USUAL_STEPS * top
+    return apart & (table.shares @ apart < _DISCRETE * (table.shares @ table.seen))
 
 
 def _first_round(table: Table, u: Array, counted: Array, suspects: Array) -> _Round:
@@ -187,11 +202,12 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         return (state[1] < _FEWEST_ROUNDS) | ~state[2] & (state[1] < _MOST_ROUNDS)
 
     found = jax.lax.while_loop(goes_on, advance, (first, jnp.int32(0), jnp.asarray(False)))[0]
-    bad = found.scores > _cut(found.scores, counted & firsts[:, None])
+    apart = _apart(table)
+    bad = apart | (found.scores > _cut(found.scores, counted & firsts[:, None]))
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * jnp.sum(bad, axis=1) <= jnp.sum(table.seen & table.varies, axis=1))[:, None]
     bad &= has_value(table.status) & (table.size > 4)
     wild = _wild(found.scores, bad, counted)
     tails = 2 * table.dimensions * jax.scipy.special.ndtr(-jnp.max(found.scores * wild, axis=1))
-    holds = jnp.any(wild, axis=1)
-    return Findings(bad, wild & (table.shares @ holds > _MANY), jnp.where(holds, tails, 1))
+    pvalues, wild = jnp.where(jnp.any(wild, axis=1), tails, 1), wild | bad & apart
+    return Findings(bad, wild & (table.shares @ jnp.any(wild, axis=1) > _MANY), pvalues)

@@ -69,7 +69,10 @@ class Deviations(NamedTuple):
     @staticmethod
     def of(offsets: Array, cells: Array, tied: Array) -> "Deviations":
         lengths, far = modulus(offsets), linalg.by_precision(offsets, 1e60, 1e9)
-        others = jnp.where(nearest(offsets, cells > 0), 0, cells)
+        near = nearest(offsets, cells > 0)
+        # A centre midway between two levels, as of a balanced design, has a step to each.
+        first = jnp.take_along_axis(offsets, jnp.argmax(near, axis=0)[None], axis=0)
+        others = jnp.where(near & jnp.all(~near | (offsets == first), axis=0), 0, cells)
         sizes = median(lengths, jnp.where(tied & jnp.any(others > 0, axis=0), others, cells))
         scaled = linalg.ratio(offsets, jnp.maximum(sizes, lengths / far))
         clipped = scaled / jnp.where(tied, jnp.maximum(modulus(scaled) / USUAL_STEPS, 1), 1)
