@@ -64,6 +64,11 @@ def identity(like: Array) -> Array:
     return jnp.eye(like.shape[-1], dtype=like.dtype)
 
 
+def product(a: Array, b: Array) -> Array:
+    """A B. On a CPU, a batch of tiny products is faster as elementwise arithmetic."""
+    return a @ b if len(b) >= 8 else jnp.sum(a.T[:, :, None] * b[:, None], axis=0)
+
+
 def outer_sum(rows: Array, weights: Array) -> Array:
     """The sum of w_i x_i x_i^H."""
     (n, q), weighted = rows.shape, rows * weights[:, None]

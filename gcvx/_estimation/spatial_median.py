@@ -66,7 +66,10 @@ def _newton(x: Array, shares: Array, centre: Array) -> tuple[Array, Array]:
     strides = np.array([[1], [1 / 2], [1 / 8], [1 / 64], [1 / 1024]], x.dtype)
     moves = jnp.concatenate([strides * newton, safe * local.descent[None]])
     # The change in mean distance, in a form that a huge row cannot swamp.
-    change = jnp.sum(moves**2, axis=1)[:, None] - 2 * moves @ local.offsets.T
+    along = jnp.concatenate(
+        [strides * (local.offsets @ newton), safe * (local.offsets @ local.descent)[None]]
+    )
+    change = jnp.sum(moves**2, axis=1)[:, None] - 2 * along
     gains = linalg.ratio(change, jnp.sqrt(jnp.maximum(exact**2 + change, 0)) + exact) @ shares
     move = moves[jnp.argmin(jnp.where(jnp.isnan(gains), jnp.inf, gains))]
     # The mean distance has a corner at each row, which no smooth method would reach.

@@ -133,7 +133,8 @@ class Objective(Term):
 
         def hvp(a: Array) -> Array:
             along = linalg.quadratic(z, a) / lengths
-            return linalg.hermitian(a @ scatter + linalg.outer_sum(z, second * along / lengths))
+            of_weights = linalg.outer_sum(z, second * along / lengths)
+            return linalg.hermitian(linalg.product(a, scatter) + of_weights)
 
         def restricted(u: Array) -> Array:
             squares = linalg.abs2(z @ jnp.conj(u)) / lengths[:, None]

@@ -138,7 +138,7 @@ class Frame(Node):
 
     def congruent(self, middle: Array) -> "Frame":
         """The frame of B `middle` B^H, for a B that is lower triangular if it may be."""
-        return Frame.from_lower(self.factor @ lapack.cholesky(middle, False))
+        return Frame.from_lower(linalg.product(self.factor, lapack.cholesky(middle, False)))
 
     def _with(self, factor: Array, whitener: Array, logdet: Array) -> Any:
         return replaced(self, factor=factor, whitener=whitener, logdet=logdet)

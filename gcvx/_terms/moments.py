@@ -61,7 +61,7 @@ def _mean_log(frame: Frame) -> Expansion:
 
 def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
     trace = jnp.sum(linalg.abs2(half) * frame.counts)
-    share = half @ adjoint(half) / trace
+    share = linalg.product(half, adjoint(half)) / trace
     gradient = sign * frame.weigh(share)
 
     def restricted(u: Array) -> Array:
@@ -72,7 +72,9 @@ def _log_trace(frame: Frame, half: Array, sign: float) -> Expansion:
     return Expansion(
         value=jnp.log(trace) - math.log(frame.q),
         gradient=gradient,
-        hvp=lambda a: linalg.hermitian(a @ share) - linalg.dot(gradient, a) * gradient,
+        hvp=lambda a: (
+            linalg.hermitian(linalg.product(a, share)) - linalg.dot(gradient, a) * gradient
+        ),
         closed_form=restricted,
         stretch=jnp.zeros_like(trace),
         size=linalg.norm(gradient),
