@@ -2,8 +2,8 @@
 
 import numpy as np
 
-# An asset is stale if one return has more than this share of its weight.
-_STALE = 2 / 3 + 1e-9  # so that rounding does not decide at exactly two thirds
+from ._base.ties import STALE
+
 # So many zero returns in a row are a halt, or filler before a listing.
 _HALT = 10
 
@@ -20,7 +20,7 @@ def stale_assets(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if (seen := days & ~np.isnan(column)).any():
             totals = np.bincount(np.unique(column[seen], return_inverse=True)[1], weights[seen])
             shares[j] = totals.max() / totals.sum()
-    return shares > _STALE if np.any(shares <= _STALE) else shares == 1
+    return shares > STALE if np.any(shares <= STALE) else shares == 1
 
 
 def halts(x: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -13,6 +13,9 @@ from .trees import frozen
 
 # Beyond this share of ties the median deviation says little of a column's variance.
 TIED = 0.4
+# A column is stale if one value holds more than this share of its weight. The margin keeps rounding
+# from deciding at exactly two thirds.
+STALE = 2 / 3 + 1e-5
 # A tied column is clipped at this many times its usual step.
 USUAL_STEPS = 8.0
 

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._base.status import FitWarning, has_value
+from .._base.ties import STALE
 from .._base.trees import is_concrete
 from .diagnosis import is_local, name_columns
 from .request import Request, Sample, item
@@ -17,8 +18,6 @@ from .result import Fit
 
 # A variance has moved far if it is this many times the column's own, beyond sampling error.
 _FAR = 8.0
-# A column is stale if one value fills this share of its rows.
-_STALE = 0.9
 _ROWS_SCREENED, _ITEMS_EXAMINED = 32, 8
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
@@ -124,14 +123,14 @@ def _moved_variances(
         centre = np.broadcast_to(one.center, one.x.shape[1:])[suspects]
     squares, n = np.abs(x - centre) ** 2, weights.sum() ** 2 / np.sum(weights**2)
     ties = np.sum(weights[:, None] * (squares == 0), axis=0) / weights.sum()
-    stale = (ties > 1 - 1e-9) | ((ties >= _STALE) & (np.sum(squares == 0, axis=0) > 2))
+    stale = (ties > 1 - 1e-9) | ((ties > STALE) & (np.sum(squares == 0, axis=0) > 2))
     plain, found = weights @ squares / weights.sum(), []
     # The automatic target gives a constant column its due, which is next to nothing.
     due = np.where(plain > 0, np.abs(np.log(variances / plain)) < np.log(_FAR), False)
     due |= (plain == 0) & (isinstance(target, str) and target == "auto")
     if len(columns := np.flatnonzero(stale & ~due)):
         j = columns[np.argmax(ties[columns])]
-        how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in nearly all rows"
+        how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in most rows"
         found.append(
             f"{how}{where}: {named(columns)}. This loss and target give {named([j])} the variance "
             f"{variances[j]:.3g}, where its own data have {plain[j]:.3g}. Use `gcvx.estimate`, "

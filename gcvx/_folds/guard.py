@@ -13,15 +13,13 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
 from .._base.quantiles import median
+from .._base.ties import STALE
 from .._base.trees import frozen, when
 from .._estimation.problem import Problem, nearest_row
 from .._estimation.quantities import balanced
 from .._routes.incomplete import Incomplete
 from .._run.stages import stage
 
-# A column is left out if one value holds more than this share of the weight. The margin keeps
-# rounding from deciding at exactly two thirds.
-_MOSTLY = 2 / 3 + 1e-5
 # Singular values below this, relatively, count as zero. It covers data that passed through float32.
 _DEPENDENT = 3e-6
 
@@ -42,13 +40,13 @@ class Guard(NamedTuple):
         return self.dimension < len(self.columns)
 
 
-def _tied_columns(x: Array, cells: Array) -> Array:
+def _stale_columns(x: Array, cells: Array) -> Array:
     shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
     ties, single = jnp.sum(shares * (x == median(x, cells)), axis=0), jnp.max(shares, axis=0)
-    tied = (ties > _MOSTLY) & (ties > single * (1 + 1e-3))
+    stale = (ties > STALE) & (ties > single * (1 + 1e-3))
     # Sparse data has no good columns to prefer.
-    tied = jnp.where(jnp.all(tied), ties > 1 - 1e-6, tied)
-    return tied & ~jnp.all(tied)
+    stale = jnp.where(jnp.all(stale), ties > 1 - 1e-6, stale)
+    return stale & ~jnp.all(stale)
 
 
 def _marginal(problem: Problem, spanning: Array, count: Array) -> tuple[Array, Array]:
@@ -107,7 +105,7 @@ def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
     """`labels` is shared by equal rows."""
     problem = frozen(problem)
     (n, q), known = problem.rows.shape, not problem.model.centring.estimated
-    columns = _tied_columns(problem.rows, problem.cells)
+    columns = _stale_columns(problem.rows, problem.cells)
     sparse = _sparse_columns(problem, columns)
     used, rows, _ = _complete_rows(problem, columns | sparse)
     # The triangular factor has the singular values, at a fraction of the cost.
