@@ -220,7 +220,8 @@ def test_the_log_of_any_size_of_input_and_of_padded_input_is_right():
     output = dict(zip(names, np.asarray(probe(POOL, x, mask)[0]), strict=True))
     for name, power in (("tiny", -100), ("huge", 100)):
         assert_allclose(output[name], output["plain"] + power * np.log(4) * np.eye(Q), atol=1e-4)
-    short = gcvx.fit(x[0, :12].astype(float), POOL.loss, POOL.penalty, 200.0)
+    with pytest.warns(gcvx.FitWarning, match="Constant in most rows: column 29"):
+        short = gcvx.fit(x[0, :12].astype(float), POOL.loss, POOL.penalty, 200.0)
     assert_allclose(output["padded"], scipy.linalg.logm(np.asarray(short.covariance)), atol=1e-3)
 
 
