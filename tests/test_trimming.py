@@ -29,6 +29,22 @@ def test_a_tight_cluster_is_trimmed_and_the_rest_taken_back():
     assert not kept[:, :8].any() and kept[:, 8:].mean() > 0.97
 
 
+@pytest.mark.parametrize("bad, shift", [(57, 2.5), (70, 3.0)])
+def test_a_second_mode_does_not_pass_for_a_heavy_tail(bad, shift):
+    x = np.random.default_rng(0).standard_normal((20, 190, 8))
+    x[:, :bad] += shift
+    kept = np.array([gcvx.estimate(rows, trim=0.4).kept for rows in x])
+    assert kept[:, :bad].mean() < 0.02 and kept[:, bad:].mean() > 0.98
+
+
+def test_a_skewed_tail_and_the_last_level_of_a_rating_are_no_second_mode():
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        x = rng.standard_normal((190, 8))
+        x[:, 0], x[:, 1] = rng.exponential(size=190), rng.choice(4, 190, p=[0.3, 0.3, 0.2, 0.2])
+        assert np.mean(gcvx.estimate(x, trim=0.4).kept) > 0.93
+
+
 @pytest.mark.slow
 def test_the_result_is_that_of_the_kept_rows_and_judges_the_others():
     for make in gcvx.estimate, lambda x, **more: gcvx.fit(x, alpha="auto", **more):

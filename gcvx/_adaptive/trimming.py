@@ -18,10 +18,10 @@ from .._base.ties import USUAL_STEPS
 from .._base.trees import frozen
 from .._estimation.law import Distances, fitted_law
 from .blocks import FOLDS, Folds
+from .clusters import aligned, heterogeneity, outlyingness, second_mode
 from .columns import Table
-from .held_out import FreeRows, Ridged, evenly
+from .held_out import FreeRows, Ridged
 
-_DIRECTIONS, _SAMPLED = 96, 256  # rows that give directions, and the medians along them
 _CONCENTRATIONS, _RETURNS = 8, 12
 _RIDGE, _LEAST_RIDGE = 0.3, 0.01
 # The search needs a larger ridge than prediction does. Only thin directions call for a smaller one.
@@ -29,8 +29,9 @@ _THIN = 10.0
 # In normal scores under the law of the distances: a row is ordinary below the first. Below the
 # second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
 # Those would come back one by one.
-_ORDINARY, _RARE, _COSINE = 2.0, 3.6, 0.7
+_ORDINARY, _RARE = 2.0, 3.6
 _SLACK, _FIRST_REACH = 0.25, 3.0
+_STRADDLES = 0.05  # of the rows: a subset with more in a second mode spans two
 
 Select = Callable[[Ridged, Array], Array]
 
@@ -112,20 +113,6 @@ def _fit_apart(rows: Rows, weights: Array, size: Array) -> Ridged:
     return jax.lax.fori_loop(0, jnp.where(apart, FOLDS, 1), hold_out, blank)
 
 
-def _outlyingness(whitened: Array, shares: Array) -> Array:
-    """Stahel and Donoho's: the most median deviations from the median, along other rows.
-
-    The rows of a tight cluster stand out along each other, however small a determinant they give.
-    """
-    (sources, real), (sampled, filled) = evenly(shares, _DIRECTIONS), evenly(shares, _SAMPLED)
-    rows = linalg.realified(whitened).astype(jnp.float32)
-    along, weights = rows @ rows[sources].T, (shares[sampled] * filled)[:, None].astype(rows.dtype)
-    along = jnp.abs(along - quantile(along[sampled], weights, 0.5))
-    others = real & (jnp.arange(len(rows))[:, None] != sources)
-    ratios = linalg.ratio(along, quantile(along[sampled], weights, 0.5))
-    return jnp.max(jnp.where(others, ratios, 0), axis=1).astype(shares.dtype)
-
-
 def _settled(
     rows: FreeRows, fit: Callable[[Array], Ridged], kept: Array, select: Select, most: int
 ) -> tuple[Array, Ridged]:
@@ -141,25 +128,6 @@ def _settled(
 
     blank = Ridged(rows.shares, rows.z, rows.q, rows.q)
     return jax.lax.while_loop(goes_on, advance, (~kept, blank, kept, 0))[:2]
-
-
-def _heterogeneity(fit: Ridged, weights: Array) -> Array:
-    """Large for a subset that has swallowed a tight cluster, though its determinant is small:
-    its rows are then outlying among themselves, or their distances differ widely."""
-    shares, inside = weights / jnp.sum(weights), weights > 0
-    logs = jnp.log(jnp.where(inside, fit.distances, 1) + 1e-30)
-    deviation = jnp.sqrt(shares @ (logs - shares @ logs) ** 2)
-    return deviation + jnp.log(
-        shares @ jnp.where(inside, _outlyingness(fit.whitened, weights), 0) + 1
-    )
-
-
-def _aligned(whitened: Array, weights: Array) -> Array:
-    """Whether each row points the way of the other rows of positive weight."""
-    rows = linalg.realified(whitened)
-    units = linalg.ratio(rows, linalg.norm(rows, 1)[:, None])
-    others = weights @ units - weights[:, None] * units
-    return jnp.sum(units * others, axis=1) > _COSINE * linalg.norm(others, 1)
 
 
 def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
@@ -179,11 +147,11 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         jnp.stack([shares / jnp.maximum(lengths, free.q / 4), shares])
     )
     views = jnp.concatenate([free.z[None], pilots.whitened])
-    outlying = jax.lax.map(lambda view: _outlyingness(view, shares), views)
+    outlying = jax.lax.map(lambda view: outlyingness(view, shares), views)
     orders = lengths, pilots.distances[0], jnp.max(outlying, axis=0), -pilots.distances[1]
     starts = jax.vmap(nearest)(jnp.stack(orders))
 
-    def concentrated(start: Array) -> tuple[Array, Array, Array]:
+    def concentrated(start: Array) -> tuple[Array, ...]:
         kept, fit = _settled(
             free,
             lambda w: _fit(rows, w, size),
@@ -191,14 +159,14 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
             lambda f, _: nearest(f.distances),
             _CONCENTRATIONS,
         )
-        return kept, fit.logdet, _heterogeneity(fit, shares * kept)
+        beyond = second_mode(fit.whitened, rows.size * shares, ~kept)
+        return kept, beyond, fit.logdet, heterogeneity(fit, shares * kept)
 
-    subsets, logdets, heterogeneities = jax.vmap(concentrated)(starts)
-    core = subsets[
-        jnp.argmin(
-            jnp.where(heterogeneities <= jnp.min(heterogeneities) + _SLACK, logdets, jnp.inf)
-        )
-    ]
+    subsets, beyond, logdets, mixed = jax.vmap(concentrated)(starts)
+    # A subset that spans two modes can have as small a determinant as one that does not.
+    straddles = (subsets & jnp.any(beyond, axis=0)) @ shares > _STRADDLES
+    mixed = jnp.where(straddles & ~jnp.all(straddles), jnp.inf, mixed)
+    core = subsets[jnp.argmin(jnp.where(mixed <= jnp.min(mixed) + _SLACK, logdets, jnp.inf))]
 
     def ordinary(fit: Ridged, kept: Array) -> Array:
         logs = jnp.log(fit.distances * free.dimensions / free.q)
@@ -206,7 +174,8 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         law, covered = fitted_law(distances, shares, rows.size, 1 - trim, 1.0)
         scores = law.scores(distances)
         distant = scores > _ORDINARY
-        clustered = distant & _aligned(fit.whitened, shares * distant)
+        clustered = distant & aligned(fit.whitened, shares * distant)
+        clustered |= second_mode(fit.whitened, rows.size * shares, ~kept)
         # Seen from the core, a second regime passes for a tail that reaches a cluster beyond it.
         # So the farthest rows wait for a fit to the nearer ones.
         edge = jnp.max(jnp.where(core, fit.distances, 0))
