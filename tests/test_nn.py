@@ -14,6 +14,7 @@ import gcvx
 from gcvx import Status
 from gcvx.losses import Custom, StudentT, Tyler
 from gcvx.nn import ScatterPool, Whiten
+from gcvx.nn._finite import finite_derivative
 from gcvx.penalties import KL, Geodesic, Sphericity
 
 from .helpers import normal, sample
@@ -105,6 +106,15 @@ def test_failed_items_add_zero_to_a_shared_gradient():
     alone = probe(POOL, x[index], mask[index])[2]["alpha"]
     assert abs(alone) > 0.01
     assert_allclose(alone, copies / len(x), rtol=1e-4)
+
+
+def test_a_shared_value_loses_only_the_derivative_of_the_item_that_failed():
+    def root(shared, own):
+        shared, own = finite_derivative((shared, own))
+        return jnp.sqrt(shared * own)
+
+    total = jax.grad(lambda t: jnp.nansum(jax.vmap(root, (None, 0))(t, np.array([4.0, -1, 16]))))
+    assert total(1.0) == pytest.approx((2 + 4) / 2)
 
 
 @slow

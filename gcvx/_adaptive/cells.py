@@ -30,6 +30,7 @@ _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
 _CLEAR, _FAR = 3.5, 4.5  # normal scores
 _MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
+_REACHES = 16  # along a tail without a break: any two of them go at least 8 times as far
 _DISCRETE = 0.1  # of a column's cells at its median
 
 
@@ -66,11 +67,10 @@ def _apart(table: Table) -> Array:
     A long tail, as of counts or amounts, has no such break.
     """
 
-    def extended(top: Array) -> Array:
+    def extended(_: Array, top: Array) -> Array:
         return jnp.max(jnp.where(table.moves <= ties.USUAL_STEPS * top, table.moves, top), axis=0)
 
-    step = jnp.ones_like(table.moves[0])
-    top = jax.lax.while_loop(lambda top: jnp.any(extended(top) > top), extended, step)
+    top = jax.lax.fori_loop(0, _REACHES, extended, jnp.ones_like(table.moves[0]))
     apart = table.moves > ties.USUAL_STEPS * top
     return apart & (table.shares @ apart < _DISCRETE * (table.shares @ table.seen))
 

@@ -118,7 +118,8 @@ def attach(solution: T, args: Any, tangent: Callable[[T, Any, Push], T]) -> T:
     of `f(args)`. It must close over no traced value.
     """
     own, own_skeleton = split_arrays(solution)
-    arrays, skeleton = split_arrays((frozen(solution), args))
+    arrays, skeleton = split_arrays((solution, args))
+    arrays[: len(own)] = frozen(own)  # after the split, as a frozen tracer may be a Python float
     outputs = tuple(i for i, a in enumerate(own) if eqx.is_inexact_array(a))
     found = _attached.bind(*arrays, rule=_Rule(tangent, skeleton, outputs))
     return _at(own, own_skeleton, dict(zip(outputs, found, strict=True)))
