@@ -8,7 +8,7 @@ from jax import Array
 
 from .autodiff import Push, attach
 from .linalg import eps, ratio
-from .trees import choose, frozen
+from .trees import frozen
 
 _LARGE = 2**16  # values
 
@@ -29,30 +29,28 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     # With the rows along the last axis, a CPU compares them as vectors however few the columns.
     keys, weights = jax.lax.optimization_barrier((keys.T, weights.T))
 
-    def refine(place: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """The bracket's least key, and the weight below each of its ends."""
-        found, low, high = state
+    def reaches(counted: Array) -> Array:
+        return jnp.sum(counted.astype(weights.dtype) * weights, axis=-1) >= needed
+
+    def refine(place: Array, found: Array) -> Array:
         # The first sum wraps round from the least integer to 0, which settles the sign.
         trial = found + (info.dtype.type(1) << (info.bits - 1 - place).astype(info.dtype))
-        below = jnp.sum((keys < trial[..., None]).astype(weights.dtype) * weights, axis=-1)
-        return choose(below < needed, (trial, below, high), (found, low, below))
+        return jnp.where(reaches(keys < trial[..., None]), found, trial)
 
-    def is_open(state: tuple[Array, Any]) -> Array:
-        place, (_, low, high) = state
-        return (place < info.bits) & jnp.any(high - low > 1.5 * lightest)
+    def refine_byte(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """The least key with the bits so far is the answer, usually, after half of them."""
+        place, found, _, _ = state
+        found = jax.lax.fori_loop(0, 8, lambda i, found: refine(place + i, found), found)
+        key = jnp.min(jnp.where((keys >= found[..., None]) & (weights > 0), keys, info.max), -1)
+        is_open = (place + 8 < info.bits) & ~jnp.all(reaches(keys <= key[..., None]))
+        return place + 8, found, key, is_open
 
     least = jnp.full(values.shape[1:], info.min, info.dtype)
-    zeros = jnp.zeros(least.shape, weights.dtype)
-    start = least, zeros, zeros + jnp.inf
     if values.size < _LARGE:
-        found = jax.lax.fori_loop(0, info.bits, refine, start)[0]
+        found = jax.lax.fori_loop(0, info.bits, refine, least)
     else:
-        # Without ties, each bracket holds one value after about half of the bits.
-        lightest = jnp.min(jnp.where(weights > 0, weights, jnp.inf), axis=-1)
-        found = jax.lax.while_loop(
-            is_open, lambda s: (s[0] + 1, refine(*s)), (jnp.int32(0), start)
-        )[1][0]
-        found = jnp.min(jnp.where((keys >= found[..., None]) & (weights > 0), keys, info.max), -1)
+        start = jnp.int32(0), least, least, jnp.asarray(True)
+        found = jax.lax.while_loop(lambda state: state[-1], refine_byte, start)[2]
     return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
 
 

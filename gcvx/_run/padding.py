@@ -17,7 +17,8 @@ def bucket(count: int, fine: bool = False) -> int:
     """
     if fine and count <= 60:
         return -(-count // 6) * 6
-    per_octave = 32 if count > 4096 else 8 if count > 512 else 4 if fine or count > 128 else 2
+    medium, large = (0, 128) if fine else (128, 512)
+    per_octave = 32 if count > 4096 else 8 if count > large else 4 if count > medium else 2
     step = (1 << (max(count, 16) - 1).bit_length()) // (2 * per_octave)
     return -(-max(count, 16) // step) * step
 
