@@ -223,3 +223,22 @@ def test_a_skewed_tables_own_tails_do_not_flag_its_rows():
         np.mean(detector.pvalues_ < 0.025) < 0.06
         and np.mean(detector.predict(table[190:]) < 0) < 0.06
     )
+
+
+@slow
+@pytest.mark.parametrize("zeros, spread", [(0.35, 1), (0.39, 1), (0.47, 1), (0.5, 1), (0, 2)])
+def test_a_column_of_amounts_neither_collapses_nor_flags_its_rows(zeros, spread):
+    rng, flagged = np.random.default_rng(0), []
+    for _ in range(6):
+        x = rng.standard_normal((300, 8))
+        x[:, 0] = rng.lognormal(0, spread, 300) * (rng.permutation(300) >= 300 * zeros)
+        found = OutlierDetector().fit(x)
+        assert found.covariance_[0, 0] > 0.2 and found.bad_cells_[:, 0].mean() <= 0.25
+        flagged.append(np.mean(found.pvalues_ < 0.025))
+    assert np.mean(flagged) < 0.07
+
+
+@slow
+def test_an_election_survey_with_the_sizes_of_towns():
+    table = pytest.importorskip("statsmodels.datasets").anes96.load().data
+    assert np.mean(OutlierDetector().fit_predict(table) < 0) < 0.1

@@ -163,6 +163,18 @@ def test_tied_columns_keep_their_variances_and_correlations(name, trim):
     assert np.abs(found.correlation - np.corrcoef(x.T)).max() < 0.17
 
 
+@pytest.mark.parametrize("zeros", [80, 90, 94, 95, 96])
+@pytest.mark.parametrize("origin, unit", [(0, 1), (0.1, -3)])
+def test_a_tied_value_beside_the_median_keeps_its_columns_variance(zeros, origin, unit):
+    rng, x = np.random.default_rng(0), rows(0)
+    amounts = rng.exponential(size=N) * np.where(np.arange(N) >= N - 3, -1, 1)
+    x[:, 0] = origin + unit * rng.permutation(np.where(np.arange(N) < zeros - 3, 0, amounts))
+    x[:, 1] = origin + unit * rng.permutation(np.where(np.arange(N) < zeros, 0, abs(amounts)))
+    assert_variances(gcvx.estimate(x), x, 1.3)
+    ratios = (penalties.KL("diagonal").bind(x).target / x.var(0))[:2]
+    assert np.all((ratios > 0.8) & (ratios < 1.01))
+
+
 def test_a_rare_level_does_not_hide_the_thin_directions():
     x = np.c_[rows(1, q=6, r=0.9999), np.arange(N) == 17, np.arange(N) % 90 == 5]
     assert shape_distance(gcvx.estimate(x).covariance[:6, :6], chain(6, 0.9999)) < 0.8

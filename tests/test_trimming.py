@@ -37,6 +37,25 @@ def test_a_second_mode_does_not_pass_for_a_heavy_tail(bad, shift):
     assert kept[:, :bad].mean() < 0.02 and kept[:, bad:].mean() > 0.98
 
 
+@pytest.mark.parametrize("shift", [10, 35, 1e4])
+@pytest.mark.parametrize("signs", [[1], [1, -1]])
+def test_far_clusters_beside_heavy_tails_are_trimmed(shift, signs):
+    rng = np.random.default_rng(0)
+    for _ in range(6):
+        x = rng.standard_normal((190, 8)) / np.sqrt(rng.chisquare(3, (190, 1)) / 3)
+        x[:56] += shift * np.resize(signs, (56, 1))
+        kept = np.asarray(gcvx.estimate(x, trim=0.4).kept)
+        assert not kept[:56].any() and kept[56:].mean() > 0.9
+
+
+def test_a_tail_over_several_decades_is_taken_back():
+    rng, kept = np.random.default_rng(0), []
+    for _ in range(10):
+        x = np.c_[rng.lognormal(0, 2, 190), rng.standard_normal((190, 7))]
+        kept.append(np.mean(gcvx.estimate(x, trim=0.4).kept))
+    assert np.mean(kept) > 0.92
+
+
 def test_a_skewed_tail_and_the_last_level_of_a_rating_are_no_second_mode():
     rng = np.random.default_rng(0)
     for _ in range(10):

@@ -13,7 +13,7 @@ from jax import Array
 from scipy.special import ndtr
 
 from .._base import linalg, ties
-from .._base.quantiles import quantile
+from .._base.quantiles import quantile, quantiles
 from .._base.status import has_value
 from .._base.trees import frozen
 from .._estimation.cells import CUT, CellLaw, Cells, lanes_for, swept
@@ -27,11 +27,12 @@ from .weights import t_weights
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
-_CLEAR, _FAR = 3.5, 4.5  # normal scores
+_CLEAR, _FAR, _FARTHER = 3.5, 4.5, 7.0  # normal scores
 _MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
+_MOST_BAD = 0.25  # of a column: more are its own tail, unless they stand apart
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
 _REACHES = 16  # along a tail without a break: any two of them go at least 8 times as far
-_DISCRETE = 0.1  # of a column's cells at its median
+_DISCRETE = 0.1  # of a column's cells at one of its quartiles
 
 
 class Findings(NamedTuple):
@@ -55,7 +56,9 @@ def _suspects(table: Table, counted: Array) -> Array:
 
     A tied column has no part in the rows' law, and is judged by `_apart` alone.
     """
-    near = jnp.sum(ties.nearest(table.u, counted), axis=0)
+    parts, cells = table.u.real.astype(jnp.float32), counted.astype(jnp.float32)
+    quartiles = quantiles(parts, cells, 0.25, 0.5, 0.75)
+    near = jnp.max(jnp.sum(counted & (parts == quartiles[:, None]), axis=1), axis=0)
     discrete = (near > 2) & (near > _DISCRETE * jnp.sum(counted, axis=0))
     steps = jnp.abs(table.u) / table.deviations / ties.gaussian_deviation(table.u)
     return counted & (~discrete | (steps > ties.USUAL_STEPS))
@@ -137,16 +140,19 @@ def _cut(scores: Array, counted: Array) -> Array:
     return jnp.min(jnp.where(many & jnp.any(many & clear), _CUTS.astype(scores.dtype), jnp.inf))
 
 
-def _wild(scores: Array, bad: Array, counted: Array) -> Array:
-    """The clearly bad cells, if few more lie just beyond `CUT` than chance explains.
+def _have_gaps(scores: Array) -> tuple[Array, Array]:
+    """Whether each column's far cells stand apart from its others, and whether the table's do.
 
-    A heavy tail thins out gradually, and so has more cells near than far. The whole table must
-    show the gap clearly, and the column must not contradict it.
+    A heavy tail thins out gradually, so more cells lie just beyond `CUT` than chance explains, and
+    about as many as in the next interval.
     """
-    far, near = jnp.sum(bad & (scores > _FAR), 0), jnp.sum((scores > CUT) & (scores <= _FAR), 0)
-    chance = 0.01 * jnp.sum(counted, axis=0, dtype=scores.dtype)
-    in_table = jnp.sum(far) > jnp.maximum(3 * jnp.sum(near - chance), 0)
-    return bad & (scores > _CLEAR) & in_table & (far > near - chance - 3 * jnp.sqrt(chance))
+    near, middle, far = (
+        jnp.sum((scores > low) & (scores <= high), axis=0, dtype=scores.dtype)
+        for low, high in ((CUT, _FAR), (_FAR, _FARTHER), (_FAR, jnp.inf))
+    )
+    chance = 0.01 * jnp.sum(scores > 0, axis=0, dtype=scores.dtype)
+    in_column = (near <= chance + 3 * jnp.sqrt(chance)) | (middle > 2.5 * (near - chance))
+    return in_column, jnp.sum(far) > jnp.maximum(3 * jnp.sum(near - chance), 0)
 
 
 def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
@@ -188,13 +194,13 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         law = last.law._replace(df=jnp.minimum(df / 2 + 1, 100), level=level)
         shares = table.shares[:, None] * counted
         law = jax.lax.fori_loop(0, 2, lambda _, law: _rescaled(cells, law, shares), law)
-        scores = jnp.where(suspects, cells.scores(law), 0)
-        flagged = scores > CUT
+        scores = jnp.where(counted, cells.scores(law), 0)
+        flagged = suspects & (scores > CUT)
         unknown = flagged | missing
         filled = jnp.where(unknown, centres + offsets - cells.errors, u)
         noise = table.shares @ jnp.where(unknown, cells.variances, 0) / (table.shares @ robust)
         settled = jnp.sum(flagged != last.flagged) <= 0.03 * jnp.sum(flagged)
-        done = settled | jnp.isinf(_cut(scores, counted & firsts[:, None]))
+        done = settled | jnp.isinf(_cut(jnp.where(suspects, scores, 0), counted & firsts[:, None]))
         found = _Round(filled, noise * table.varies, robust, law, scores, flagged)
         return found, rounds + 1, done
 
@@ -202,12 +208,14 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         return (state[1] < _FEWEST_ROUNDS) | ~state[2] & (state[1] < _MOST_ROUNDS)
 
     found = jax.lax.while_loop(goes_on, advance, (first, jnp.int32(0), jnp.asarray(False)))[0]
-    apart = _apart(table)
-    bad = apart | (found.scores > _cut(found.scores, counted & firsts[:, None]))
+    apart, scores = _apart(table), jnp.where(suspects, found.scores, 0)
+    bad = scores > _cut(scores, counted & firsts[:, None])
+    in_column, in_table = _have_gaps(found.scores)
+    bad = apart | bad & (in_column | (table.shares @ bad <= _MOST_BAD * (table.shares @ counted)))
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * jnp.sum(bad, axis=1) <= jnp.sum(table.seen & table.varies, axis=1))[:, None]
     bad &= has_value(table.status) & (table.size > 4)
-    wild = _wild(found.scores, bad, counted)
-    tails = 2 * table.dimensions * jax.scipy.special.ndtr(-jnp.max(found.scores * wild, axis=1))
+    wild = bad & (scores > _CLEAR) & in_column & in_table
+    tails = 2 * table.dimensions * jax.scipy.special.ndtr(-jnp.max(scores * wild, axis=1))
     pvalues, wild = jnp.where(jnp.any(wild, axis=1), tails, 1), wild | bad & apart
     return Findings(bad, wild & (table.shares @ jnp.any(wild, axis=1) > _MANY), pvalues)

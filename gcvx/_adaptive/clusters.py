@@ -1,5 +1,7 @@
 """Signs that some rows form a cluster, which distances and determinants alone can miss."""
 
+import itertools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,11 +12,13 @@ from .held_out import Ridged, evenly
 
 _DIRECTIONS, _SAMPLED = 96, 256  # rows that give directions, and the medians along them
 _COSINE = 0.7
+_SEEDS, _COUNTED = 16, 1024  # rows that start a search for a mode, and that are counted along it
 # Where a second mode may lie, in the fit's deviations. Any nearer, and the gap between two levels
 # of a discrete column could pass for the dip.
-_MODES = np.geomspace(5.5, 44, 16)
+_MODES = 5.5 * 1.2 ** np.arange(64)
 _DIP, _HALF_WIDTH = 0.55, 0.2  # as shares of that
 _CLEAR = 3.0  # a normal score
+_TAIL = 2.5, 5.0, 10.0  # deviations, which bound two intervals of equal ratio
 
 
 def outlyingness(whitened: Array, shares: Array) -> Array:
@@ -41,31 +45,51 @@ def heterogeneity(fit: Ridged, weights: Array) -> Array:
     return deviation + jnp.log(shares @ outlying + 1)
 
 
-def _cosines(whitened: Array, weights: Array) -> Array:
-    """Between each row and the weighted mean direction of the others."""
-    rows = linalg.realified(whitened)
-    units = linalg.ratio(rows, linalg.norm(rows, 1)[:, None])
-    others = weights @ units - weights[:, None] * units
-    return linalg.ratio(jnp.sum(units * others, axis=1), linalg.norm(others, 1))
+def _real(whitened: Array) -> Array:
+    """With variance 1 along any direction."""
+    return linalg.realified(whitened) * (1 + jnp.iscomplexobj(whitened)) ** 0.5
 
 
-def aligned(whitened: Array, weights: Array) -> Array:
-    """Whether each row points the way of the other rows of positive weight."""
-    return _cosines(whitened, weights) > _COSINE
+def _projections(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """For each column of `weights`: the rows' mean direction, and each row along the others'."""
+    lengths = linalg.norm(rows, 1)[:, None]
+    units = linalg.ratio(rows, lengths)
+    sums = units.T @ weights
+    sizes, products = linalg.norm(sums, 0), units @ sums
+    others = sizes**2 - 2 * weights * products + weights**2
+    others = jnp.where(others > 1e-4 * sizes**2, others, 0)
+    along = lengths * linalg.ratio(products - weights, jnp.sqrt(others))
+    return linalg.ratio(sums, sizes), along
 
 
-def second_mode(whitened: Array, counts: Array, outside: Array) -> Array:
-    """The rows beyond a dip in the density along the mean direction of those `outside` the fit.
+def aligned(whitened: Array, counts: Array, distant: Array) -> tuple[Array, Array]:
+    """The rows that point the way of the other `distant` ones, and those of them that are next in a
+    skewed tail. Unlike a cluster, that has many rows on the way to it."""
+    rows = _real(whitened)
+    along = _projections(rows, (counts * distant)[:, None])[1][:, 0]
+    near, far = (counts @ ((along > a) & (along <= b)) for a, b in itertools.pairwise(_TAIL))
+    is_tail = (3 * near > far) & (near > 2 + 0.015 * jnp.sum(counts))
+    found = along > _COSINE * linalg.norm(rows, 1)
+    return found, found & is_tail & (along <= _TAIL[-1])
 
-    A heavy tail can be fitted to a cluster's distances, and a skewed tail points one way too. But a
-    tail thins out: of two equal intervals, the farther holds no more of the `counts`.
+
+def second_modes(whitened: Array, counts: Array, outside: Array) -> Array:
+    """The rows beyond a dip in the density, along a direction that rows `outside` the fit share.
+
+    A heavy tail can be fitted to a cluster's distances, however large. But a tail thins out: of
+    two equal intervals, the farther holds no more of the `counts`.
     """
-    lengths = linalg.norm(whitened, 1) * (1 + jnp.iscomplexobj(whitened)) ** 0.5
-    along = lengths * _cosines(whitened, counts * outside)
-    # Once more, without the ordinary rows that blur the direction.
-    along = lengths * _cosines(whitened, counts * (outside & (along > 2)))
+    every, (counted, filled) = _real(whitened), evenly(counts, _COUNTED)
+    rows, counts = every[counted], counts[counted] * filled
+    weights, units = counts * outside[counted], linalg.ratio(rows, linalg.norm(rows, 1)[:, None])
+    members = jnp.maximum(units @ units[evenly(weights, _SEEDS)[0]].T, 0) ** 2
+    for _ in range(3):
+        directions, along = _projections(rows, weights[:, None] * members)
+        members = along > 2
     modes = jnp.asarray(_MODES, along.dtype)
-    near, far = (counts @ (jnp.abs(along[:, None] / modes - c) < _HALF_WIDTH) for c in (_DIP, 1))
+    places = jnp.minimum(along, modes[-1])[..., None] / modes
+    near, far = (jnp.tensordot(counts, jnp.abs(places - c) < _HALF_WIDTH, 1) for c in (_DIP, 1))
     # Under Anscombe's root the difference of two Poisson counts has variance 1.
     scores = jnp.sqrt(2 * far + 0.75) - jnp.sqrt(2 * near + 0.75)
-    return (jnp.max(scores) > _CLEAR) & (along > _DIP * modes[jnp.argmax(scores)])
+    dips = jnp.where(jnp.max(scores, 1) > _CLEAR, _DIP * modes[jnp.argmax(scores, 1)], jnp.inf)
+    return jnp.any(every @ directions > dips, axis=1)

@@ -9,7 +9,7 @@ from jax import Array
 from .._base import linalg
 from .._base.quantiles import median
 from .._base.status import Status, first_of
-from .._base.ties import Deviations, are_tied, gaussian_deviation
+from .._base.ties import Deviations, are_tied, centres, gaussian_deviation
 from .._base.trees import frozen
 from .._estimation.record import log_variances
 from .blocks import Copies, Folds, reach
@@ -96,7 +96,7 @@ def standardised(x: Array, weights: Array, center: Array | None, with_gaps: bool
     shares = weights / jnp.sum(weights)
     cells = (weights / jnp.max(weights))[:, None] * seen  # equal weights then sum exactly
     if center is None:
-        origin = median(x, cells)
+        origin = centres(x, cells)
     else:
         origin = jnp.broadcast_to(jnp.where(valid, center, 0), x.shape[1:])
     offsets = jnp.where(seen, linalg.offsets_from(x, origin), 0)

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base import linalg
-from .._base.quantiles import quantile
+from .._base.quantiles import quantile, quantiles
 from .._base.ties import USUAL_STEPS
 from .._base.trees import frozen
 from .._estimation.law import Distances, fitted_law
 from .blocks import FOLDS, Folds
-from .clusters import aligned, heterogeneity, outlyingness, second_mode
+from .clusters import aligned, heterogeneity, outlyingness, second_modes
 from .columns import Table
 from .held_out import FreeRows, Ridged
 
@@ -53,9 +53,7 @@ def _jumps(table: Table) -> Array:
     # Jumps may outnumber a gauge's flickers, so a least move that recurs bounds the step.
     least = jnp.min(jnp.where(moved, moves, jnp.inf), axis=0)
     recurs = jnp.sum(moved & (moves < 1.5 * least), axis=0) > 2
-    low, middle = jax.vmap(lambda level: quantile(moves, shares * moved, level))(
-        jnp.array([0.25, 0.5])
-    )
+    low, middle = quantiles(moves, shares * moved, 0.25, 0.5)
     # Moves of very different sizes, as in a sparse column of amounts, have a long tail.
     steps = jnp.minimum(middle * (middle / low) ** 2, jnp.where(recurs, 30 * least, jnp.inf))
     excess = jnp.where(moved, jnp.clip(moves / steps - USUAL_STEPS, 0, 1e5), 0)
@@ -134,6 +132,7 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
     table, trim = frozen((table, trim))
     rows = _standardised(table, centred)
     free, shares, size = rows.free, rows.free.shares, rows.size * (1 - trim)
+    counts = rows.size * shares
 
     def nearest(distances: Array, shares: Array = shares, trim: Array = trim) -> Array:
         distances = distances.astype(jnp.float32)
@@ -159,7 +158,7 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
             lambda f, _: nearest(f.distances),
             _CONCENTRATIONS,
         )
-        beyond = second_mode(fit.whitened, rows.size * shares, ~kept)
+        beyond = second_modes(fit.whitened, counts, ~kept)
         return kept, beyond, fit.logdet, heterogeneity(fit, shares * kept)
 
     subsets, beyond, logdets, mixed = jax.vmap(concentrated)(starts)
@@ -174,14 +173,14 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         law, covered = fitted_law(distances, shares, rows.size, 1 - trim, 1.0)
         scores = law.scores(distances)
         distant = scores > _ORDINARY
-        clustered = distant & aligned(fit.whitened, shares * distant)
-        clustered |= second_mode(fit.whitened, rows.size * shares, ~kept)
+        together, in_tail = aligned(fit.whitened, counts, distant)
+        is_ordinary = in_tail | ~(distant & together) & (covered | (scores < _RARE))
         # Seen from the core, a second regime passes for a tail that reaches a cluster beyond it.
         # So the farthest rows wait for a fit to the nearer ones.
         edge = jnp.max(jnp.where(core, fit.distances, 0))
         is_near = (fit.distances < _FIRST_REACH * edge) | nearest(fit.distances, trim=trim / 2)
         waits = jnp.all(kept == core) & ~is_near
-        return core | ~clustered & ~waits & (covered | (scores < _RARE))
+        return core | is_ordinary & ~waits & ~second_modes(fit.whitened, counts, ~kept)
 
     kept, fit = _settled(free, lambda w: _fit_apart(rows, w, size), core, ordinary, _RETURNS)
     # A mass point may hold more of the weight than can be trimmed.

@@ -54,18 +54,35 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
 
 
-def median(values: Array, weights: Array) -> Array:
+def quantiles(values: Array, weights: Array, *levels: float) -> Array:
+    """Several, in one search."""
+    return jax.vmap(quantile, (None, None, 0))(values, weights, jnp.array(levels, weights.dtype))
+
+
+def median(values: Array, weights: Array, tied: float | None = None) -> Array:
     """Midway between the two middle values, whose derivatives it has. Complex parts go apart.
 
-    `weights` broadcasts against `values`, and a whole weight equals as many copies.
+    `weights` broadcasts against `values`, and a whole weight equals as many copies. If more than
+    the share `tied` equals the quartile that is nearer to the median, that is taken in its place.
     """
     if jnp.iscomplexobj(values):
-        return jax.lax.complex(median(values.real, weights), median(values.imag, weights))
+        return jax.lax.complex(*(median(a, weights, tied) for a in (values.real, values.imag)))
     fixed, weights = frozen((values, weights))
-    low, total = quantile(fixed, weights, 0.5), jnp.sum(weights, axis=0)
+    total = jnp.sum(weights, axis=0)
+    if tied is None:
+        low = quantile(fixed, weights, 0.5)
+    else:
+        first, low, third = quantiles(fixed, weights, 0.25, 0.5, 0.75)
     split = jnp.sum(jnp.where(fixed > low, weights, 0), axis=0) >= total / 2 * (1 - 4 * eps(total))
     following = jnp.min(jnp.where((fixed > low) & (weights > 0), fixed, jnp.inf), axis=0)
     high = jnp.where(split, following, low)
+    if tied is not None:
+        skew = (third - high) - (low - first)
+        mode = jnp.where(skew > 0, first, third)
+        equal = jnp.where(fixed == mode, weights, 0)
+        several = jnp.sum(jnp.maximum(equal, equal > 0), axis=0) > 2
+        is_mode = (skew != 0) & several & (jnp.sum(equal, axis=0) > tied * total)
+        low, high = (jnp.where(is_mode, mode, a) for a in (low, high))
     found = jnp.where(total > 0, low / 2 + high / 2, 0)
     return attach(found, (values, weights, low, high), _median_tangent)
 

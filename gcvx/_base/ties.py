@@ -43,6 +43,14 @@ def gaussian_deviation(like: Array) -> float:
     return math.sqrt(math.log(2)) if jnp.iscomplexobj(like) else 0.6744897501960817
 
 
+def centres(x: Array, cells: Array) -> Array:
+    """The columns' medians, or else a tied value just beside one, as with 45% zeros and amounts.
+
+    The median deviation would there be no more than the distance between the two.
+    """
+    return median(x, cells, TIED + 1e-4)
+
+
 def nearest(offsets: Array, counted: Array) -> Array:
     """Of the `counted` cells, those that are nearest to their column's centre."""
     sizes = jnp.abs(frozen(offsets))

@@ -9,7 +9,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.autodiff import precise
 from .._base.quantiles import median
-from .._base.ties import Deviations, are_tied, gaussian_deviation
+from .._base.ties import Deviations, are_tied, centres, gaussian_deviation
 from .._base.trees import hold
 
 
@@ -46,7 +46,7 @@ def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array,
     variance, after clipping.
     """
     x = jnp.where(cells > 0, x, 0)
-    offsets = linalg.offsets_from(x, median(x, cells) if center is None else center)
+    offsets = linalg.offsets_from(x, centres(x, cells) if center is None else center)
     tied = are_tied(offsets, cells)
     found = Deviations.of(offsets, cells, tied)
     factors = jnp.where(tied, found.variances(cells, center is None), gaussian_deviation(x) ** -2)
