@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 import gcvx
 from gcvx.losses import StudentT
@@ -242,3 +243,13 @@ def test_a_column_of_amounts_neither_collapses_nor_flags_its_rows(zeros, spread)
 def test_an_election_survey_with_the_sizes_of_towns():
     table = pytest.importorskip("statsmodels.datasets").anes96.load().data
     assert np.mean(OutlierDetector().fit_predict(table) < 0) < 0.1
+
+
+@slow
+def test_a_smooth_series_has_no_bad_cells_but_its_spikes():
+    noise = np.random.default_rng(0).standard_normal((164, 32))
+    x = lfilter([1], [1, -1.5, 0.8], noise, axis=0)[100:]
+    assert not np.any(gcvx.estimate(x, cells=True).bad_cells)
+    spikes = np.random.default_rng(1).random(x.shape) < 0.02
+    bad = np.asarray(gcvx.estimate(np.where(spikes, 8 * x.std(), x), cells=True).bad_cells)
+    assert bad[spikes].mean() > 0.95 and bad[~spikes].mean() < 0.01

@@ -1,7 +1,8 @@
 """Which rows are copies of one observation, and which are held out together."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array
 from .._base import linalg, ties
 from .._base.quantiles import quantile
 from .._base.trees import frozen
+
+T = TypeVar("T")
 
 FOLDS = 10
 # Neighbours are left out until their correlation with the held-out rows has fallen to this.
@@ -111,6 +114,20 @@ class Folds(NamedTuple):
     @property
     def labels(self) -> Array:
         return jnp.minimum(self.places, FOLDS * self.turns - 1).astype(jnp.int32) % FOLDS
+
+    def held_out(self, measure: Callable[[Array], T], weights: Array, blank: T) -> T:
+        """`measure(weights)`, of each row. An autocorrelated row's is without its neighbours."""
+        apart = self.margin > 0
+
+        def hold_out(fold: Array, found: T) -> T:
+            others = jnp.where(apart & self.left_out(fold), 0, weights)
+            new = measure(jnp.where(jnp.sum(others > 0) > 2, others, weights))
+            held = ~apart | (self.labels == fold)
+            return jax.tree.map(
+                lambda a, b: jnp.where(held, a.T, b.T).T if a.ndim else a, new, found
+            )
+
+        return jax.lax.fori_loop(0, jnp.where(apart, FOLDS, 1), hold_out, blank)
 
     def left_out(self, fold: Array) -> Array:
         """The fold's rows and their neighbours."""

@@ -1,9 +1,11 @@
 """Which cells are wrong, when a few of them may be in any row.
 
 Each round fits a t law with a ridge to the table as it was last filled, judges every cell under the
-fit without its row, and fills the unusual ones as gaps. The search has no derivative.
+fit without its row and its neighbours in time, and fills the unusual ones as gaps. The search has
+no derivative.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +31,7 @@ _CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
 _CLEAR, _FAR, _FARTHER = 3.5, 4.5, 7.0  # normal scores
 _MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
-_MOST_BAD = 0.25  # of a column: more are its own tail, unless they stand apart
+_FEW, _MOST_BAD = 0.1, 0.25  # of a column: more are its own tail, unless they stand apart
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
 _REACHES = 16  # along a tail without a break: any two of them go at least 8 times as far
 _DISCRETE = 0.1  # of a column's cells at one of its quartiles
@@ -91,9 +93,11 @@ def _first_round(table: Table, u: Array, counted: Array, suspects: Array) -> _Ro
     return _Round(jnp.where(unknown, 0, u), noise, 1 / sizes, law, squares, flagged)
 
 
-def _fitted(table: Table, last: _Round, centred: bool) -> tuple[Scatter, Array, Array]:
+def _fitted(
+    table: Table, last: _Round, weights: Array, centred: bool
+) -> tuple[Scatter, Array, Array]:
     """The scatter, the filled rows about their centre, and the share that each has in both."""
-    weights = table.shares * last.robust / (table.shares @ last.robust)
+    weights = weights / jnp.sum(weights)
     rows = FreeRows.of(table._replace(free=table.varies), last.filled, centred, noise=last.noise)
     weighted = rows.weighted(weights)
     least = linalg.by_precision(weights, 1e-9, 1e-4) / rows.q
@@ -150,9 +154,12 @@ def _have_gaps(scores: Array) -> tuple[Array, Array]:
         jnp.sum((scores > low) & (scores <= high), axis=0, dtype=scores.dtype)
         for low, high in ((CUT, _FAR), (_FAR, _FARTHER), (_FAR, jnp.inf))
     )
-    chance = 0.01 * jnp.sum(scores > 0, axis=0, dtype=scores.dtype)
-    in_column = (near <= chance + 3 * jnp.sqrt(chance)) | (middle > 2.5 * (near - chance))
-    return in_column, jnp.sum(far) > jnp.maximum(3 * jnp.sum(near - chance), 0)
+    count = jnp.sum(scores > 0, axis=0, dtype=scores.dtype)
+    excess, noise = near - 0.01 * count, 0.3 * jnp.sqrt(count)
+    # A tail that left so few cells far away would leave more near.
+    allowed = noise + jnp.where(far <= _FEW * count, far, 0)
+    in_column = (excess <= allowed) | (middle > 2.5 * excess)
+    return in_column, jnp.sum(far) > jnp.maximum(3 * jnp.sum(excess), 0)
 
 
 def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
@@ -171,9 +178,9 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         table = table._replace(conditional_covariance=jnp.zeros((q, q), u.dtype))
     unseen = constant + (0 if gaps else jnp.sum(~table.seen, axis=1))
 
-    def advance(state: tuple[_Round, Array, Array]) -> tuple[_Round, Array, Array]:
-        last, rounds, _ = state
-        scatter, fitted, held = _fitted(table, last, centred)
+    def judged(last: _Round, weights: Array) -> tuple[Cells, Array]:
+        """Each row's cells under the fit without it, and the row with that centre in its gaps."""
+        scatter, fitted, held = _fitted(table, last, weights, centred)
         precision, odds = scatter.precision(), held / jnp.maximum(1 - held, 1e-6)
         centres = last.filled - fitted * (1 if centred else 1 + odds[:, None])
 
@@ -185,7 +192,13 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
 
         offsets = jnp.where(missing, 0, u - centres)
         rows = offsets, missing, suspects, fitted, held if centred else odds
-        cells = map_items(judge, rows, lanes_for(q, gaps, u), None)
+        return map_items(judge, rows, lanes_for(q, gaps, u), None), centres + offsets
+
+    def advance(state: tuple[_Round, Array, Array]) -> tuple[_Round, Array, Array]:
+        last, rounds, _ = state
+        blank = Cells(u, u.real, counted, table.shares, table.shares), u
+        weights = table.shares * last.robust
+        cells, values = table.folds.held_out(partial(judged, last), weights, blank)
         cells = cells._replace(dimension=jnp.maximum(cells.dimension - unseen, 1))
         distances = jnp.maximum(cells.distance, 1e-12)
         cleaned = table._replace(dimensions=cells.dimension * (table.dimensions > 0))
@@ -197,7 +210,7 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
         scores = jnp.where(counted, cells.scores(law), 0)
         flagged = suspects & (scores > CUT)
         unknown = flagged | missing
-        filled = jnp.where(unknown, centres + offsets - cells.errors, u)
+        filled = jnp.where(unknown, values - cells.errors, u)
         noise = table.shares @ jnp.where(unknown, cells.variances, 0) / (table.shares @ robust)
         settled = jnp.sum(flagged != last.flagged) <= 0.03 * jnp.sum(flagged)
         done = settled | jnp.isinf(_cut(jnp.where(suspects, scores, 0), counted & firsts[:, None]))

@@ -17,7 +17,7 @@ from .._base.quantiles import quantile, quantiles
 from .._base.ties import USUAL_STEPS
 from .._base.trees import frozen
 from .._estimation.law import Distances, fitted_law
-from .blocks import FOLDS, Folds
+from .blocks import Folds
 from .clusters import aligned, heterogeneity, outlyingness, second_modes
 from .columns import Table
 from .held_out import FreeRows, Ridged
@@ -95,22 +95,6 @@ def _fit(rows: Rows, weights: Array, size: Array) -> Ridged:
     )
 
 
-def _fit_apart(rows: Rows, weights: Array, size: Array) -> Ridged:
-    """`_fit`, but an autocorrelated row is measured without its neighbours too."""
-    folds, apart = rows.folds, rows.folds.margin > 0
-
-    def hold_out(fold: Array, found: Ridged) -> Ridged:
-        others = jnp.where(apart & folds.left_out(fold), 0, weights)
-        new = _fit(rows, jnp.where(jnp.sum(others > 0) > 2, others, weights), size)
-        held = ~apart | (folds.labels == fold)
-        distances = jnp.where(held, new.distances, found.distances)
-        whitened = jnp.where(held[:, None], new.whitened, found.whitened)
-        return new._replace(distances=distances, whitened=whitened)
-
-    blank = Ridged(weights, rows.free.z, size, size)
-    return jax.lax.fori_loop(0, jnp.where(apart, FOLDS, 1), hold_out, blank)
-
-
 def _settled(
     rows: FreeRows, fit: Callable[[Array], Ridged], kept: Array, select: Select, most: int
 ) -> tuple[Array, Ridged]:
@@ -182,7 +166,11 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
         waits = jnp.all(kept == core) & ~is_near
         return core | is_ordinary & ~waits & ~second_modes(fit.whitened, counts, ~kept)
 
-    kept, fit = _settled(free, lambda w: _fit_apart(rows, w, size), core, ordinary, _RETURNS)
+    def fit_apart(weights: Array) -> Ridged:
+        blank = Ridged(weights, free.z, size, size)
+        return rows.folds.held_out(lambda others: _fit(rows, others, size), weights, blank)
+
+    kept, fit = _settled(free, fit_apart, core, ordinary, _RETURNS)
     # A mass point may hold more of the weight than can be trimmed.
     too_many = table.shares @ (~kept & (shares > 0)) > trim + 1e-6
     distances = jnp.where(kept | (shares == 0), 0, fit.distances)

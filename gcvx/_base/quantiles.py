@@ -49,7 +49,7 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     if values.size < _LARGE:
         found = jax.lax.fori_loop(0, info.bits, refine, least)
     else:
-        start = jnp.int32(0), least, least, jnp.asarray(True)
+        start: tuple[Array, ...] = jnp.int32(0), least, least, jnp.asarray(True)
         found = jax.lax.while_loop(lambda state: state[-1], refine_byte, start)[2]
     return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
 
