@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
+from scipy.signal import lfilter
 from sklearn.covariance import MinCovDet
 from sklearn.metrics import roc_auc_score
 
@@ -43,7 +44,7 @@ def test_far_clusters_beside_heavy_tails_are_trimmed(shift, signs):
     rng = np.random.default_rng(0)
     for _ in range(6):
         x = rng.standard_normal((190, 8)) / np.sqrt(rng.chisquare(3, (190, 1)) / 3)
-        x[:56] += shift * np.resize(signs, (56, 1))
+        x[:56] += shift * rng.choice(signs, (56, 1))
         kept = np.asarray(gcvx.estimate(x, trim=0.4).kept)
         assert kept[:56].sum() <= 1 and kept[56:].mean() > 0.9
 
@@ -54,6 +55,13 @@ def test_a_tail_over_several_decades_is_taken_back():
         x = np.c_[rng.lognormal(0, 2, 190), rng.standard_normal((190, 7))]
         kept.append(np.mean(gcvx.estimate(x, trim=0.4).kept))
     assert np.mean(kept) > 0.92
+
+
+@pytest.mark.slow
+def test_the_neighbours_of_a_series_are_no_cluster():
+    noise = np.random.default_rng(0).standard_normal((24, 160, 40))
+    series = lfilter([1], [1, -0.9], noise, axis=1)[:, 100:]
+    assert np.mean([gcvx.estimate(x, trim=0.4).kept for x in series]) > 0.97
 
 
 def test_a_skewed_tail_and_the_last_level_of_a_rating_are_no_second_mode():

@@ -144,7 +144,7 @@ def _cut(scores: Array, counted: Array) -> Array:
     return jnp.min(jnp.where(many & jnp.any(many & clear), _CUTS.astype(scores.dtype), jnp.inf))
 
 
-def _have_gaps(scores: Array) -> tuple[Array, Array]:
+def _stand_apart(scores: Array) -> tuple[Array, Array]:
     """Whether each column's far cells stand apart from its others, and whether the table's do.
 
     A heavy tail thins out gradually, so more cells lie just beyond `CUT` than chance explains, and
@@ -223,7 +223,7 @@ def bad_cells(table: Table, centred: bool, gaps: int) -> Findings:
     found = jax.lax.while_loop(goes_on, advance, (first, jnp.int32(0), jnp.asarray(False)))[0]
     apart, scores = _apart(table), jnp.where(suspects, found.scores, 0)
     bad = scores > _cut(scores, counted & firsts[:, None])
-    in_column, in_table = _have_gaps(found.scores)
+    in_column, in_table = _stand_apart(found.scores)
     bad = apart | bad & (in_column | (table.shares @ bad <= _MOST_BAD * (table.shares @ counted)))
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * jnp.sum(bad, axis=1) <= jnp.sum(table.seen & table.varies, axis=1))[:, None]

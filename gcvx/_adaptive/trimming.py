@@ -116,7 +116,7 @@ def kept_rows(table: Table, centred: bool, trim: Array) -> Array:
     table, trim = frozen((table, trim))
     rows = _standardised(table, centred)
     free, shares, size = rows.free, rows.free.shares, rows.size * (1 - trim)
-    counts = rows.size * shares
+    counts = rows.size * shares / (1 + table.reach)  # of independent observations
 
     def nearest(distances: Array, shares: Array = shares, trim: Array = trim) -> Array:
         distances = distances.astype(jnp.float32)
