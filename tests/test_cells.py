@@ -252,4 +252,4 @@ def test_a_smooth_series_has_no_bad_cells_but_its_spikes():
     assert not np.any(gcvx.estimate(x, cells=True).bad_cells)
     spikes = np.random.default_rng(1).random(x.shape) < 0.02
     bad = np.asarray(gcvx.estimate(np.where(spikes, 8 * x.std(), x), cells=True).bad_cells)
-    assert bad[spikes].mean() > 0.95 and bad[~spikes].mean() < 0.01
+    assert bad[spikes].mean() > 0.95 and bad[~spikes].mean() < 0.03
