@@ -1,4 +1,4 @@
-"""Objects that the release 8a4db8a saved, pickled and serialised, and what each of them answered.
+"""Objects that releases saved, pickled and serialised, and what each of them answered.
 
 To record, copy this file into that release's `tests` and, from the folder above, run
 `python -c "from tests import stored; stored.record('FOLDER')"`.
@@ -31,6 +31,8 @@ FRAME = pd.DataFrame(TALL, pd.date_range("2020-01-01", periods=25), list("abcd")
 GAPS = changed(TALL, ([0, 3, 4, 9], [1, 1, 2, 0]), np.nan)
 DIRTY = changed(TALL, slice(3), 30 * TALL[:3])
 CONSTANT, STALE = changed(TALL, np.s_[:, 1], 2.0), changed(TALL, np.s_[3:, 1], 0.0)
+SPOILT = changed(rows(80, 4), (np.arange(0, 80, 8), np.arange(10) % 4), 60.0)
+SPOILT_FRAME = pd.DataFrame(changed(SPOILT, (3, 1), np.nan), columns=FRAME.columns)
 BATCH = rows(75, 4).reshape(3, 25, 4)
 STRUCTURES = {
     "kronecker": structures.Kronecker(2, 2),
@@ -79,6 +81,11 @@ RESULTS = {
     "estimate-weights": partial(gcvx.estimate, TALL, weights=weights(25)),
     "estimate-frame": partial(gcvx.estimate, FRAME),
     "estimate-variance": lambda: gcvx.estimate(DIRTY).rescaled("variance"),
+    # Since f7cfd47.
+    "cells": partial(gcvx.estimate, SPOILT, cells=True),
+    "cells-none": partial(gcvx.estimate, TALL, cells=True),
+    "cells-frame": partial(gcvx.estimate, SPOILT_FRAME, cells=True, trim=0.4, missing="use"),
+    "estimate-wide-gaps": partial(gcvx.estimate, changed(WIDE, (0, 1), np.nan), missing="use"),
 }
 
 # Only pickles hold these.
@@ -109,16 +116,33 @@ ADAPTERS = {
     "skfolio-gaps": (skfolio.AdaptiveCovariance(), GAPS),
     "skfolio-robust": (skfolio.RobustCovariance(), FRAME),
     "skfolio-validated": (skfolio.RobustCovarianceCV(), TALL),
+    # Since f7cfd47.
+    "adaptive-cells": (sklearn.AdaptiveCovariance(cells=True), SPOILT),
+    "detector-cells": (sklearn.OutlierDetector(), SPOILT),
+    "discriminant": (sklearn.RobustDiscriminant(), SPOILT),
+    "skfolio-dynamic": (skfolio.DynamicCovariance(), FRAME),
 }
+CLASSES = np.arange(80) % 2
+
+
+def fitted(model, data):
+    return model.fit(data, CLASSES if isinstance(model, sklearn.RobustDiscriminant) else None)
+
+
 
 RUNNING = {"running": np.float64, "running-float32": np.float32, "running-complex": np.complex128}
+RUNNING["running-default"] = np.float64
 
 
 def layer(name):
     """As it is built in code, before any training. A `RunningWhiten` comes with its state."""
     if name in RUNNING:
         build = eqx.nn.make_with_state(nn.RunningWhiten)
+        if name == "running-default":
+            return build(4, dtype=np.float64)
         return build(4, T, SPHERICITY, "auto", momentum=0.9, dtype=RUNNING[name])
+    if name.endswith("-default"):
+        return nn.Whiten() if name == "whiten-default" else nn.ScatterPool()
     if name == "whiten":
         return nn.Whiten(TYLER, SPHERICITY, "auto")
     if name == "pool-structure":
@@ -127,7 +151,7 @@ def layer(name):
     return nn.ScatterPool(T, target, 2.0, scale="shape", learn=("alpha", "df", "target"))
 
 
-LAYERS = ("pool", "pool-structure", "whiten", *RUNNING)
+LAYERS = ("pool", "pool-structure", "whiten", "pool-default", "whiten-default", *RUNNING)
 
 
 def trained(name):
@@ -154,8 +178,9 @@ _OF_FIT = {
     for name in (
         *("scatter", "covariance", "precision", "logdet", "location", "robust_weights", "alpha"),
         *("status", "steps", "gradient_norm", "kept", "row_pvalues", "factors", "history.value"),
+        *("bad_cells", "correlation"),
     )
-} | {name: _on_new_rows(name) for name in ("mahalanobis", "whiten", "pvalues")}
+} | {name: _on_new_rows(name) for name in ("mahalanobis", "whiten", "pvalues", "residuals")}
 _OF_FIT["impute"] = lambda fit: fit.impute(changed(_new_rows(fit.location), (0, 1), np.nan))
 _OF_FIT["bulk"] = lambda fit: fit.rescaled("bulk").covariance
 _OF_CV = (
@@ -174,7 +199,9 @@ def _of_adapter(name):
     y = np.vstack([np.asarray(data)[:3], rows(6, 4)]) if data.ndim == 2 else data
     y = pd.DataFrame(y, columns=data.columns) if data is FRAME else y
     methods = ("mahalanobis", "pvalues", "decision_function", "predict", "score", "transform")
+    methods += ("residuals", "predict_proba")
     attributes = ("covariance_", "location_", "robust_weights_", "support_", "alpha_", "pvalues_")
+    attributes += ("bad_cells_", "means_", "covariances_")
     return (
         {method: methodcaller(method, y) for method in methods}
         | {name: attrgetter(name) for name in (*attributes, "shrinkage_", "n_features_in_")}
@@ -245,7 +272,7 @@ def record(folder):
         k: list(_answers(k, jax.tree.map(lambda a: a, o))) for k, o in objects.items()
     }
     objects |= {name: call() for name, call in SEARCHES.items()}
-    objects |= {name: model.fit(data) for name, (model, data) in ADAPTERS.items()}
+    objects |= {name: fitted(*pair) for name, pair in ADAPTERS.items()}
     answers["values"] = {name: _answers(name, obj) for name, obj in objects.items()}
     # One pickle for each, so that one that fails to open hides no other.
     pickles = {name: pickle.dumps(obj, 4) for name, obj in objects.items()}
