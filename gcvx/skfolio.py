@@ -23,11 +23,10 @@ except ModuleNotFoundError as error:
 from . import _volatility
 from . import sklearn as _sklearn
 from ._base.labels import Labels, labels_of
-from ._drivers.estimate import padded_estimate
+from ._drivers.estimate import estimate
 from ._estimation.diagnosis import name_columns
 from ._estimation.hazards import warn
 from ._estimation.result import Fit
-from ._run.padding import resized
 from ._stale import halts, stale_assets, with_stale_assets
 from ._terms.loss import Loss
 from ._terms.spectral import Spectral
@@ -284,17 +283,15 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         (n, q), returns = x.shape, np.where(weights[:, None] > 0, x, np.nan)
         self.location_ = np.zeros(q) if self.assume_centered else np.nanmean(returns, axis=0)
         found = _volatility.standardised(returns - self.location_, float(self.half_life))
-        # A window that is still filling up is padded, and so compiles nothing new.
-        length = min(self.window_size, max(512, 1 << (n - 1).bit_length()))
-        rows = named(resized(np.where(weights[:, None] > 0, found.rows, 0), length, 0), x.columns)
-        weights = resized(decayed(weights, self.corr_half_life), length)
+        rows = named(np.where(weights[:, None] > 0, found.rows, 0), x.columns)
+        weights = decayed(weights, self.corr_half_life)
 
         def without(held: Any) -> tuple[np.ndarray, Fit]:
             """The rows are clipped and of like size, so their total variance sets the scale."""
-            own = np.where(np.isin(np.arange(length), held), 0, weights)
-            fit = padded_estimate(rows, 0.0, own, 0.0, "use")
-            shape = np.asarray(fit.covariance)[:q, :q]
-            squares = np.ma.average(np.ma.masked_invalid(found.rows**2), 0, own[:n])
+            own = np.where(np.isin(np.arange(n), held), 0, weights)
+            fit = estimate(rows, center=0.0, weights=own, missing="use")
+            shape = np.asarray(fit.covariance)
+            squares = np.ma.average(np.ma.masked_invalid(found.rows**2), 0, own)
             return shape * squares.sum() / shape.diagonal()[~np.ma.getmaskarray(squares)].sum(), fit
 
         standard, whole = without([])
@@ -302,7 +299,7 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         forecast = mixing @ standard @ mixing.T
         factor = _volatility.optimism(found.rows, mixing, lambda held: without(held)[0])
         self.covariance_ = _volatility.with_budget_risk((forecast + forecast.T) / 2, factor)
-        self.robust_weights_, self.support_ = np.array(whole.robust_weights)[:n], weights[:n] > 0
+        self.robust_weights_, self.support_ = np.array(whole.robust_weights), weights > 0
 
 
 class RobustCovariance(_ForPortfolios, _sklearn.RobustCovariance):

@@ -19,7 +19,7 @@ LAYERS = [
     {"_terms", "losses", "penalties", "structures"},
     {"solvers"},
     {"_estimation", "_migrations"},
-    {"_routes", "_adaptive"},
+    {"_routes", "_tables"},
     {"_folds"},
     {"_drivers"},
     {"_validation", "_minimize"},

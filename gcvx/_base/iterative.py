@@ -100,3 +100,9 @@ def increasing_root(
         return -push(lambda a: function(x, a)) * ratio(found.astype(x.dtype), slope)
 
     return attach(root, args, tangent)
+
+
+def least_squares(operator: Operator, rhs: Array) -> Array:
+    """For a derivative whose Jacobian is not symmetric, and is zero along what is left open."""
+    transposed = jax.linear_transpose(operator, rhs)
+    return solve_to_rounding(lambda v: transposed(operator(v))[0], transposed(rhs)[0], lambda v: v)

@@ -1,14 +1,31 @@
 """Dense linear algebra, written once for real and complex matrices.
 
-Observations are rows, and a row x stands for the column vector in x x^H.
+Observations are rows, and a row x stands for the column vector in x x^H. A function that
+takes its `namespace`, or calls array methods alone, works in NumPy too.
 """
 
 import functools
 import math
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+
+Array: TypeAlias = Any  # NumPy's or JAX's
+_HOST_TYPES = np.ndarray, np.generic, int, float
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy, unless one of the arrays is JAX's."""
+    for a in arrays:
+        if not isinstance(a, _HOST_TYPES):
+            return jnp
+    return np
+
+
+def is_complex(a: Array) -> bool:
+    return a.dtype.kind == "c"
 
 
 def eps(a: Array) -> float:
@@ -26,7 +43,7 @@ def single(a: Array) -> Array:
 
 
 def adjoint(a: Array) -> Array:
-    return jnp.conj(jnp.swapaxes(a, -1, -2))
+    return a.mT.conj()
 
 
 def hermitian(a: Array) -> Array:
@@ -35,16 +52,16 @@ def hermitian(a: Array) -> Array:
 
 def abs2(a: Array) -> Array:
     """|a|^2, smooth at zero."""
-    return jnp.real(a) ** 2 + jnp.imag(a) ** 2 if jnp.iscomplexobj(a) else a * a
+    return a.real**2 + a.imag**2 if is_complex(a) else a * a
 
 
 def dot(a: Array, b: Array) -> Array:
     """The real inner product of two arrays."""
-    return jnp.sum(jnp.real(jnp.conj(a) * b))
+    return (a.conj() * b).real.sum()
 
 
 def norm(a: Array, axis: int | None = None) -> Array:
-    return jnp.sqrt(jnp.sum(abs2(a), axis))
+    return namespace(a).sqrt(abs2(a).sum(axis))
 
 
 def squared_lengths(rows: Array) -> Array:
@@ -56,12 +73,14 @@ def squared_lengths(rows: Array) -> Array:
 
 def diagonal(a: Array) -> Array:
     """Its real part. A strided slice compiles faster than `jnp.diagonal`'s gather."""
+    if namespace(a) is np:
+        return a.real.diagonal(0, -2, -1)
     q = a.shape[-1]
     return jax.lax.slice_in_dim(a.real.reshape(*a.shape[:-2], q * q), 0, q * q, q + 1, -1)
 
 
 def identity(like: Array) -> Array:
-    return jnp.eye(like.shape[-1], dtype=like.dtype)
+    return namespace(like).eye(like.shape[-1], dtype=like.dtype)
 
 
 def product(a: Array, b: Array) -> Array:
@@ -72,6 +91,8 @@ def product(a: Array, b: Array) -> Array:
 def outer_sum(rows: Array, weights: Array) -> Array:
     """The sum of w_i x_i x_i^H."""
     (n, q), weighted = rows.shape, rows * weights[:, None]
+    if namespace(weighted) is np:
+        return weighted.T @ rows.conj()
     if n < 4096 and q <= 32:
         # XLA's fast CPU products need the left factor to be transposed beforehand.
         return jax.lax.optimization_barrier(weighted.T) @ jnp.conj(rows)
@@ -90,7 +111,7 @@ def column_gram(a: Array) -> Array:
 
 def quadratic(rows: Array, a: Array) -> Array:
     """x_i^H A x_i for every row."""
-    return jnp.sum(jnp.real(jnp.conj(rows) * (rows @ jnp.swapaxes(a, -1, -2))), axis=-1)
+    return (rows.conj() * (rows @ a.mT)).real.sum(-1)
 
 
 def from_spectrum(vectors: Array, values: Array) -> Array:
@@ -99,7 +120,7 @@ def from_spectrum(vectors: Array, values: Array) -> Array:
 
 def triangular_logdet(lower: Array) -> Array:
     """log det(L L^H)."""
-    return 2 * jnp.sum(jnp.log(diagonal(lower)), axis=-1)
+    return 2 * namespace(lower).log(diagonal(lower)).sum(-1)
 
 
 def as_real(a: Array) -> Array:
@@ -117,8 +138,10 @@ def from_real(r: Array, like: Array) -> Array:
 
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, and 0 with a zero derivative where bottom is 0."""
-    zero = bottom == 0
-    return jnp.where(zero, 0, top / jnp.where(zero, 1, bottom))
+    xp, zero = namespace(top, bottom), bottom == 0
+    if xp is np and not np.count_nonzero(zero):
+        return top / bottom
+    return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
 
 
 def scrambled(size: int, like: Array) -> Array:
@@ -157,12 +180,14 @@ def offsets_from(x: Array, centre: Array) -> Array:
     A compiler may fuse the product that whitened x into the subtraction, and leave its rounding.
     """
     offsets = x - centre
+    if namespace(offsets) is np:
+        return offsets
     return jnp.where(x == centre, offsets - jax.lax.stop_gradient(offsets), offsets)
 
 
 def realified(rows: Array) -> Array:
     """Complex rows as real ones of twice the length, with the same real inner products."""
-    return jnp.concatenate([rows.real, rows.imag], axis=-1) if jnp.iscomplexobj(rows) else rows
+    return namespace(rows).concatenate([rows.real, rows.imag], -1) if is_complex(rows) else rows
 
 
 def complexified(rows: Array, like: Array) -> Array:

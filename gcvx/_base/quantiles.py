@@ -1,22 +1,36 @@
-"""Weighted quantiles of a vector or of columns, in linear time. XLA's sort is slow on a CPU."""
+"""Weighted quantiles of a vector or of columns, in NumPy or JAX."""
 
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from .autodiff import Push, attach
-from .linalg import eps, ratio
+from .linalg import Array, eps, is_complex, namespace, ratio
 from .trees import frozen
 
 _LARGE = 2**16  # values
 
 
-def quantile(values: Array, weights: Array, level: Any) -> Array:
-    """The least value with the share `level` of the weight at or below it. It has no derivative.
+def _by_sorting(values: Array, weights: Array, levels: Array) -> Array:
+    values, levels = np.ascontiguousarray(values.T), levels * (1 - 1e-12)
+    weights = np.broadcast_to(weights.T, values.shape)
+    if np.all(~(used := weights > 0) | (weights == weights.max())):
+        ordered = np.sort(np.where(used, values, np.inf))  # several times as fast as `argsort`
+        places = np.ceil(used.sum(-1, keepdims=True) * levels).astype(int) - 1
+    else:
+        order = np.argsort(values)
+        ordered, sums = (np.take_along_axis(a, order, -1) for a in (values, weights))
+        sums = sums.cumsum(-1)
+        places = np.stack([np.sum(sums < level * sums[..., -1:], -1) for level in levels], -1)
+    return np.take_along_axis(ordered, places, -1).T
 
-    It is found bit by bit: with the negative ones reflected, floats are ordered as their bits are.
+
+def _by_bits(values: Array, weights: Array, level: Any) -> Array:
+    """In linear time, as XLA's sort is slow on a CPU.
+
+    With the negative ones reflected, floats are ordered as their bits are.
     """
     values, weights, level = frozen((values, weights, level))
     info = jnp.iinfo(f"int{jnp.finfo(values.dtype).bits}")
@@ -54,9 +68,18 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     return jax.lax.bitcast_convert_type(reflected(found), values.dtype)
 
 
+def quantile(values: Array, weights: Array, level: Any) -> Array:
+    """The least value with the share `level` of the weight at or below it. It has no derivative."""
+    if namespace(values, weights) is np:
+        return _by_sorting(values, weights, np.array([level]))[0]
+    return _by_bits(values, weights, level)
+
+
 def quantiles(values: Array, weights: Array, *levels: float) -> Array:
     """Several, in one search."""
-    return jax.vmap(quantile, (None, None, 0))(values, weights, jnp.array(levels, weights.dtype))
+    if namespace(values, weights) is np:
+        return _by_sorting(values, weights, np.array(levels))
+    return jax.vmap(_by_bits, (None, None, 0))(values, weights, jnp.array(levels, weights.dtype))
 
 
 def median(values: Array, weights: Array, tied: float | None = None) -> Array:
@@ -65,26 +88,26 @@ def median(values: Array, weights: Array, tied: float | None = None) -> Array:
     `weights` broadcasts against `values`, and a whole weight equals as many copies. If more than
     the share `tied` equals the quartile that is nearer to the median, that is taken in its place.
     """
-    if jnp.iscomplexobj(values):
-        return jax.lax.complex(*(median(a, weights, tied) for a in (values.real, values.imag)))
-    fixed, weights = frozen((values, weights))
-    total = jnp.sum(weights, axis=0)
+    if is_complex(values):
+        return median(values.real, weights, tied) + 1j * median(values.imag, weights, tied)
+    xp, fixed, weights = namespace(values, weights), frozen(values), frozen(weights)
+    total = weights.sum(0)
     if tied is None:
         low = quantile(fixed, weights, 0.5)
     else:
         first, low, third = quantiles(fixed, weights, 0.25, 0.5, 0.75)
-    split = jnp.sum(jnp.where(fixed > low, weights, 0), axis=0) >= total / 2 * (1 - 4 * eps(total))
-    following = jnp.min(jnp.where((fixed > low) & (weights > 0), fixed, jnp.inf), axis=0)
-    high = jnp.where(split, following, low)
+    above = xp.where(fixed > low, weights, 0)
+    split = above.sum(0) >= total / 2 * (1 - max(4 * eps(total), 1e-12))
+    high = xp.where(split, xp.where(above > 0, fixed, xp.inf).min(0), low)
     if tied is not None:
         skew = (third - high) - (low - first)
-        mode = jnp.where(skew > 0, first, third)
-        equal = jnp.where(fixed == mode, weights, 0)
-        several = jnp.sum(jnp.maximum(equal, equal > 0), axis=0) > 2
-        is_mode = (skew != 0) & several & (jnp.sum(equal, axis=0) > tied * total)
-        low, high = (jnp.where(is_mode, mode, a) for a in (low, high))
-    found = jnp.where(total > 0, low / 2 + high / 2, 0)
-    return attach(found, (values, weights, low, high), _median_tangent)
+        mode = xp.where(skew > 0, first, third)
+        equal = xp.where(fixed == mode, weights, 0)
+        several = xp.maximum(equal, equal > 0).sum(0) > 2
+        is_mode = (skew != 0) & several & (equal.sum(0) > tied * total)
+        low, high = (xp.where(is_mode, mode, a) for a in (low, high))
+    found = xp.where(total > 0, low / 2 + high / 2, 0)
+    return found if xp is np else attach(found, (values, weights, low, high), _median_tangent)
 
 
 def _median_tangent(_: Array, args: tuple[Array, ...], push: Push) -> Array:
@@ -97,6 +120,6 @@ def _median_tangent(_: Array, args: tuple[Array, ...], push: Push) -> Array:
 
 def lower_median(values: Array, where: Array) -> Array:
     """Of the entries `where`, along the last axis. With none it is that of all."""
-    where |= ~jnp.any(where, axis=-1, keepdims=True)
-    middle = (jnp.sum(where, axis=-1, keepdims=True) - 1) // 2
-    return jnp.take_along_axis(jnp.sort(jnp.where(where, values, jnp.inf)), middle, -1)[..., 0]
+    xp, where = namespace(values, where), where | ~where.any(-1, keepdims=True)
+    middle = (where.sum(-1, keepdims=True) - 1) // 2
+    return xp.take_along_axis(xp.sort(xp.where(where, values, xp.inf)), middle, -1)[..., 0]

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .linalg import namespace
+
 
 class Status(enum.IntEnum):
     """How a problem ended. Results hold these as integer arrays, one entry per problem."""
@@ -55,4 +57,5 @@ def has_value(status: Any) -> Array:
 def or_nan(status: Array, value: Array) -> Array:
     """`value`, with NaN for the problems that have none. `status` covers the leading axes."""
     keep = has_value(status)
-    return jnp.where(keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim)), value, jnp.nan)
+    keep = keep.reshape(keep.shape + (1,) * (value.ndim - keep.ndim))
+    return namespace(keep, value).where(keep, value, jnp.nan)

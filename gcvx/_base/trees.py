@@ -63,6 +63,8 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 def frozen(tree: T) -> T:
     """`stop_gradient` on the traced leaves."""
+    if isinstance(tree, np.ndarray | np.generic):
+        return tree
     return jax.tree.map(lambda a: a if is_concrete(a) else jax.lax.stop_gradient(a), tree)
 
 

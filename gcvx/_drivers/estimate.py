@@ -1,68 +1,27 @@
-"""`estimate`: its arguments, its padding, and what it tells the user."""
+"""`estimate`: its arguments, and what it tells the user."""
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Inexact
 
 from .._base.status import Status, has_value
-from .._base.trees import is_concrete, replaced
+from .._base.trees import is_concrete
 from .._estimation import diagnosis, gap_notes
 from .._estimation.alternation import MAX_ROUNDS
 from .._estimation.diagnosis import name_columns
-from .._estimation.request import Request, Sample, check_data, check_sample
+from .._estimation.request import Sample, batch_shape, check_data, check_sample
 from .._estimation.result import Fit
-from .._estimation.scatter import Dense
-from .._run.padding import bucket, may_pad, resized
-from .._run.resources import Resources
-from .._terms.frame import CholeskyFactor
-from .adaptive import estimate_one
-from .cells import found_cells, with_bad_cells, without_cells
-from .plan import plain_request
+from .._run.host import for_each_table
+from .._tables.steps import Reading, estimate_one, found_cells
+from .cells import with_bad_cells, without_cells
 from .rows import RowOptions
-from .samples import for_each
+from .trim import trimmed_weights, with_trimmed_rows
 
 
-def _with_columns(sample: Sample, has_gaps: bool) -> Sample:
-    """With constant columns appended, which leave the others as they are."""
-    q, center = sample.x.shape[-1], sample.center
-    # A batch pays for each column many times over, and seldom changes its width.
-    if q <= 4 or has_gaps or sample.x.ndim > 2 or not may_pad(sample):
-        return sample
-    columns = -(-q // 4) * 4 if q <= 32 else bucket(q, fine=True)
-    if center is not None:
-        center = resized(np.broadcast_to(center, (*center.shape[:-1], q)), columns)
-    return sample._replace(x=resized(sample.x, columns), center=center)
-
-
-def _without_columns(fit: Fit, q: int) -> Fit:
-    """Cut off the padding, in which S is diagonal and apart from the rest."""
-    scatter: Any = jax.tree.map(np.asarray, fit._scatter)
-    with np.errstate(all="ignore"):
-        if isinstance(scatter, Dense):
-            extra = 2 * np.log(np.diagonal(scatter.factor, 0, -2, -1)[..., q:].real).sum(-1)
-            parts = {name: getattr(scatter, name)[..., :q, :q] for name in ("factor", "whitener")}
-        else:
-            root = scatter.root
-            extra = 2 * np.log(root.forward[..., q:]).sum(-1)
-            root = CholeskyFactor(
-                root.forward[..., :q], root.inverse[..., :q], root.logdet - extra, True
-            )
-            parts = {"columns": scatter.columns[..., :q, :], "root": root}
-        scatter = replaced(scatter, logdet=scatter.logdet - extra, q=q, **parts)
-    device = fit.status.device if fit.status.committed else None
-    record = replaced(fit._record, log_variances=resized(fit._record.log_variances, q))  # type: ignore[union-attr]
-    location = resized(fit._location, q)
-    return replaced(
-        fit, _scatter=jax.device_put(scatter, device), _location=location, _record=record
-    )
-
-
-def _cause(request: Request, one: Sample, status: Status, names: Any) -> diagnosis.Cause:
+def _cause(has_gaps: bool, one: Sample, status: Status, names: Any) -> diagnosis.Cause:
     if status == Status.INVALID_INPUT:
-        return gap_notes.invalid(request, one)
+        return gap_notes.invalid_sample(one, has_gaps)
     if status == Status.ILL_CONDITIONED:
         return diagnosis.Cause(
             f"The variances are beyond {one.x.dtype}. Rescale the columns, or work in float64."
@@ -79,61 +38,12 @@ def _cause(request: Request, one: Sample, status: Status, names: Any) -> diagnos
     )
 
 
-def _report(request: Request, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
-    """`request` and `sample` have the gaps that the user's table has."""
+def _report(has_gaps: bool, sample: Sample, fit: Fit, throw: bool, names: Any) -> None:
     if throw:
-        diagnosis.raise_on_failure(request, sample, fit.status, 0, names, _cause)
-    if request.gaps is not None and has_value(np.asarray(fit.status)).any():
+        diagnosis.raise_on_failure(has_gaps, sample, fit.status, 0, names, _cause)
+    if has_gaps and has_value(np.asarray(fit.status)).any():
         outcome = "It gets no correlations, and the median variance of the other columns."
         gap_notes.warn_of_gaps(sample, names, outcome, "the other columns imply")
-
-
-def padded_estimate(
-    x: Any,
-    center: Any,
-    weights: Any,
-    trim: Any,
-    missing: Any,
-    cells: Any = False,
-    throw: bool = True,
-) -> Fit:
-    """`estimate`, perhaps with further columns. Its members share their programs over q."""
-    if isinstance(center, str):
-        raise ValueError(
-            f"`center` must be None, to estimate it, or a number or a vector, but is {center!r}."
-        )
-    rows = check_data(x)
-    options, zero = (
-        RowOptions.of(rows, trim, missing, None),
-        np.zeros((), jnp.finfo(rows.dtype).dtype),
-    )
-    sample = check_sample(x, rows, weights, "mean" if center is None else center, zero)[0]
-    if not isinstance(cells, bool | np.bool_):
-        raise ValueError(
-            '`cells` must be True or False. Make known bad cells NaN, and pass `missing="use"`.'
-        )
-    n, own_gaps = rows.shape[-2], options.has_gaps
-    if cells:
-        # A cell that may lie in its column's own tail stays in while the rows are trimmed.
-        found = found_cells(sample, own_gaps)
-        screened, screening = without_cells(sample, options, found.wild)
-        cleaned, options = without_cells(sample, options, found.bad)
-        whole = _with_columns(cleaned, options.has_gaps)
-        screened = screened if options.has_gaps else whole
-        kept = whole._replace(weights=screening.before(screened, Resources()).weights)
-    else:
-        kept = options.before(whole := _with_columns(sample, own_gaps), Resources())
-    # Padding must leave a wide table wide and a tall one tall, as that decides the result's form.
-    columns = whole.x.shape[-1]
-    length = min(bucket(n), columns - 1) if n < rows.shape[-1] else max(bucket(n), columns)
-    request = plain_request(kept, options.has_gaps, Resources(), fits_at_once=2)
-    fit = for_each(estimate_one, request, kept, length if may_pad(kept) else n)._cut(n)
-    if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):
-        request = request if own_gaps else replaced(request, gaps=None)
-        names = diagnosis.column_names(x)
-        _report(request, sample._replace(weights=kept.weights), fit, throw, names)
-    fit = options.after(fit, whole)
-    return with_bad_cells(fit, sample, found) if cells else fit
 
 
 def estimate(
@@ -148,9 +58,9 @@ def estimate(
 ) -> Fit:
     """A robust covariance with nothing to choose, for any n >= 2 and any q.
 
-    Rows get the weights of a t law. Cross-validation over blocks of rows then chooses each
-    eigenvalue, and how far to divide out the columns' scales. Derivatives hold its discrete
-    choices fixed.
+    Rows get the weights of a t law. Leave-one-out then chooses each eigenvalue, and how far to
+    divide out the columns' scales. Derivatives hold its discrete choices fixed. For concrete data
+    on a CPU it runs in NumPy, and compiles nothing.
 
     Parameters
     ----------
@@ -176,6 +86,30 @@ def estimate(
     >>> gcvx.estimate(x).covariance.shape
     (60, 60)
     """
-    fit = padded_estimate(x, center, weights, trim, missing, cells, throw)
-    q = (x.shape if hasattr(x, "shape") else check_data(x).shape)[-1]
-    return (fit if fit._location.shape[-1] == q else _without_columns(fit, q))._labelled(x)
+    if isinstance(center, str):
+        raise ValueError(
+            f"`center` must be None, to estimate it, or a number or a vector, but is {center!r}."
+        )
+    if not isinstance(cells, bool | np.bool_):
+        raise ValueError(
+            '`cells` must be True or False. Make known bad cells NaN, and pass `missing="use"`.'
+        )
+    rows = check_data(x)
+    options = RowOptions.of(rows, trim, missing, None)
+    sample = check_sample(x, rows, weights, "mean" if center is None else center, np.zeros(()))[0]
+    batch_shape(sample, 0)  # checks that the arguments broadcast
+    cleaned = screened = sample
+    if cells:
+        reading = Reading(rows.dtype, options.has_gaps)
+        found = for_each_table(found_cells, reading, sample[:3], (2, 1, 1))
+        # A cell that may lie in its column's own tail stays in while the rows are trimmed.
+        cleaned, screened = (without_cells(sample, options.takes_gaps, c) for c in found[:2])
+    reading, kept = Reading(rows.dtype, options.takes_gaps or bool(cells)), sample.weights
+    if options.trim is not None:
+        kept = trimmed_weights(screened, trim, reading.takes_gaps)
+    fit = for_each_table(estimate_one, reading, (cleaned.x, kept, sample.center), (2, 1, 1))
+    if is_concrete((fit, sample)) and diagnosis.is_local((fit, sample)):
+        names = diagnosis.column_names(x)
+        _report(options.has_gaps, sample._replace(weights=kept), fit, throw, names)
+    fit = fit if options.trim is None else with_trimmed_rows(fit, cleaned)
+    return (with_bad_cells(fit, sample, found) if cells else fit)._labelled(x)

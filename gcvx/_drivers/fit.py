@@ -189,7 +189,7 @@ def fit(
     request, length = make_request(
         x, sample, centring, loss, penalty, solver, limits, resources, structure, options.has_gaps
     )
-    kept = options.before(sample, resources)
+    kept = options.before(sample)
     kept = kept._replace(alpha=automatic_alpha(request, kept)) if by_rule else kept
     return options.after(
         _run(request, kept, length, 0, throw, diagnosis.column_names(x)), sample
@@ -228,6 +228,6 @@ def path(
     request, length = make_request(
         x, sample, centring, loss, penalty, solver, limits, resources, structure, options.has_gaps
     )
-    kept = options.before(sample, resources)
+    kept = options.before(sample)
     found = _run(request, kept, length, 1, throw, diagnosis.column_names(x))
     return options.after(found, sample, 1)._labelled(x)

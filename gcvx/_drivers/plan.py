@@ -6,7 +6,6 @@ import numpy as np
 
 from .._base.trees import is_concrete, replaced
 from .._estimation import pairs
-from .._estimation.centres import Known
 from .._estimation.gaps import Patterns
 from .._estimation.model import Centring, Route
 from .._estimation.request import Request, Sample, batch_shape, check_terms, fit_bytes
@@ -25,7 +24,6 @@ from .._run.resources import Resources, check_room
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._terms.whitening import split_target
-from ..losses import Gaussian
 from ..solvers import FewRows, FixedPoint, Newton, Solver
 from ..solvers._coefficient_newton import RowNewton
 from ..solvers._fixed_point import Accelerated
@@ -35,8 +33,6 @@ from ..solvers._reweighting import Reweighting
 # Exact leave-one-out costs n^2, and beyond this would take hours.
 MAX_EXACT_ROWS = 50_000
 ALPHAS = 18  # that the automatic search visits
-# Above this many columns, and 3 for each row, `estimate` fills its gaps column by column.
-_WIDE = 128
 
 
 def general_solver(is_ridge: bool, loss: Loss) -> Solver:
@@ -103,9 +99,9 @@ def _check_gaps(request: Request, solver: Solver | None) -> None:
             raise ValueError(f'`missing="use"` does not work with {name}. Leave one of them out.')
 
 
-def _patterns(x: Any, matrices: int) -> Patterns:
-    """Of the gaps, if there is room for so many q x q `matrices`."""
-    needed, what = matrices * x.shape[-1] ** 2 * x.dtype.itemsize, '`missing="use"`'
+def _patterns(x: Any) -> Patterns:
+    """Of the gaps, if there is room for the q x q matrices of their fit."""
+    needed, what = 24 * x.shape[-1] ** 2 * x.dtype.itemsize, '`missing="use"`'
     check_room(needed, f"{what} at q = {x.shape[-1]:,}", "Fill or drop the gaps first.")
     return Patterns.of(x)
 
@@ -220,7 +216,7 @@ def make_request(
     )
     readable = is_concrete(alpha) and getattr(alpha, "is_fully_addressable", True)
     zero = alpha is not None and not (readable and np.all(np.asarray(alpha) > 0))
-    gaps = _patterns(x, 24) if has_gaps else None
+    gaps = _patterns(x) if has_gaps else None
     request = Request(
         loss, penalty, target, Route(), limits, centring, room, zero, validation, gaps=gaps
     )
@@ -247,15 +243,3 @@ def make_request(
     route, folds = _fold_route(replaced(request, centring=centring), x, solver, structure is None)
     validation, at_once = validation._replace(folds=folds), validation.split.number or rows
     return replaced(request, route=route, validation=validation, fits_at_once=at_once), rows
-
-
-def plain_request(sample: Sample, has_gaps: bool, room: Resources, fits_at_once: int) -> Request:
-    """For work that has no loss and no penalty, from which a batch learns only its size."""
-    n, q = sample.x.shape[-2:]
-    gaps = None
-    if has_gaps:
-        gaps = Patterns.of(sample.x, True) if q > max(3 * n, _WIDE) else _patterns(sample.x, 12)
-    route = (SpanRoute if n < q and (gaps is None or gaps.transposed) else FactorRoute)(Newton())
-    return Request(
-        Gaussian(), None, None, route, Limits(), Known(), room, False, None, fits_at_once, gaps
-    )

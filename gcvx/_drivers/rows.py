@@ -11,9 +11,9 @@ from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
 from .._estimation.rule import informative, rule_alpha
 from .._run.batches import run
+from .._run.host import directly
 from .._run.padding import bucket, may_pad
-from .._run.resources import Resources
-from .trim import check_trim, kept_weights, with_trimmed_rows
+from .trim import check_trim, trimmed_weights, with_trimmed_rows
 
 
 class RowOptions(NamedTuple):
@@ -32,7 +32,7 @@ class RowOptions(NamedTuple):
         has_gaps = takes_gaps and not (is_concrete(x) and not np.isnan(x).any())
         return RowOptions(trim if check_trim(trim) else None, takes_gaps, has_gaps)
 
-    def before(self, sample: Sample, resources: Resources) -> Sample:
+    def before(self, sample: Sample) -> Sample:
         """With weight 0 for the rows that are trimmed, or wholly missing."""
         if self.has_gaps:
             xp: Any = np if may_pad(sample) else jnp
@@ -42,13 +42,13 @@ class RowOptions(NamedTuple):
             sample = sample._replace(weights=xp.where(empty & (weights > 0), 0, weights))
         if self.trim is None:
             return sample
-        kept = kept_weights(sample, self.trim, self.has_gaps, resources._replace(mesh=None))
+        kept = trimmed_weights(sample, self.trim, self.has_gaps)
         return sample._replace(weights=kept)
 
     def after(self, fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
         """`sample` is as it was before."""
-        if self.takes_gaps and not self.has_gaps and (record := fit._record) is not None:
-            fit = replaced(fit, _record=record.with_dimensions(True, np if may_pad(fit) else jnp))
+        if self.takes_gaps and not self.has_gaps and fit._record is not None:
+            fit = replaced(fit, _record=directly(lambda r: r.with_dimensions(True), fit._record))
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 
 

@@ -1,26 +1,16 @@
 """`trim=`: the kept rows become the weights of an ordinary fit, which then judges the others."""
 
-import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._adaptive.columns import Table
-from .._adaptive.trimming import kept_rows
 from .._base import inputs
-from .._base.status import has_value
-from .._base.trees import frozen, is_concrete, replaced
-from .._estimation.request import Request, Sample
+from .._base.linalg import Array, namespace
+from .._base.trees import is_concrete, replaced
+from .._estimation.request import Sample
 from .._estimation.result import Fit
-from .._run.padding import bucket, may_pad, resized
-from .._run.resources import Resources
-from .._run.stages import stage
-from . import completion
-from .adaptive import table_of
-from .plan import plain_request
-from .samples import for_each
+from .._run.host import directly, for_each_table
+from .._tables.steps import Reading, kept_weights
 
 
 def check_trim(trim: Any) -> bool:
@@ -31,48 +21,35 @@ def check_trim(trim: Any) -> bool:
     return not is_concrete(trim) or bool(trim > 0)
 
 
-# The search passes over the rows some hundred times.
-@functools.partial(stage, work=lambda table, *_: 16 * table.u.size)
-def _weights(table: Table, weights: Array, centred: bool, trim: Array) -> Array:
-    # What is invalid is left as it is, for the fit to report.
-    kept = kept_rows(table, centred, trim) | ~has_value(table.status) | (trim == 0)
-    return jnp.where(kept, weights, 0) * jnp.where((trim >= 0) & (trim < 0.5), 1, jnp.nan)
-
-
-def _kept_one(request: Request, sample: Sample) -> Array:
-    table, centred = table_of(request, frozen(sample)), sample.center is not None
-    if request.gaps is not None:
-        table = completion.roughly_completed(request, table, centred)
-    return _weights(table, sample.weights, centred, sample.alpha)
-
-
-def kept_weights(sample: Sample, trim: Any, with_gaps: bool, resources: Resources) -> Any:
+def trimmed_weights(sample: Sample, trim: Any, takes_gaps: bool) -> Array:
     """The sample's weights, with 0 for each trimmed row."""
-    n, real = sample.x.shape[-2], jnp.finfo(sample.x.dtype).dtype
-    own = Sample(
-        sample.x, sample.weights, sample.center, inputs.as_numbers(trim, "trim").astype(real)
-    )
-    # The starts are fitted side by side.
-    request = plain_request(own, with_gaps, resources, fits_at_once=16)
-    return resized(for_each(_kept_one, request, own, bucket(n) if may_pad(own) else n), n)
+    trim = inputs.as_numbers(trim, "trim").astype(np.finfo(sample.x.dtype).dtype)
+    reading = Reading(sample.x.dtype, takes_gaps)
+    return for_each_table(kept_weights, reading, (*sample[:3], trim), (2, 1, 1, 0))
+
+
+def _with_distances(record: Any, used: Array, seen: Array, distances: Array) -> Any:
+    xp, trimmed = namespace(distances), used & seen.any(-1) & (record.weights == 0)
+    # NaN is then an overflow.
+    distances = xp.where(trimmed, xp.where(xp.isnan(distances), np.inf, distances), 1)
+    logs = xp.where(trimmed, xp.log(xp.maximum(distances, 1e-30)), record.logs)
+    record = replaced(record, logs=logs)
+    return record if record.dimensions is None else record.with_dimensions(seen)
 
 
 def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
     """Record the distances of the rows that `fit` left out, though `sample` has them."""
-    record, x, weights = fit._record, sample.x, sample.weights
-    assert record is not None
-    if record.logs is None:
+    if fit._findings("trim").logs is None:
         return fit
-    xp: Any = np if may_pad(fit, sample) else jnp
-    x, weights = xp.asarray(x), xp.ones(x.shape[-2]) if weights is None else xp.asarray(weights)
-    if alpha_axes:
-        x, weights = x[..., None, :, :], weights[..., None, :]
-    seen = ~xp.isnan(x)
-    trimmed = (weights > 0) & xp.any(seen, axis=-1) & (xp.asarray(record.weights) == 0)
-    distances = xp.asarray(fit.mahalanobis(xp.where((weights > 0)[..., None], x, 0)))
-    # NaN is then an overflow.
-    distances = xp.where(trimmed, xp.where(xp.isnan(distances), np.inf, distances), 1)
-    logs = xp.where(trimmed, xp.log(xp.maximum(distances, 1e-30)), xp.asarray(record.logs))
-    record = replaced(record, logs=jnp.asarray(logs))
-    record = record if record.dimensions is None else record.with_dimensions(seen, xp)
-    return replaced(fit, _record=record)
+
+    def used_rows(x: Array, weights: Array | None) -> tuple[Array, Array, Array]:
+        xp = namespace(x)
+        used = xp.ones(x.shape[-2], bool) if weights is None else weights > 0
+        if alpha_axes:
+            x, used = x[..., None, :, :], used[..., None, :]
+        return xp.where(used[..., None], x, 0), used, ~xp.isnan(x)
+
+    x, used, seen = directly(used_rows, sample.x, sample.weights)
+    return replaced(
+        fit, _record=directly(_with_distances, fit._record, used, seen, fit.mahalanobis(x))
+    )

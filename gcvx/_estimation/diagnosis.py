@@ -65,7 +65,7 @@ def lacks_structure(structure: Structure) -> str:
     )
 
 
-def _invalid(request: Request, one: Sample) -> str:
+def invalid_input(request: Request | None, one: Sample) -> str:
     weights = np.ones(len(one.x)) if one.weights is None else one.weights
     if not (np.all(np.isfinite(weights) & (weights >= 0)) and np.any(weights > 0)):
         return "`weights` must be finite and non-negative, and not all zero."
@@ -80,7 +80,7 @@ def _invalid(request: Request, one: Sample) -> str:
         )
     if not (np.isfinite(one.alpha) and one.alpha >= 0):
         return f"alpha must be finite and not negative, but is {one.alpha:g}."
-    if one.center is not None and not np.all(np.isfinite(one.center)):
+    if request is None or (one.center is not None and not np.all(np.isfinite(one.center))):
         return "`center` has NaN or infinite entries. Pass finite ones, or estimate the centre."
     if one.init is not None and not is_positive_definite(jnp.asarray(one.init)):
         return "`init` is not a symmetric positive definite matrix. Leave it out for the default."
@@ -289,7 +289,7 @@ def find_cause(
 ) -> Cause:
     """Why one problem failed. A fold lacks `held_out` rows."""
     if status == Status.INVALID_INPUT:
-        return Cause(_invalid(request, one))
+        return Cause(invalid_input(request, one))
     limits = request.limits
     parts = _own_parts(cast(request.penalty, one.x.dtype)) if one.alpha > 0 else []
     if any(_lacks_derivatives(part, one.x) for part in parts):
@@ -328,7 +328,7 @@ def locate(index: tuple[int, ...], failed: np.ndarray) -> str:
 
 
 def raise_on_failure(
-    request: Request,
+    request: Any,
     sample: Sample,
     status: Any,
     alpha_axes: int,

@@ -49,8 +49,8 @@ def warn_of_gaps(sample: Sample, names: Any, variance: str, implied: str) -> np.
     return counts <= 1
 
 
-def invalid(request: Request, one: Sample) -> Cause:
-    if request.gaps is not None:
+def invalid_sample(one: Sample, has_gaps: bool, request: Request | None = None) -> Cause:
+    if has_gaps:
         if one.weights is None or np.any(one.weights > 0):
             if not _seen(one).any():
                 return Cause("`x` has no values: every cell is missing.")
@@ -60,13 +60,13 @@ def invalid(request: Request, one: Sample) -> Cause:
                     "are missing, set them to NaN."
                 )
         one = one._replace(x=np.nan_to_num(one.x))
-    return diagnosis.find_cause(request, one, Status.INVALID_INPUT, None)
+    return Cause(diagnosis.invalid_input(request, one))
 
 
 def _cause(request: Request, one: Sample, status: Status, names: Any) -> Cause:
     """Why a fit with gaps failed."""
     if status == Status.INVALID_INPUT:
-        return invalid(request, one)
+        return invalid_sample(one, True, request)
     counts, pairs = _scarce(_seen(one))
     remedy = 'Pass alpha="auto" or a larger alpha, or use `gcvx.estimate`.'
     if one.alpha == 0 and np.any(counts <= 1):

@@ -4,16 +4,16 @@ With K = S^-1, missing cells m and observed ones o: C = (K_mm)^-1 and x_m = -C K
 row has x^H K x = x_o^H (S_oo)^-1 x_o, and log det S_oo = log det S + log det K_mm.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._base import lapack, linalg
+from .._base import arrays, linalg
+from .._base.linalg import Array, namespace
 from .._base.trees import is_concrete
 from .._run.padding import bucket
 
@@ -50,32 +50,31 @@ class Patterns(eqx.Module):
     widths: tuple[int, ...] = eqx.field(static=True)  # the most gaps in a row of each class
     # For each class (groups, size): row numbers, and then a number beyond the last row.
     groups: tuple[Any, ...] = (None,)
-    transposed: bool = eqx.field(static=True, default=False)  # whether they are the columns'
 
     @staticmethod
-    def if_any(x: Any) -> "Patterns | None":
-        return None if is_concrete(x) and not np.isnan(x).any() else Patterns.of(x)
+    def of(x: Any) -> "Patterns":
+        """Of the NaN in `x`, for a program to be compiled. Traced rows may have any gaps, so that
+        each takes a q x q factorisation."""
+        q = x.shape[-1]
+        if not is_concrete(x) or x.size * q <= _FEW:
+            return Patterns((q,))
+        return Patterns.of_mask(np.isnan(x), _FEW)
 
     @staticmethod
-    def of(x: Any, transposed: bool = False) -> "Patterns":
-        """Traced rows may have any gaps, so that each takes a q x q factorisation."""
-        gaps = np.isnan(x) if is_concrete(x) else jnp.isnan(x)
-        gaps = gaps.mT if transposed else gaps
+    def of_mask(gaps: np.ndarray, few: int) -> "Patterns":
+        """Rows whose matrices C have at most `few` entries in all get no class of their own."""
         n, q = gaps.shape[-2:]
-        if not is_concrete(gaps) or gaps.size * q <= _FEW:
-            return Patterns((q,), transposed=transposed)
-        gaps = np.asarray(gaps)
-        # In a batch each row has the place of its emptiest namesake.
+        # Row i is classed by its largest number of gaps across the batch.
         counts = (gaps.sum(axis=-1) % q).reshape(-1, n).max(axis=0)
         rows, width, classes = np.flatnonzero(counts), _width(counts, q), []
-        if gaps.size // q * width**2 <= _FEW or not len(rows):
-            return Patterns((width,), transposed=transposed)
+        if gaps.size // q * width**2 <= few or not len(rows):
+            return Patterns((width,))
         while len(rows):
             width, fuller = _width(counts[rows], q), 2 * counts[rows] <= counts[rows].max()
-            fuller &= width > 8 and fuller.sum() * width**2 > _FEW
+            fuller &= width > 8 and fuller.sum() * width**2 > few
             classes.append((width, _groups(gaps, rows[~fuller], width)))
             rows = rows[fuller]
-        return Patterns(*zip(*classes, strict=True), transposed)  # type: ignore[call-arg]
+        return Patterns(*zip(*classes, strict=True))
 
     def operations(self, n: int) -> int:
         """The sum of the cubes of the sizes that are factorised."""
@@ -91,18 +90,25 @@ class Filled(NamedTuple):
 
 
 def _in_chunks(missing: Array, width: int, groups: Any) -> tuple[Array, Array]:
-    """The rows and the missing columns of each group. Spare places are out of range."""
-    (n, q), width = missing.shape, min(width, missing.shape[1])
-    groups = jnp.arange(n)[:, None] if groups is None else groups
+    """The rows and the missing columns of each group. Spare places hold n, and q."""
+    xp, (n, q), width = namespace(missing), missing.shape, min(width, missing.shape[1])
+    groups = xp.arange(n)[:, None] if groups is None else xp.minimum(groups, n)
     chunks = min(-(-len(groups) * width**2 // _CHUNK), len(groups))
-    groups = jnp.pad(groups, ((0, -len(groups) % chunks), (0, 0)), constant_values=n)
+    groups = xp.pad(groups, ((0, -len(groups) % chunks), (0, 0)), constant_values=n)
     # Deleted rows have no gaps, so a group takes the gaps of any of its rows.
-    own = jnp.any(missing.at[groups].get(mode="fill", fill_value=False), axis=1)
-    places = jnp.where(own, jnp.cumsum(own, axis=1) - 1, width)
-    columns = jnp.full((len(groups), width), q, jnp.int32)
-    every = jnp.arange(len(groups))[:, None]
-    columns = columns.at[every, places].set(jnp.arange(q, dtype=jnp.int32), mode="drop")
+    own = _bordered(missing)[groups, :q].any(1)
+    index = xp.arange(len(groups))[:, None], xp.where(own, own.cumsum(1) - 1, width)
+    blank = xp.zeros((len(groups), width + 1), np.int32)
+    columns = q + arrays.add_at(blank, index, xp.arange(-q, 0, dtype=np.int32))[:, :-1]
     return groups.reshape(chunks, -1, groups.shape[1]), columns.reshape(chunks, -1, width)
+
+
+def _bordered(a: Array) -> Array:
+    """With zeros after the end of each axis, for the spare places."""
+    xp = namespace(a)
+    for axis in range(a.ndim):
+        a = xp.concatenate([a, xp.zeros((*a.shape[:axis], 1, *a.shape[axis + 1 :]), a.dtype)], axis)
+    return a
 
 
 class Gaps(NamedTuple):
@@ -110,43 +116,42 @@ class Gaps(NamedTuple):
     classes: tuple[tuple[Array, Array], ...]
 
     @staticmethod
-    def of(missing: Array, patterns: Patterns) -> "Gaps":
+    def of(missing: Array, patterns: Patterns | None = None) -> "Gaps":
         """A row with no observed cell counts as having no gaps: it is left at the centre."""
-        own = missing & ~jnp.all(missing, axis=1, keepdims=True)
+        if patterns is None and namespace(missing) is np:
+            patterns = Patterns.of_mask(missing, 2**10)
+        own = missing & ~missing.all(1, keepdims=True)
+        patterns = patterns or Patterns(missing.shape[1:])
         pairs = zip(patterns.widths, patterns.groups, strict=True)
         return Gaps(missing, tuple(_in_chunks(own, *pair) for pair in pairs))
 
     def fill(self, offsets: Array, precision: Array, shares: Array) -> Filled:
         """From the rows' offsets from the centre, whatever they hold in their gaps."""
-        offsets, q = jnp.where(self.missing, 0, offsets), len(precision)
-        slopes = offsets @ precision.T
+        xp, q = namespace(offsets, precision, self.missing), len(precision)
+        offsets, precision = _bordered(xp.where(self.missing, 0, offsets)), _bordered(precision)
+        slopes, shares = offsets @ precision.T, _bordered(shares)
 
-        def take(a: Array, *index: Array) -> Array:
-            return a.at[index].get(mode="fill", fill_value=0)
-
-        def add(found: Filled, chunk: tuple[Array, Array]) -> tuple[Filled, None]:
+        def add(found: Filled, chunk: tuple[Array, Array]) -> Filled:
             rows, columns = chunk
             square = columns[:, :, None], columns[:, None, :]
             cells = rows[:, :, None], columns[:, None, :]
-            spare = (square[0] == q) * jnp.eye(columns.shape[1], dtype=precision.dtype)
-            inverse = lapack.whitener(take(precision, *square) + spare)
+            spare = (square[0] == q) * xp.eye(columns.shape[1], dtype=precision.dtype)
+            inverse = arrays.whitener(precision[square] + spare)
             covariances = linalg.adjoint(inverse) @ inverse
             # In two steps, as the product has lost any thin direction to rounding.
-            values = -(take(slopes, *cells) @ inverse.mT) @ jnp.conj(inverse)
-            totals = jnp.sum(take(shares, rows), axis=1)[:, None, None]
+            values = -(slopes[cells] @ inverse.mT) @ inverse.conj()
+            totals = shares[rows].sum(1)[:, None, None]
             return Filled(
-                found.rows.at[cells].add(values, mode="drop"),
-                found.logdets.at[rows].add(
-                    -linalg.triangular_logdet(inverse)[:, None], mode="drop"
-                ),
-                found.conditional_covariance.at[square].add(totals * covariances, mode="drop"),
-                found.variances.at[cells].add(linalg.diagonal(covariances)[:, None], mode="drop"),
-            ), None
+                arrays.add_at(found.rows, cells, values),
+                arrays.add_at(found.logdets, (rows,), -linalg.triangular_logdet(inverse)[:, None]),
+                arrays.add_at(found.conditional_covariance, square, totals * covariances),
+                arrays.add_at(found.variances, cells, linalg.diagonal(covariances)[:, None]),
+            )
 
-        found = Filled(offsets, *map(jnp.zeros_like, (shares, precision, offsets.real)))
+        found = Filled(offsets, *map(xp.zeros_like, (shares, precision, offsets.real)))
         for rows, columns in self.classes:
-            if len(rows) == 1:
-                found = add(found, (rows[0], columns[0]))[0]
+            if xp is np or len(rows) == 1:
+                found = functools.reduce(add, zip(rows, columns, strict=True), found)
             else:
-                found = jax.lax.scan(jax.checkpoint(add), found, (rows, columns))[0]
-        return found
+                found = arrays.repeat(xp, jax.checkpoint(add), found, (rows, columns))
+        return Filled(*(a[(slice(-1),) * a.ndim] for a in found))

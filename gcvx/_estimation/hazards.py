@@ -160,7 +160,7 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
     scatter, scale, location = jax.tree.map(
         wide, (fit._scatter, fit._log_calibration, fit._location)
     )
-    variances = scatter.variances() * np.exp(scale)[..., None]
+    variances = scatter.diagonal() * np.exp(scale)[..., None]
     shrunk = has_value(np.asarray(fit.status)) & (np.asarray(fit.alpha) > 0)
     by_column, least = (
         _suspects(sample, location, variances),

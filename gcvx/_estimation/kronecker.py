@@ -3,7 +3,6 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._base import linalg
@@ -24,11 +23,16 @@ def _kron(first: Array, second: Array) -> Array:
     return product.reshape(*first.shape[:-2], q, q)
 
 
+def _outer(first: Array, second: Array) -> Array:
+    """The Kronecker product of two vectors."""
+    return (first[..., :, None] * second[..., None, :]).reshape(*first.shape[:-1], -1)
+
+
 def _applied(first: Array, second: Array, rows: Array) -> Array:
     """kron(first, second) x for every row."""
     table = rows.reshape(*rows.shape[:-1], first.shape[-1], second.shape[-1])
-    table = jnp.einsum("...mab,...cb->...mac", table, second)
-    table = jnp.einsum("...ca,...mab->...mcb", first, table)
+    table = table @ second.mT[..., None, :, :]
+    table = first[..., None, :, :] @ table
     return table.reshape(*table.shape[:-2], -1)
 
 
@@ -60,26 +64,21 @@ class Product(Scatter):
     def precision(self, missing: Array | None = None) -> Precision:
         first, second = self.first.inverse(), self.second.inverse()
         return Precision(
-            lambda x: _applied(first, second, x[None])[0],
-            lambda j: jnp.kron(first[:, j // len(second)], second[:, j % len(second)]),
-            jnp.kron(linalg.diagonal(first), linalg.diagonal(second)),
+            lambda x: _applied(first, second, x),
+            lambda j: _outer(first.T[j // len(second)], second.T[j % len(second)]),
+            _outer(linalg.diagonal(first), linalg.diagonal(second)),
         )
 
     def distances(self, rows: Array) -> Array:
-        return jnp.sum(linalg.abs2(_applied(self.first.whitener, self.second.whitener, rows)), -1)
+        return linalg.abs2(_applied(self.first.whitener, self.second.whitener, rows)).sum(-1)
 
     def whiten(self, rows: Array) -> Array:
         first, second = self.first.whitener, self.second.whitener
         left, right = (linalg.adjoint(unitary_factor(w)) for w in (first, second))
         return _applied(left, right, _applied(first, second, rows))
 
-    def variances(self) -> np.ndarray:
-        table = self.first.variances()[..., :, None] * self.second.variances()[..., None, :]
-        return table.reshape(*table.shape[:-2], self.q)
-
     def diagonal(self) -> Array:
-        table = self.first.diagonal()[..., :, None] * self.second.diagonal()[..., None, :]
-        return table.reshape(*table.shape[:-2], self.q)
+        return _outer(self.first.diagonal(), self.second.diagonal())
 
     def components(self, k: int) -> tuple[Array, Array]:
         """Each is a product of one component of each factor."""

@@ -1,18 +1,21 @@
-"""The computations behind the members of `Fit`. Each is compiled when it is first asked for."""
+"""The computations behind the members of `Fit`.
+
+All but `components` and `whitened` work in NumPy too, which a concrete fit on a CPU uses.
+"""
 
 import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from .._base import linalg
+from .._base.linalg import Array, namespace
 from .._base.quantiles import lower_median
 from .._base.status import or_nan
 from .._base.trees import replaced
-from .._run.maps import map_items
+from .._run.host import looped
 from .._run.resources import Resources
 from . import cells
 from .gaps import Gaps, Patterns
@@ -22,15 +25,16 @@ from .scatter import LowRank, Scatter
 
 def _ramp(logs: Array, low: float, high: float) -> Array:
     """0 for a ratio within the factor `low` of 1, rising smoothly to 1 at the factor `high`."""
-    t = jnp.clip((jnp.abs(logs) - math.log(low)) / math.log(high / low), 0, 1)
+    t = namespace(logs).clip((abs(logs) - math.log(low)) / math.log(high / low), 0, 1)
     return t * t * (3 - 2 * t)
 
 
 def _log_ratios(fit: Any, log_calibration: Array) -> Array:
     """Of the sample's variances to the fitted ones, and 0 for a column that does not vary."""
     own, level = fit._record.log_variances, fit._scatter.logdet / fit._scatter.q
-    fitted = jnp.log(fit._scatter.scaled(-level).diagonal()) + (level + log_calibration)[..., None]
-    return jnp.where(own > -jnp.inf, own - fitted, 0)
+    xp = namespace(own)
+    fitted = xp.log(fit._scatter.scaled(-level).diagonal()) + (level + log_calibration)[..., None]
+    return xp.where(own > -xp.inf, own - fitted, 0)
 
 
 def _middle_and_width(fit: Any, logs: Array) -> tuple[Array, Array]:
@@ -38,10 +42,10 @@ def _middle_and_width(fit: Any, logs: Array) -> tuple[Array, Array]:
 
     Wild rows scatter the sample variances of all columns, and then none stands out.
     """
-    varies = fit._record.log_variances > -jnp.inf
+    xp, varies = namespace(logs), fit._record.log_variances > -math.inf
     middle = lower_median(logs, varies)[..., None]
-    deviation = lower_median(jnp.abs(logs - middle), varies)[..., None]
-    return middle, jnp.clip((deviation / 0.15) ** 2, 1, 40)
+    deviation = lower_median(xp.abs(logs - middle), varies)[..., None]
+    return middle, xp.clip((deviation / 0.15) ** 2, 1, 40)
 
 
 def _covariance(fit: Any) -> Scatter:
@@ -55,20 +59,23 @@ def _covariance(fit: Any) -> Scatter:
 
 def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> Any:
     """`function(fit, rows)` for each problem, with NaN for those that failed."""
-    own = fit.status.shape
-    batch = own if rows is None else jnp.broadcast_shapes(own, rows.shape[:-2])
+    xp, own = namespace(fit.status), fit.status.shape
+    batch = own if rows is None else xp.broadcast_shapes(own, rows.shape[:-2])
 
     def flat(a: Array, leading: int) -> Array:
         core = a.shape[leading:]
-        return jnp.broadcast_to(a, batch + core).reshape(math.prod(batch), *core)
+        return xp.broadcast_to(a, batch + core).reshape(math.prod(batch), *core)
 
     if not batch:
         found = function(fit, rows)
+    elif xp is np:
+        ranks = jax.tree.map(lambda a: a.ndim - len(own), fit), None if rows is None else 2
+        found = looped(function, batch, (fit, rows), ranks)
     else:
         fits = jax.tree.map(lambda a: flat(a, len(own)), fit)
         found = jax.vmap(function)(fits, None if rows is None else flat(rows, rows.ndim - 2))
         found = jax.tree.map(lambda a: a.reshape(*batch, *a.shape[1:]), found)
-    return jax.tree.map(lambda a: or_nan(jnp.broadcast_to(fit.status, batch), a), found)
+    return jax.tree.map(lambda a: or_nan(xp.broadcast_to(fit.status, batch), a), found)
 
 
 def whole(fit: Any, name: str, calibrated: bool) -> Array:
@@ -79,9 +86,9 @@ def whole(fit: Any, name: str, calibrated: bool) -> Array:
 def correlation(fit: Any) -> Array:
     # At determinant 1 the variances stay in range, whatever the data's scale.
     matrix = fit._scatter.scaled(-fit._scatter.logdet / fit._scatter.q).matrix()
-    units = jax.lax.rsqrt(linalg.diagonal(matrix))
+    units = linalg.diagonal(matrix) ** -0.5
     found = linalg.hermitian(matrix * units[..., None] * units[..., None, :])
-    return or_nan(fit.status, jnp.where(linalg.identity(matrix) == 1, 1, found))
+    return or_nan(fit.status, namespace(found).where(linalg.identity(matrix) == 1, 1, found))
 
 
 def components(fit: Any, k: int) -> tuple[Array, Array]:
@@ -89,7 +96,11 @@ def components(fit: Any, k: int) -> tuple[Array, Array]:
     return values, vectors.mT
 
 
-def kept(_: None, weights: Array) -> Array:
+def location(fit: Any) -> Array:
+    return or_nan(fit.status, fit._location)
+
+
+def kept(_: Array, weights: Array) -> Array:
     return weights > 0
 
 
@@ -98,28 +109,29 @@ def log_variance_scale(fit: Any) -> Array:
 
     A column counts less as its ratio departs from the median one, and not at all from a factor 1.5.
     """
-    record = fit._record
-    varies, logs = record.log_variances > -jnp.inf, _log_ratios(fit, record.log_bulk)
+    xp, record = namespace(fit.status), fit._record
+    varies, logs = record.log_variances > -xp.inf, _log_ratios(fit, record.log_bulk)
     middle, width = _middle_and_width(fit, logs)
-    gaps = jnp.clip(logs - middle, -width, width)
-    counts = jnp.where(varies, 1 - _ramp(gaps / width, 1, 1.5), 0)
-    mean = linalg.ratio(jnp.sum(counts * jnp.expm1(gaps), axis=-1), jnp.sum(counts, axis=-1))
-    return record.log_bulk + middle[..., 0] + jnp.log1p(mean)
+    gaps = xp.clip(logs - middle, -width, width)
+    counts = xp.where(varies, 1 - _ramp(gaps / width, 1, 1.5), 0)
+    mean = linalg.ratio(xp.sum(counts * xp.expm1(gaps), axis=-1), xp.sum(counts, axis=-1))
+    return record.log_bulk + middle[..., 0] + xp.log1p(mean)
 
 
 def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     """The rows' offsets from the location, with conditional means in their gaps."""
-    offsets = jnp.where(jnp.isnan(rows), 0, rows) if patterns else rows
-    offsets -= fit._location[..., None, :]
+    xp = namespace(fit.status)
     if patterns is None:
-        return offsets
+        return rows - fit._location[..., None, :]
 
     def fill(one: Any, rows: Array) -> Array:
-        missing, covariance = jnp.isnan(rows), _covariance(one)
-        offsets = jnp.where(missing, 0, rows - one._location)
+        missing, covariance = xp.isnan(rows), _covariance(one)
+        offsets = xp.where(missing, 0, rows - one._location)
         if isinstance(covariance, LowRank) and covariance.marginalises:
-            width = Resources().width(4 * covariance.columns.nbytes)
-            return map_items(lambda row: covariance.filled(*row), (offsets, missing), width, None)
+            width = 1 if xp is np else Resources().width(4 * covariance.columns.nbytes)
+            return cells.in_blocks(
+                lambda y, gaps: covariance.filled(y[0], gaps[0])[None], (offsets, missing), width
+            )
         precision = covariance.inverse().astype(offsets.dtype)
         return Gaps.of(missing, patterns).fill(offsets, precision, 0 * offsets[:, 0].real).rows
 
@@ -128,7 +140,7 @@ def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 
 def imputed(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     filled = _filled(fit, rows, patterns) + fit._location[..., None, :]
-    return jnp.where(jnp.isnan(rows), filled, rows)
+    return namespace(filled).where(rows != rows, filled, rows)
 
 
 def residuals(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
@@ -139,38 +151,38 @@ def residuals(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 
 
 def whitened(fit: Any, rows: Array, _: None) -> Array:
-    found = _covariance(fit).whiten(_filled(fit, rows, None))
-    return or_nan(jnp.broadcast_to(fit.status, found.shape[:-2]), found)
+    xp, found = namespace(fit.status), _covariance(fit).whiten(_filled(fit, rows, None))
+    return or_nan(xp.broadcast_to(fit.status, found.shape[:-2]), found)
 
 
 def distances(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
-    found = _covariance(fit).distances(_filled(fit, rows, patterns))
-    found = jnp.where(jnp.all(jnp.isnan(rows), axis=-1), jnp.nan, found) if patterns else found
-    return or_nan(jnp.broadcast_to(fit.status, found.shape[:-1]), found)
+    xp, found = namespace(fit.status), _covariance(fit).distances(_filled(fit, rows, patterns))
+    found = xp.where(xp.all(xp.isnan(rows), axis=-1), xp.nan, found) if patterns else found
+    return or_nan(xp.broadcast_to(fit.status, found.shape[:-1]), found)
 
 
 def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
+    xp = namespace(fit.status)
+
     def judge(one: Any, rows: Array) -> Array:
-        record, is_complex = one._record, jnp.iscomplexobj(one._location)
+        record, is_complex = one._record, linalg.is_complex(one._location)
         bulk = replaced(one, _log_calibration=record.log_bulk, _by_column=False)
-        dimensions = record.dimension(~jnp.isnan(rows))
+        dimensions = record.dimension(~xp.isnan(rows))
         if record.novelty is not None:
-            rows = jnp.stack(
-                [rows, jnp.where(record.log_variances > -jnp.inf, rows, one._location)]
-            )
-        logs = jnp.log(distances(bulk, rows, patterns))
+            rows = xp.stack([rows, xp.where(record.log_variances > -xp.inf, rows, one._location)])
+        logs = xp.log(distances(bulk, rows, patterns))
         found = record.pvalues(is_complex, Distances.of(logs, dimensions, is_complex))
         if record.novelty is None:
             return found
         # A move in a constant column is infinitely far, but no rarer than such moves have been.
-        return jnp.maximum(found[0], jnp.minimum(found[1], record.novelty))
+        return xp.maximum(found[0], xp.minimum(found[1], record.novelty))
 
     return _each(judge, fit, rows)
 
 
 def row_pvalues(fit: Any) -> Array:
     def judge(one: Any, _: None) -> Array:
-        found = one._record.pvalues(jnp.iscomplexobj(one._location))
-        return jnp.where(one._record.logs == -jnp.inf, jnp.nan, found)
+        found = one._record.pvalues(linalg.is_complex(one._location))
+        return namespace(found).where(one._record.logs == -math.inf, math.nan, found)
 
     return _each(judge, fit)

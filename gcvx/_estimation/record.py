@@ -5,13 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtr
 
 from .. import _migrations
-from .._base import linalg
+from .._base import arrays, linalg
+from .._base.linalg import Array, namespace
 from .._base.trees import frozen, replaced
 from .._run.padding import resized
 from .law import Distances, fitted_law
@@ -63,14 +60,13 @@ class Record(eqx.Module):
 
     def dimension(self, seen: Array | bool = True) -> Array:
         """Of rows with the cells `seen`."""
-        return jnp.sum(seen & (self.log_variances > -jnp.inf), axis=-1, dtype=self.weights.dtype)
+        return (seen & (self.log_variances > -math.inf)).sum(-1, dtype=self.weights.dtype)
 
-    def with_dimensions(self, seen: Any, xp: Any = jnp) -> "Record":
-        """For a sample with the cells `seen`. With NumPy as `xp` nothing is compiled."""
-        varies = xp.asarray(self.log_variances)[..., None, :] > -math.inf
-        counts = xp.sum(seen & varies, axis=-1, dtype=self.weights.dtype)
-        dimensions = jnp.asarray(xp.broadcast_to(counts, self.weights.shape))
-        return replaced(self, dimensions=dimensions)
+    def with_dimensions(self, seen: Any) -> "Record":
+        """For a sample with the cells `seen`."""
+        varies = self.log_variances[..., None, :] > -math.inf
+        counts = (seen & varies).sum(-1, dtype=self.weights.dtype)
+        return replaced(self, dimensions=namespace(counts).broadcast_to(counts, self.weights.shape))
 
     def pvalues(self, is_complex: bool, new: Distances | None = None) -> Array:
         """For one problem: of `new` rows, or else of the sample's own.
@@ -78,12 +74,14 @@ class Record(eqx.Module):
         It is the larger of the law's tail and the share of kept rows that lie farther out. A row of
         the sample is compared with the others that are not wild, so that outliers mask no others.
         """
+        xp = namespace(self.logs)
+        ndtr = arrays.special(xp).ndtr
         dimensions = self.dimension() if self.dimensions is None else self.dimensions
         own = Distances.of(self.logs, dimensions, is_complex)
         # Rows at the centre, such as holidays, say nothing of how far the others lie.
         away = (self.logs > log_at_centre(self.logs) + 1) & (dimensions > 0)
         shares = linalg.ratio(self.weights * away, self.weights @ away)
-        inverse_size = jnp.maximum(jnp.sum(shares**2), linalg.eps(shares) ** 2)
+        inverse_size = xp.maximum(xp.sum(shares**2), linalg.eps(shares) ** 2)
         trimmed = (away & (self.weights == 0)) * inverse_size
         law, inside = fitted_law(own, shares, 1 / inverse_size, 2.0, _WILD, trimmed)
         reference = law.scores(own)
@@ -91,38 +89,39 @@ class Record(eqx.Module):
             scores, shares = reference, shares * inside
             if self.cells is not None:
                 scores = law.scores(Distances.of(self.cells.logs, dimensions, is_complex))
-            found = jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
-            return found if self.cells is None else jnp.minimum(found, self.cells.pvalues)
+            found = xp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
+            return found if self.cells is None else xp.minimum(found, self.cells.pvalues)
         scores = law.scores(new)
-        return jnp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
+        return xp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
 
 
 def _share_beyond(values: Array, reference: Array, shares: Array) -> Array:
     """Of the `reference` at or beyond each value, with straight lines between its steps."""
-    reference = jnp.where(shares > 0, reference, -1e9)
-    reference, shares = jax.lax.sort((reference, shares), num_keys=1)
-    beyond = jnp.cumsum(shares[::-1])[::-1][jnp.searchsorted(reference, reference)]
-    return jnp.minimum(jnp.interp(values, reference, beyond, right=0), 1)
+    xp = namespace(values, reference)
+    order = xp.argsort(reference := xp.where(shares > 0, reference, -1e9))
+    reference, shares = reference[order], shares[order]
+    beyond = xp.cumsum(shares[::-1])[::-1][xp.searchsorted(reference, reference)]
+    return xp.minimum(xp.interp(values, reference, beyond, right=0), 1)
 
 
 def log_variances(offsets: Array, cells: Array, estimated: bool) -> Array:
     """Each column's, under the weights `cells`: unbiased about its mean, or else about 0."""
-    shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
-    peaks = frozen(jnp.max(jnp.where(cells > 0, jnp.abs(offsets), 0), axis=0))
-    y = linalg.ratio(jnp.where(cells > 0, offsets, 0), peaks)
-    y = y - jnp.sum(shares * y, axis=0) if estimated else y
-    squares = jnp.sum(shares * linalg.abs2(y), axis=0)
-    squares = linalg.ratio(squares, 1 - jnp.sum(shares**2, axis=0)) if estimated else squares
+    xp, shares = namespace(offsets), linalg.ratio(cells, cells.sum(0))
+    peaks = frozen(xp.max(xp.where(cells > 0, xp.abs(offsets), 0), axis=0))
+    y = linalg.ratio(xp.where(cells > 0, offsets, 0), peaks)
+    y = y - xp.sum(shares * y, axis=0) if estimated else y
+    squares = xp.sum(shares * linalg.abs2(y), axis=0)
+    squares = linalg.ratio(squares, 1 - xp.sum(shares**2, axis=0)) if estimated else squares
     varies = squares > linalg.eps(squares) ** 1.5
-    logs = jnp.log(jnp.where(varies, squares, 1)) + 2 * jnp.log(jnp.where(varies, peaks, 1))
-    return jnp.where(varies, logs, -jnp.inf)
+    logs = xp.log(xp.where(varies, squares, 1)) + 2 * xp.log(xp.where(varies, peaks, 1))
+    return xp.where(varies, logs, -xp.inf)
 
 
 def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -> Record:
     """For a minimiser. `held_out` has the log distances under its covariance."""
-    model, logs = estimate.model, None
+    xp, model, logs = namespace(held_out), estimate.model, None
     if model.centring.subtracted:
-        logs = jnp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
-        logs = jnp.where(model.weights > 0, logs, -jnp.inf)
+        logs = xp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
+        logs = xp.where(model.weights > 0, logs, -xp.inf)
     variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
     return Record(logs, None, model.weights, variances, log_bulk)

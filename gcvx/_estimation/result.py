@@ -6,7 +6,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
@@ -16,6 +15,7 @@ from .._base import inputs
 from .._base.labels import Labels, column_keys, column_order
 from .._base.status import Status, converged, or_nan
 from .._base.trees import indexed, is_concrete, replaced
+from .._run.host import directly, on_host
 from .._run.meshes import leading_spec
 from .._run.padding import bucket, may_pad, resized
 from .._run.stages import compiled
@@ -25,24 +25,24 @@ from .gaps import Patterns
 from .record import Record
 from .scatter import Scatter
 
-_or_nan = compiled(or_nan, lambda status, _: leading_spec(status, status.ndim))
+_NEEDS_JAX = members.components, members.whitened
 
 
-def _spec(_: Any, fit: "Fit | None", *args: Any) -> tuple[Any, ...]:
+def _spec(_: Any, fit: Any, *args: Any) -> tuple[Any, ...]:
     """Results are sharded as the fit is, unless further rows bring axes of their own."""
-    if fit is None or any(np.ndim(a) > fit.status.ndim + 2 for a in jax.tree.leaves(args)):
+    status = getattr(fit, "status", fit)
+    if any(np.ndim(a) > status.ndim + 2 for a in jax.tree.leaves(args)):
         return ()
-    return leading_spec(fit.status, fit.status.ndim)
+    return leading_spec(status, status.ndim)
 
 
 @functools.partial(compiled, spec=_spec)
-def _apply(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
+def _compiled(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
     return function(fit, *args)
 
 
-def _reduced(fit: "Fit", record: Record | None = None, rows: Any = None) -> "Fit":
-    """What a member is computed from, in shapes that do not depend on the exact number of rows."""
-    length = bucket if may_pad(fit, record, rows) else int
+def _reduced(fit: "Fit", record: Record | None, length: Callable[[int], int]) -> "Fit":
+    """What a member is computed from, with its rows padded to `length`."""
     scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
     if record is None and fit._by_column:
         record = fit._findings("covariance").of_columns()
@@ -50,16 +50,39 @@ def _reduced(fit: "Fit", record: Record | None = None, rows: Any = None) -> "Fit
     return replaced(fit, _scatter=scatter, _record=record, **unread)
 
 
+def _runner(function: Callable[..., Any], *arrays: Any) -> tuple[Any, Callable[[int], int]]:
+    """What applies `function`, and the length to pad an axis of rows to.
+
+    Padding lets calls that differ in their number of rows share a compiled program.
+    """
+    if function in _NEEDS_JAX or not on_host(arrays):
+        return functools.partial(_compiled, function), bucket if may_pad(arrays) else int
+    return functools.partial(directly, function), int
+
+
+def _member(function: Callable[..., Any], fit: "Fit", *args: Any, record: Any = None) -> Any:
+    apply, length = _runner(function, fit)
+    return apply(_reduced(fit, record, length), *args)
+
+
+def _by_row(function: Callable[..., Any], *args: Any) -> Array:
+    """`function(*args)`, whose last argument and result have one entry for each row."""
+    (apply, length), n = _runner(function, args), args[-1].shape[-1]
+    return resized(apply(*args[:-1], resized(args[-1], length(n))), n)
+
+
 def _of_rows(
     function: Callable[..., Any], axis: int, fit: "Fit", record: Any, rows: Any, gaps: bool = False
 ) -> Array:
     """`function(fit, rows, patterns)`, whose result has the rows along `axis`."""
-    table = rows if rows.ndim > 1 else rows[None]
-    count = table.shape[-2]
-    table = resized(table, bucket(count) if may_pad(fit, rows) else count, -2)
-    patterns = Patterns.if_any(table) if gaps else None
-    value = _apply(function, _reduced(fit, record, rows), table, patterns)
-    return resized(value, count, axis) if rows.ndim > 1 else jnp.take(value, 0, axis)
+    apply, length = _runner(function, fit, rows)
+    table = np.asarray(rows) if on_host(rows) else rows
+    table = table if rows.ndim > 1 else table[None]
+    table = resized(table, length(count := table.shape[-2]), -2)
+    gaps = gaps and not (is_concrete(table) and not np.isnan(table).any())
+    value = apply(_reduced(fit, record, length), table, Patterns.of(table) if gaps else None)
+    value = resized(value, count, axis)
+    return value if rows.ndim > 1 else directly(lambda a: a.squeeze(axis), value)
 
 
 def describe_statuses(status: Any) -> str:
@@ -114,22 +137,22 @@ class Fit(eqx.Module):
     @property
     def scatter(self) -> Inexact[Array, "... q q"]:
         """The minimiser; of determinant 1 when the objective is scale-invariant."""
-        return _apply(members.whole, _reduced(self), "matrix", False)
+        return _member(members.whole, self, "matrix", False)
 
     @property
     def covariance(self) -> Inexact[Array, "... q q"]:
         """`scatter`, rescaled to estimate the covariance of Gaussian data."""
-        return _apply(members.whole, _reduced(self), "matrix", True)
+        return _member(members.whole, self, "matrix", True)
 
     @property
     def precision(self) -> Inexact[Array, "... q q"]:
         """The inverse of `covariance`."""
-        return _apply(members.whole, _reduced(self), "inverse", True)
+        return _member(members.whole, self, "inverse", True)
 
     @property
     def logdet(self) -> Float[Array, "..."]:
         """The log determinant of `covariance`."""
-        return _apply(members.whole, _reduced(self), "logdet", True)
+        return _member(members.whole, self, "logdet", True)
 
     @property
     def factors(self) -> tuple[Inexact[Array, "... a a"], Inexact[Array, "... b b"]]:
@@ -137,46 +160,42 @@ class Fit(eqx.Module):
         if not hasattr(self._scatter, "first_matrix"):
             raise AttributeError("Only a fit with `structure=Kronecker(a, b)` has `factors`.")
         first, second = (
-            _apply(members.whole, _reduced(self), name, True)
-            for name in ("first_matrix", "second_matrix")
+            _member(members.whole, self, name, True) for name in ("first_matrix", "second_matrix")
         )
         return first, second
 
     @property
     def location(self) -> Inexact[Array, "... q"]:
-        return _or_nan(self.status, self._location)
+        return _member(members.location, self)
 
     @property
     def robust_weights(self) -> Float[Array, "... n"]:
         """rho'(s_i): how much each row counted; 0 for a row that was left out."""
-        n = self._robust_weights.shape[-1]
-        padded = resized(self._robust_weights, bucket(n) if may_pad(self) else n)
-        return resized(_or_nan(self.status, padded), n)
+        return _by_row(or_nan, self.status, self._robust_weights)
 
     @property
     def correlation(self) -> Inexact[Array, "... q q"]:
         """Of `covariance`."""
-        return _apply(members.correlation, _reduced(self))
+        return _member(members.correlation, self)
 
     @property
     def kept(self) -> Bool[Array, "... n"]:
         """The rows that were fitted: those of positive weight that trimming kept."""
-        weights, n = self._findings("kept").weights, self._robust_weights.shape[-1]
-        return resized(
-            _apply(members.kept, None, resized(weights, bucket(n) if may_pad(self) else n)), n
-        )
+        return _by_row(members.kept, self.status, self._findings("kept").weights)
 
     @property
     def bad_cells(self) -> Bool[Array, "... n q"]:
         """The cells that `estimate(x, cells=True)` found wrong, and fitted as gaps."""
         if self._record is not None and self._record.cells is not None:
             return self._record.cells.marked
-        return jnp.zeros(self._robust_weights.shape + self._location.shape[-1:], bool)
+        return jax.device_put(
+            np.zeros(self._robust_weights.shape + self._location.shape[-1:], bool)
+        )
 
     @property
     def row_pvalues(self) -> Float[Array, "... n"]:
         """`pvalues` of the sample's own rows, each as if held out. NaN for a row of weight 0."""
-        found = _apply(members.row_pvalues, _reduced(self, self._findings("row_pvalues", True)))
+        found = _member(members.row_pvalues, self, record=self._findings("row_pvalues", True))
         return resized(found, self._robust_weights.shape[-1])
 
     def pvalues(self, y: Inexact[ArrayLike, "... m q"]) -> Float[Array, "... m"]:
@@ -221,7 +240,7 @@ class Fit(eqx.Module):
         q = self._location.shape[-1]
         if isinstance(k, bool) or not (isinstance(k, int | np.integer) and 1 <= k <= q):
             raise ValueError(f"`k` must be a whole number from 1 to q = {q}, but is {k!r}.")
-        return _apply(members.components, _reduced(self), int(k))
+        return _member(members.components, self, int(k))
 
     def rescaled(self, scale: str) -> "Fit":
         """The same fit with `covariance` on another scale. P-values do not change.
@@ -235,7 +254,7 @@ class Fit(eqx.Module):
         record = self._findings("rescaled")
         if scale == "bulk":
             return replaced(self, _log_calibration=record.log_bulk, _by_column=False)
-        calibration = _apply(members.log_variance_scale, _reduced(self, record))
+        calibration = _member(members.log_variance_scale, self, record=record)
         return replaced(self, _log_calibration=calibration, _by_column=True)
 
     @property

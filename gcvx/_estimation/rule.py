@@ -12,7 +12,7 @@ from .._terms.moments import Moments
 from .._terms.term import Term
 
 # Chosen by `python -m benchmarks.quality --split choose`; see docs/quality.md.
-_FACTOR = 1.5
+RULE_FACTOR = 1.5
 
 
 def spectral_curvature(penalty: Term, q: int, mean_log: Array) -> Array:
@@ -46,4 +46,4 @@ def rule_alpha(penalty: Term, weights: Array, q: int, dtype: np.dtype) -> Array:
     # Whole weights count as repeats; relative ones, at most 1, by their effective number.
     total = jnp.sum(weights)
     n = jnp.where(jnp.max(weights) > 1, total, 1 / jnp.sum((weights / total) ** 2))
-    return _FACTOR * q / (jnp.maximum(n - 1, 1) * _curvature(penalty, q, dtype))
+    return RULE_FACTOR * q / (jnp.maximum(n - 1, 1) * _curvature(penalty, q, dtype))

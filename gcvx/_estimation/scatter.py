@@ -6,12 +6,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from .._base import graded, lapack, linalg, matrix_functions
+from .._base import arrays, graded, lapack, linalg, matrix_functions
 from .._base.autodiff import shortcut
-from .._base.linalg import adjoint
+from .._base.linalg import Array, adjoint, namespace
 from .._base.trees import frozen, replaced, when
 from .._run.padding import resized
 from .._run.resources import check_room
@@ -23,7 +21,7 @@ _MOST_FORMED = 2048
 
 
 def _mirror(a: Array) -> Array:
-    return jnp.swapaxes(a, -1, -2)
+    return a.mT
 
 
 def _with_fixed_phase(values: Array, vectors: Array) -> tuple[Array, Array]:
@@ -35,9 +33,13 @@ def _with_fixed_phase(values: Array, vectors: Array) -> tuple[Array, Array]:
 class Precision(NamedTuple):
     """K = S^-1, which need not be formed."""
 
-    times: Callable[[Array], Array]  # a vector
-    column: Callable[[Array], Array]
+    times: Callable[[Array], Array]  # K x for every row
+    columns: Callable[[Array], Array]  # those of the given numbers, as rows
     diagonal: Array
+
+    @staticmethod
+    def of(inverse: Array) -> "Precision":
+        return Precision(lambda x: x @ inverse.T, lambda j: inverse.T[j], linalg.diagonal(inverse))
 
 
 class Scatter(eqx.Module):
@@ -57,17 +59,12 @@ class Scatter(eqx.Module):
 
     def precision(self, missing: Array | None = None) -> Precision:
         """Of one matrix; if it `marginalises`, that of the columns that are not `missing`."""
-        inverse = self.inverse()
-        return Precision(lambda x: inverse @ x, lambda j: inverse[:, j], linalg.diagonal(inverse))
+        return Precision.of(self.inverse())
 
     @property
     def marginalises(self) -> bool:
         """Whether `precision` takes a row's gaps, at a cost that is linear in q."""
         return False
-
-    def variances(self) -> np.ndarray:
-        """The diagonal, for leaves that are NumPy arrays: a warning should compile nothing."""
-        raise NotImplementedError
 
     def log_trace(self) -> Array:
         """Of one solution in working coordinates."""
@@ -130,7 +127,7 @@ class Dense(Scatter):
         return linalg.hermitian(adjoint(self.whitener) @ self.whitener)
 
     def distances(self, rows: Array) -> Array:
-        return jnp.sum(linalg.abs2(rows @ _mirror(self.whitener)), axis=-1)
+        return linalg.abs2(rows @ _mirror(self.whitener)).sum(-1)
 
     def _factor(self) -> Array:
         return self.factor
@@ -139,10 +136,7 @@ class Dense(Scatter):
         return rows @ _mirror(self.whitener) @ jnp.conj(graded.unitary_factor(self.whitener))
 
     def diagonal(self) -> Array:
-        return jnp.sum(linalg.abs2(self.factor), axis=-1)
-
-    def variances(self) -> np.ndarray:
-        return np.sum(np.abs(self.factor) ** 2, axis=-1)
+        return linalg.abs2(self.factor).sum(-1)
 
     def log_trace(self) -> Array:
         level = jax.lax.stop_gradient(self.logdet) / self.q
@@ -150,7 +144,7 @@ class Dense(Scatter):
         return level + jnp.log(jnp.sum(squares) + (self.q - len(squares)) * squares[-1, -1])
 
     def scaled(self, log_scale: Array) -> "Dense":
-        half = jnp.exp(log_scale / 2)[..., None, None]
+        half = namespace(log_scale).exp(log_scale / 2)[..., None, None]
         logdet = self.logdet + self.q * log_scale
         return Dense(logdet, self.factor * half, self.whitener / half, self.q)
 
@@ -158,7 +152,7 @@ class Dense(Scatter):
         return Dense.of(Frame(self.factor, self.whitener, self.logdet).coloured(root))
 
     def by_column(self, log_scales: Array) -> "Dense":
-        units, logdet = jnp.exp(log_scales / 2), self.logdet + jnp.sum(log_scales, axis=-1)
+        units, logdet = namespace(log_scales).exp(log_scales / 2), self.logdet + log_scales.sum(-1)
         factor, whitener = self.factor * units[..., None], self.whitener / units[..., None, :]
         return Dense(logdet, factor, whitener, self.q)
 
@@ -186,13 +180,10 @@ class LowRank(Scatter):
     @staticmethod
     def of(columns: Array, log_units: Array) -> "LowRank":
         """U (I + V V^H) U, for a diagonal U."""
-        eye, units = linalg.identity(columns), jnp.exp(log_units)
-        lower = lapack.cholesky(eye + adjoint(columns) @ columns)
-        half, root = (
-            lapack.invert_lower(lower),
-            CholeskyFactor(units, 1 / units, 2 * jnp.sum(log_units), True),
-        )
-        logdet = root.logdet + linalg.triangular_logdet(lower)
+        eye, units = linalg.identity(columns), namespace(log_units).exp(log_units)
+        half = arrays.whitener(eye + adjoint(columns) @ columns)
+        root = CholeskyFactor(units, 1 / units, 2 * log_units.sum(), True)
+        logdet = root.logdet - linalg.triangular_logdet(half)
         return LowRank(logdet, 0 * logdet, columns, eye, -adjoint(half) @ half, root, len(columns))
 
     @property
@@ -210,8 +201,9 @@ class LowRank(Scatter):
             f"A dense matrix at q = {self.q:,}",
             "Use `mahalanobis`, `whiten` and `logdet`, which never form it.",
         )
-        middle = jnp.eye(self.columns.shape[-2], dtype=right.dtype) + left @ right
-        middle *= jnp.exp(log_scale)[..., None, None]
+        xp = namespace(right)
+        middle = xp.eye(self.columns.shape[-2], dtype=right.dtype) + left @ right
+        middle *= xp.exp(log_scale)[..., None, None]
         if root is not None:
             middle = _mirror(root.colour(_mirror(adjoint(_mirror(root.colour(_mirror(middle)))))))
         return linalg.hermitian(middle)
@@ -235,9 +227,9 @@ class LowRank(Scatter):
 
         def accurate(scatter: LowRank) -> Array:
             """With V = Q T, it is I + Q ((I + T A T^H)^-1 - I) Q^H, whose terms are at most 1."""
-            basis, upper = lapack.qr(scatter.columns)
+            basis, upper = arrays.qr(scatter.columns)
             eye = linalg.identity(basis)
-            half = lapack.invert_lower(lapack.cholesky(eye + upper @ scatter.core @ adjoint(upper)))
+            half = arrays.whitener(eye + upper @ scatter.core @ adjoint(upper))
             return formed(scatter, basis, (adjoint(half) @ half - eye) @ adjoint(basis))
 
         def smooth(scatter: LowRank) -> Array:
@@ -253,50 +245,52 @@ class LowRank(Scatter):
 
     def _observed(self, missing: Array | None) -> tuple[Array, Array, Array]:
         """For a diagonal R: the inverse of its diagonal and V, with zeros in the gaps, and C."""
-        units = jnp.exp(-self.log_floor / 2) * (1 if self.root is None else self.root.inverse)
+        xp = namespace(self.columns)
+        units = xp.exp(-self.log_floor / 2) * (1 if self.root is None else self.root.inverse)
         if missing is None:
-            return jnp.broadcast_to(units, self.q), self.columns, self.inverse_core
-        seen = jnp.where(missing[:, None], 0, self.columns)
+            return xp.broadcast_to(units, self.q), self.columns, self.inverse_core
+        seen = xp.where(missing[:, None], 0, self.columns)
 
         def marginal() -> Array:
             small = linalg.identity(self.core) + self.core @ (adjoint(seen) @ seen)
-            return -lapack.solve(small, self.core)
+            return -arrays.solve(small, self.core)
 
-        inverse_core = when(jnp.any(missing), marginal, self.inverse_core)
-        return jnp.where(missing, 0, units), seen, inverse_core
+        inverse_core = arrays.branch(missing.any(), marginal, self.inverse_core)
+        return xp.where(missing, 0, units), seen, inverse_core
 
     def precision(self, missing: Array | None = None) -> Precision:
         if not self.marginalises:
             return super().precision()
         units, right, inverse_core = self._observed(missing)
-        right, left = jnp.conj(right) * units[:, None], right @ inverse_core * units[:, None]
+        right, left = right.conj() * units[:, None], right @ inverse_core * units[:, None]
         return Precision(
-            lambda x: units**2 * x + left @ (x @ right),
-            lambda j: units**2 * (jnp.arange(self.q) == j) + left @ right[j],
-            units**2 + jnp.sum(jnp.real(left * right), axis=1),
+            lambda x: units**2 * x + (x @ right) @ left.T,
+            lambda j: units**2 * (namespace(j).arange(self.q) == j[:, None]) + right[j] @ left.T,
+            units**2 + (left * right).real.sum(1),
         )
 
     def filled(self, row: Array, missing: Array) -> Array:
         """With conditional means in its gaps, if it `marginalises`."""
         units, seen, inverse_core = self._observed(missing)
-        means = -self.columns @ (inverse_core @ ((units * row) @ jnp.conj(seen)))
-        return jnp.where(missing, means / self._observed(None)[0], row)
+        means = -self.columns @ (inverse_core @ ((units * row) @ seen.conj()))
+        return namespace(means).where(missing, means / self._observed(None)[0], row)
 
     def distances(self, rows: Array) -> Array:
+        xp = namespace(rows, self.columns)
         rows = rows if self.root is None else self.root.whiten(rows)
-        rows = rows * jnp.exp(-self.log_floor / 2)[..., None, None]
+        rows = rows * xp.exp(-self.log_floor / 2)[..., None, None]
         # The minimum over b of |x - V b|^2 + b^H A^-1 b.
-        inside = rows @ jnp.conj(self.columns)
+        inside = rows @ xp.conj(self.columns)
         best = -inside @ _mirror(self.inverse_core)
-        padding = jnp.all(self.columns == 0, axis=-2, keepdims=True)
+        padding = xp.all(self.columns == 0, axis=-2, keepdims=True)
         is_identity = (self.core == linalg.identity(self.core)) | padding
-        is_identity = jnp.all(is_identity, (-2, -1), keepdims=True)
+        is_identity = xp.all(is_identity, (-2, -1), keepdims=True)
         # Iterative refinement: C has a relative error of eps times the condition number.
         for _ in range(int(linalg.by_precision(rows, 1, 3))):
-            descent = (rows - best @ _mirror(self.columns)) @ jnp.conj(self.columns) - best
-            best -= jnp.where(is_identity, descent @ _mirror(self.inverse_core), 0)
-        cost = jnp.real(jnp.conj(best) * jnp.where(is_identity, best, inside - best))
-        return jnp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + jnp.sum(cost, -1)
+            descent = (rows - best @ _mirror(self.columns)) @ xp.conj(self.columns) - best
+            best -= xp.where(is_identity, descent @ _mirror(self.inverse_core), 0)
+        cost = xp.real(xp.conj(best) * xp.where(is_identity, best, inside - best))
+        return xp.sum(linalg.abs2(rows - best @ _mirror(self.columns)), -1) + xp.sum(cost, -1)
 
     def whiten(self, rows: Array) -> Array:
         if (root := self.root) is None or root.is_diagonal:
@@ -331,11 +325,12 @@ class LowRank(Scatter):
         return graded.by_resolvents(resolvent, units.min(-1) - below, units.max(-1) + above, like)
 
     def diagonal(self) -> Array:
-        if self.root is not None and not self.root.is_diagonal:
-            return super().diagonal()
-        inside = jnp.sum(jnp.real((self.columns @ self.core) * jnp.conj(self.columns)), axis=-1)
-        units = 1 if self.root is None else self.root.forward**2
-        return jnp.exp(self.log_floor)[..., None] * units * (1 + inside)
+        columns, own, root = self.columns, 1, self.root
+        if root is not None:
+            columns = _mirror(root.colour(_mirror(columns)))
+            own = root.forward**2 if root.is_diagonal else linalg.abs2(root.forward).sum(-1)
+        inside = ((columns @ self.core) * columns.conj()).real.sum(-1)
+        return namespace(inside).exp(self.log_floor)[..., None] * (own + inside)
 
     def _times(self, vectors: Array) -> Array:
         """S / c times the columns of `vectors`."""
@@ -364,17 +359,6 @@ class LowRank(Scatter):
 
         return shortcut(fast, lambda scatter: Scatter.components(scatter, k), self)
 
-    def variances(self) -> np.ndarray:
-        columns, own = self.columns, np.ones(1)
-        if (root := self.root) is not None:
-            forward = root.forward[..., None] if root.is_diagonal else root.forward
-            columns = forward * columns if root.is_diagonal else forward @ columns
-            own = np.sum(np.abs(forward) ** 2, axis=-1)
-        plain = np.all(self.core == np.eye(self.core.shape[-1]))
-        weighted = columns if plain else columns @ self.core
-        inside = np.einsum("...ij,...ij->...i", weighted, columns.conj()).real
-        return np.exp(self.log_floor)[..., None] * (own + inside)
-
     def log_trace(self) -> Array:
         return self.log_floor + jnp.log(self.q + jnp.sum(linalg.abs2(self.columns)))
 
@@ -391,7 +375,7 @@ class LowRank(Scatter):
         return replaced(self, logdet=self.logdet + root.logdet, root=root)
 
     def by_column(self, log_scales: Array) -> "LowRank":
-        units, total = jnp.exp(log_scales / 2), jnp.sum(log_scales, axis=-1)
+        units, total = namespace(log_scales).exp(log_scales / 2), log_scales.sum(-1)
         if (old := self.root) is None:
             root = CholeskyFactor(units, 1 / units, total, True)
         else:

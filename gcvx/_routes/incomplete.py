@@ -14,7 +14,7 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.autodiff import Push, attach
-from .._base.iterative import solve_to_rounding
+from .._base.iterative import least_squares
 from .._base.quantiles import median
 from .._base.status import RUNNING, Status, first_of, has_value
 from .._base.trees import choose, frozen, replaced
@@ -264,14 +264,6 @@ class Incomplete(Problem):
         unseen = left_out | jnp.all(self.cells == 0, axis=0)
         return scores_with_gaps(loss, Dense.of(frame), location, x, held, unseen, self.patterns)
 
-    def completed(self, alpha: Array, solution: Solution) -> tuple[Array, Array]:
-        """The rows with conditional means in their gaps, and the mean conditional covariance."""
-        frame, location = self._in_data(alpha, solution)
-        whitener = frame.whitener
-        shares = self.model.weights / jnp.sum(self.model.weights)
-        found = self.gaps.fill(self.rows - location, linalg.adjoint(whitener) @ whitener, shares)
-        return location + found.rows, found.conditional_covariance
-
     @stage
     def finish(self, alpha: Array, solution: Solution) -> Fit:
         model, unit, outcome = self.model, self._unit, solution.outcome
@@ -339,12 +331,6 @@ def _tangent(point: Point, args: tuple[Incomplete, Array], push: Push) -> Point:
         generator = jnp.where(is_shape, frame.traceless(generator), generator)
         shift = problem._shift(frame, here, linalg.complexified(move, frame.factor))
         return Point(frame.tangent(generator), shift * problem.model.centring.estimated)
-
-    def least_squares(operator: Any, rhs: Array) -> Array:
-        """The Jacobian is not symmetric, and is zero along what the equations leave open."""
-        transposed = jax.linear_transpose(operator, rhs)
-        normal = transposed(rhs)[0]
-        return solve_to_rounding(lambda v: transposed(operator(v))[0], normal, lambda v: v)
 
     change = push(lambda moved: equations(point, moved))
     linear = jax.linearize(lambda p: equations(p, args), point)[1]

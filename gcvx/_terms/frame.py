@@ -34,7 +34,7 @@ class CholeskyFactor(Node):
     def _times(self, matrix: Array, rows: Array) -> Array:
         if self.is_diagonal:
             return rows * matrix[..., None, :]
-        return rows @ jnp.swapaxes(matrix, -1, -2)
+        return rows @ matrix.mT
 
     def whiten(self, rows: Array) -> Array:
         """R^-1 x for every row."""
@@ -50,8 +50,7 @@ class CholeskyFactor(Node):
     def transposed(self) -> "CholeskyFactor":
         if self.is_diagonal:
             return self
-        forward, inverse = (jnp.swapaxes(a, -1, -2) for a in (self.forward, self.inverse))
-        return CholeskyFactor(forward, inverse, self.logdet, False)
+        return CholeskyFactor(self.forward.mT, self.inverse.mT, self.logdet, False)
 
 
 class Frame(Node):

@@ -54,11 +54,13 @@ def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array,
     return 2 * jnp.log(jnp.where(varies, sizes, 1)) + jnp.log(jnp.where(varies, factors, 1)), varies
 
 
-def constant_log_variance(logs: Array, varies: Array) -> Array:
-    """For a constant column: far below every other column's, in whatever units, yet a number."""
-    least = jnp.min(jnp.where(varies, logs, jnp.max(logs)))
-    tiny = least + math.log(linalg.by_precision(logs, 1e-10, 1e-6))
-    return jnp.maximum(tiny, jnp.minimum(least, math.log(jnp.finfo(logs.dtype).tiny) + 9))
+def constant_log_variance(logs: Array, varies: Array, like: Any) -> Array:
+    """For a constant column: far below every other column's, in whatever units, yet a number in the
+    precision of `like`."""
+    xp = linalg.namespace(logs)
+    least = xp.where(varies, logs, logs.max()).min()
+    tiny = least + math.log(linalg.by_precision(like, 1e-10, 1e-6))
+    return xp.maximum(tiny, xp.minimum(least, math.log(jnp.finfo(like.dtype).tiny) + 9))
 
 
 def _auto(x: Array, cells: Array, center: Array | None) -> Array:
@@ -77,7 +79,7 @@ def _auto(x: Array, cells: Array, center: Array | None) -> Array:
     logs = v - jnp.clip(v / jnp.maximum(shares @ v**2 / usual, 1), -limit, limit)
     # One value does not show that a column is constant.
     constant = ~varies & (jnp.sum(cells > 0, axis=0) > 1) & jnp.any(varies)
-    return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies), logs))
+    return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies, x), logs))
 
 
 def target_of(name: str, x: Array, weights: Array, center: Array | None = None) -> Array:

@@ -323,7 +323,7 @@ def attempt(*args: Any, **options: Any) -> tuple[CrossValidation, Callable[[], N
 def _validate(arguments: dict[str, Any]) -> tuple[CrossValidation, Callable[[], None]]:
     x, mesh, progress, throw = (arguments[name] for name in ("x", "mesh", "progress", "throw"))
     request, given, options, rows = _request(**arguments)
-    sample = options.before(given, request.resources)
+    sample = options.before(given)
     seconds = _explanation(request, sample, options).seconds
     if seconds > _LONG and request.resources.on_cpu:
         _warn_of_length(seconds, arguments)

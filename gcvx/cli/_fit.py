@@ -70,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def note_trimmed(table: Table, fit: gcvx.Fit, about: Callable[[str], str] = str) -> None:
-    left_out = np.asarray(fit._findings("kept").weights) == 0
+    left_out = ~np.asarray(fit.kept)
     if rows := np.array(table.rows)[left_out].tolist():
         places = numbered(table.unit, rows)
         say("note", about(f"Trimmed {count(len(rows), 'row')} from the fit: {places}."))

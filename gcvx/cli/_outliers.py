@@ -122,7 +122,7 @@ def _fit(
     trim = usual_trim if args.trim is None else args.trim
     with reworded(table, about):
         fit = gcvx.estimate(labelled(table), trim=trim, missing=args.missing, cells=args.cells)
-    if wrong := int(np.sum(fit.bad_cells)):
+    if wrong := int(np.asarray(fit.bad_cells).sum()):
         say("note", about(f"Left {count(wrong, 'unusual cell')} out of the fit."))
     note_trimmed(table, fit, about)
     return fit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._drivers.estimate import padded_estimate
+from .._drivers.estimate import estimate
 from ._covariance import Covariance, NamedRows, named
 from ._time import decayed, time_order
 
@@ -61,13 +61,13 @@ class AdaptiveCovariance(Covariance):
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
         order = time_order(None if self.half_life is None else x.labels, len(x))
-        found = padded_estimate(
+        found = estimate(
             named(x[order], x.columns),
-            0.0 if self.assume_centered else None,
-            decayed(weights[order], self.half_life),
-            self.trim,
-            self.missing,
-            self.cells,
+            center=0.0 if self.assume_centered else None,
+            weights=decayed(weights[order], self.half_life),
+            trim=self.trim,
+            missing=self.missing,
+            cells=self.cells,
         )
         self._keep(found.rescaled(self.scale))
         back = np.argsort(order)

@@ -67,15 +67,10 @@ class Covariance(EmpiricalCovariance):
         raise NotImplementedError
 
     def _keep(self, found: Fit) -> None:
-        """`found` may have columns of padding, which are apart from the others."""
-        own = slice(self.n_features_in_)
-        self.covariance_ = np.asarray(found.covariance)[own, own].copy()
-        self.precision_ = (
-            np.asarray(found.precision)[own, own].copy() if self.store_precision else None
-        )
-        self.location_ = np.asarray(found.location)[own].copy()
+        self.covariance_, self.location_ = np.array(found.covariance), np.array(found.location)
+        self.precision_ = np.array(found.precision) if self.store_precision else None
         self.robust_weights_ = np.array(found.robust_weights)
-        self.support_ = np.asarray(found._findings("kept").weights) > 0
+        self.support_ = np.array(found.kept)
 
     def _keep_point(self, point: np.ndarray, weights: np.ndarray) -> None:
         """The sample covariance of one row, so that a discriminant can pool such a class."""

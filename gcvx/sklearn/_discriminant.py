@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._base.inputs import unmasked
 from .._base.status import FitWarning
 from .._base.ties import TIED
-from .._drivers.estimate import padded_estimate
+from .._drivers.estimate import estimate
 from .._drivers.fit import fit
 from .._names import loss_from_name
 from .._run.padding import resized
@@ -118,16 +118,15 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         self.structure = structure
         self.trim = trim
 
-    def _estimate(self, x: np.ndarray, length: int, center: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The location and the covariance. Samples of one padded `length` share their programs."""
-        q, weights, x = x.shape[1], resized(np.ones(len(x)), length), resized(x, length, 0)
+    def _estimate(self, x: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+        """The location and the covariance. Fits of one padded `length` share their programs."""
         if self.structure is None:
-            found = padded_estimate(x, center, weights, self.trim, "raise")
+            found = estimate(x, trim=self.trim)
         else:
+            weights, x = resized(np.ones(len(x)), length), resized(x, length, 0)
             options: Any = {"weights": weights, "trim": self.trim, "structure": self.structure}
-            options["center"] = "spatial_median" if center is None else center
             found = fit(x, loss_from_name(DEFAULT_LOSS), alpha="auto", **options)
-        return np.asarray(found.location)[:q], np.asarray(found.covariance)[:q, :q]
+        return np.asarray(found.location), np.asarray(found.covariance)
 
     def _classes(
         self, x: np.ndarray, labels: np.ndarray, rows: np.ndarray, fewest: int
@@ -139,12 +138,12 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
             members = x[rows & (labels == k)]
             mean = members[0]
             if np.any(members != mean):
-                mean, covariance = self._estimate(members, counts.max(), None)
+                mean, covariance = self._estimate(members, counts.max())
                 own |= {k: covariance} if counts[k] >= fewest else {}
                 residuals.append(_about_ties(members, mean))
             means.append(mean)
         if residuals:
-            pooled = self._estimate(np.vstack(residuals), len(x), None)[1]
+            pooled = self._estimate(np.vstack(residuals), len(x))[1]
         else:  # Nothing varies within a class, so the nearest mean decides.
             pooled = np.diag(np.where(np.ptp(x, axis=0) > 0, np.var(x, axis=0), 1))
         # A tied column's rare value lies dozens of deviations out, yet is no such surprise.

@@ -40,8 +40,9 @@ def stride(
     positive definite, so a lengthened one is at most `longest`.
     """
     secant = linalg.dot(step, before - plain)
-    factor = jnp.where(secant > 0, linalg.ratio(linalg.dot(step, step), secant), otherwise)
-    return jnp.clip(jnp.minimum(factor, longest / linalg.norm(plain)), 1, most)
+    xp = linalg.namespace(secant)
+    factor = xp.where(secant > 0, linalg.ratio(linalg.dot(step, step), secant), otherwise)
+    return xp.clip(xp.minimum(factor, longest / linalg.norm(plain)), 1, most)
 
 
 def _value_noise(frame: Frame, local: Expansion) -> Array:

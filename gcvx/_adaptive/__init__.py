@@ -1,1 +1,0 @@
-"""`estimate`: robust row weights, and eigenvalues and column scales chosen by cross-validation."""

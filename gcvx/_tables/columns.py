@@ -1,0 +1,172 @@
+"""Checking the rows, and putting the columns on one scale."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base import arrays, linalg
+from .._base.linalg import Array, namespace
+from .._base.quantiles import median
+from .._base.status import Status
+from .._base.ties import Deviations, are_tied, centres, gaussian_deviation, modulus
+from .._base.trees import frozen
+from .._estimation.record import log_variances
+from .copies import Copies
+from .series import Folds, autocorrelation_length
+
+_SCALE_DF, _SCALE_STEPS = 4.0, 8
+_JUDGES = 256  # the most rows whose scores choose a ridge
+
+
+def evenly(order: Array, used: Array, most: int) -> tuple[Array, Array]:
+    """Up to `most` of the `used` rows, evenly spaced in `order`, and which places are filled."""
+    xp, ranks = namespace(order, used), used[order].cumsum()
+    places, count = xp.arange(min(most, len(order))), xp.maximum(ranks[-1], most)
+    wanted = places * (count // most) + places * (count % most) // most
+    return order[xp.minimum(xp.searchsorted(ranks, wanted + 1), len(order) - 1)], places < ranks[-1]
+
+
+def judges_of(order: Array, shares: Array) -> tuple[Array, Array]:
+    """The rows that score a ridge, and their weights."""
+    places, filled = evenly(order, shares > 0, _JUDGES)
+    return places, frozen(shares)[places] * filled
+
+
+class Table(NamedTuple):
+    """x = origin + exp(log_scales) u, but for clipping. A column is constant, tied or free.
+
+    Only the free columns set a row's weight: a rare level of an indicator is no outlier.
+    """
+
+    u: Array
+    shares: Array  # of the rows, summing to 1
+    seen: Array  # the cells that were observed
+    varies: Array
+    free: Array
+    dimensions: Array  # each row's observed free cells; 0 if all of them are at the origin
+    copies: Copies
+    multiples: Array  # the weight that is held out with each row, over its own
+    size: Array  # the effective number of observations
+    dimension: Array  # the number of columns that vary
+    order: Array  # of the rows by their lengths, so that no choice depends on the given order
+    judges: tuple[Array, Array]
+    autocorrelation_length: Array
+    origin: Array
+    log_scales: Array
+    log_sizes: Array  # `log_scales` less their median over the free columns
+    deviations: Array  # the median |u| over its value for a standard Gaussian column
+    log_variances: Array  # of x, unclipped
+    rounding: Array  # the variance of u to which an exact relation is taken to hold
+    beyond: Array  # what clipping took from each row's |u|^2
+    moves: Array  # |offset| of the tied cells, unclipped, in each column's own unit
+    robust: Array  # the rows' t weights if the columns were uncorrelated
+    noise: Array  # the covariance that u lacks, as where gaps were filled; or its diagonal
+    status: Array
+    centred: bool  # whether the origin is the known centre
+    dtype: Any  # of the data
+
+    @property
+    def noise_variances(self) -> Array:
+        return self.noise if self.noise.ndim == 1 else linalg.diagonal(self.noise)
+
+    def with_noise(self, variances: Array) -> "Table":
+        more = variances if self.noise.ndim == 1 else namespace(variances).diag(variances)
+        return self._replace(noise=self.noise + more)
+
+    @property
+    def folds(self) -> Folds:
+        return Folds.of(self.copies, self.shares, self.autocorrelation_length)
+
+    def mean_of(self, values: Array) -> Array:
+        """Over the columns that vary."""
+        return namespace(values).where(self.varies, values, 0).sum() / self.dimension
+
+
+def _t_variances(z: Array, cells: Array, dimensions: Array) -> tuple[Array, Array]:
+    """The variances of a t law without correlations, and the rows' weights under it."""
+    xp, squares = namespace(z), linalg.abs2(z)
+    weighted = cells * squares
+
+    def reweigh(state: tuple[Array, Array], _: Array) -> tuple[Array, Array]:
+        robust = (_SCALE_DF + dimensions) / (_SCALE_DF + squares @ (1 / state[0]))
+        found = linalg.ratio(robust @ weighted, robust @ cells)
+        return xp.where(found > 0, found, 1), robust
+
+    start = xp.full(z.shape[1], 2, squares.dtype), dimensions
+    return arrays.repeat(xp, reweigh, start, np.arange(_SCALE_STEPS))
+
+
+def standardised(
+    x: Array, weights: Array, center: Array | None, with_gaps: bool, dtype: Any
+) -> Table:
+    xp, real = namespace(x), weights.dtype
+    seen = ~xp.isnan(x) if with_gaps else xp.ones(x.shape, bool)
+    valid = (xp.isfinite(weights) & (weights >= 0)).all()
+    weights = xp.where(seen.any(1) & (weights > 0), weights, 0)
+    seen &= (weights > 0)[:, None]
+    valid &= (xp.isfinite(x) | ~seen).all() & (weights > 0).any()
+    valid &= True if center is None else xp.isfinite(center).all()
+    x, weights = xp.where(seen & valid, x, 0), xp.where(valid, weights, 1)
+    shares = weights / weights.sum()
+    cells = (weights / weights.max())[:, None] * seen  # equal weights then sum exactly
+    if center is None:
+        origin = centres(x, cells)
+    else:
+        origin = xp.broadcast_to(xp.where(valid, center, 0), x.shape[1:])
+    offsets = xp.where(seen, linalg.offsets_from(x, origin), 0)
+    copies = Copies.of(frozen(offsets), shares > 0)
+    merged, multiples = copies.merged(shares), copies.multiples(shares)
+
+    # Whole rows at the origin, such as holidays, do not make the columns discrete.
+    counted = cells * (copies.is_coarse | (offsets != 0).any(1))[:, None]
+    tied = are_tied(offsets, counted)
+    found = Deviations.of(offsets, counted, tied)
+    varies = found.sizes > 0
+    free = varies & ~tied
+    z = xp.where(free, found.scaled, 0)
+    dimensions = (seen & free).sum(1, dtype=real) * (z != 0).any(1)
+    variances, robust = _t_variances(z, counted, dimensions)
+    variances = xp.where(tied & varies, found.variances(cells, center is None), variances)
+    log_scales = xp.log(xp.where(varies, found.sizes, 1)) + xp.log(variances) / 2
+    inverses = variances**-0.5
+
+    # Without the only row of a rare level its column would pass for a thin direction. So a tied
+    # cell keeps a leverage of at most 1/4, and the rest of its variance counts as noise.
+    whole = found.clipped * inverses
+    leverages = tied * (shares * multiples)[:, None] * linalg.abs2(whole)
+    u = whole / xp.sqrt(xp.maximum(4 * leverages, 1))
+    noise = shares @ (linalg.abs2(whole) - linalg.abs2(u))
+    excess = xp.where(tied, linalg.abs2(found.scaled * inverses) - linalg.abs2(u), 0)
+
+    order = xp.argsort(linalg.abs2(frozen(u)).sum(1))
+    # New rows may have been saved to six digits.
+    rounding = xp.minimum(1e-5 * (1 + modulus(origin) * xp.exp(-log_scales)), 1e-4) ** 2
+    status = xp.where(varies.any(), int(Status.CONVERGED), int(Status.NO_SOLUTION))
+    return Table(
+        u=u,
+        shares=shares,
+        seen=seen,
+        varies=varies,
+        free=free,
+        dimensions=dimensions,
+        copies=copies,
+        multiples=multiples,
+        size=1 / (merged @ merged),
+        dimension=xp.maximum(varies.sum(dtype=real), 1),
+        order=order,
+        judges=judges_of(order, shares * ((dimensions > 0) | ~free.any())),
+        autocorrelation_length=autocorrelation_length(u, seen & varies, merged > 0),
+        origin=origin,
+        log_scales=log_scales,
+        log_sizes=log_scales - median(log_scales, free.astype(real)),
+        deviations=inverses / gaussian_deviation(x),
+        log_variances=log_variances(offsets, cells, center is None),
+        rounding=rounding,
+        beyond=excess.sum(1),
+        moves=xp.where(tied, abs(frozen(found.scaled)), 0),
+        robust=robust,
+        noise=noise,
+        status=xp.where(valid, status, int(Status.INVALID_INPUT)).astype(np.int32),
+        centred=center is not None,
+        dtype=dtype,
+    )
