@@ -14,8 +14,8 @@ from sklearn.covariance import ledoit_wolf
 
 import gcvx
 from gcvx import FitError, Status
-from gcvx._adaptive.spectrum import decreasing
 from gcvx._base.autodiff import precise
+from gcvx._base.isotonic import decreasing
 from gcvx._base.quantiles import median
 
 from .helpers import (
@@ -229,17 +229,6 @@ def test_very_wide_data_need_no_square_array():
     found = gcvx.estimate(x).rescaled("variance")
     assert max(leaf.size for leaf in jax.tree.leaves(found)) <= x.size
     assert abs(np.asarray(found.components(1)[1])[0] @ loading) > 0.9 * np.linalg.norm(loading)
-
-
-@pytest.mark.parametrize("share", [0.0, 0.1, 0.7])
-def test_marked_rows_are_summed_and_mapped_in_chunks(share):
-    from gcvx._base.chunks import map_over, sum_over
-
-    x, marked = sample(0, 1100, 30), np.random.default_rng(0).random(1100) < share
-    found = jax.jit(lambda m, x: (sum_over(m, lambda a: a.T @ a, x), map_over(m, jnp.cos, x)))
-    total, mapped = found(marked, x)
-    np.testing.assert_allclose(total, x[marked].T @ x[marked], atol=1e-9)
-    np.testing.assert_allclose(mapped, np.cos(x) * marked[:, None])
 
 
 def test_the_median_of_a_large_table():

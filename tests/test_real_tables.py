@@ -10,10 +10,9 @@ from scipy.stats import median_abs_deviation, norm, poisson
 
 import gcvx
 from gcvx import FitError, Status, losses, penalties
-from gcvx._drivers import completion
+from gcvx._tables import completion
 from gcvx.cli import main
 from gcvx.sklearn import RobustCovariance, RobustCovarianceCV
-from gcvx.solvers._loop import Limits
 
 from .helpers import distance, normal, shape_distance, shared_file
 
@@ -250,13 +249,7 @@ def test_gaps_beside_tied_and_constant_columns():
 def test_gaps_that_could_not_be_filled_are_reported(monkeypatch):
     x = rows(4, 30, 3)
     x[:20, 1] = np.nan
-    posed = completion.posed
-
-    def hurried(*args):
-        found = posed(*args)
-        return found._replace(problem=found.problem.with_model(limits=Limits(None, 2)))
-
-    monkeypatch.setattr(completion, "posed", hurried)
+    monkeypatch.setattr(completion, "MAX_ROUNDS", 2)
     with pytest.raises(FitError, match="did not converge.*column 1, with 10 values"):
         gcvx.estimate(x, missing="use")
     found = gcvx.estimate(x, missing="use", throw=False)

@@ -35,29 +35,34 @@ def _noise_along(axes: Axes) -> Array:
     return xp.append(along, xp.maximum(total - along.sum(), 0))
 
 
-def _fitted(sums: Array, counts: Array, least: Array) -> Array:
-    """Decreasing variances, of which a direction of exact dependence has the `least`."""
-    found = decreasing(sums, counts)
-    xp = namespace(found)
-    return xp.maximum(found, xp.maximum(least, linalg.by_precision(found, 1e-12, 1e-6) * found[0]))
-
-
 def _outside(axes: Axes) -> Array:
     """Each row's squared length outside the span of the others: the residue of s_i at z = 0."""
     bend = axes.downdates**2 * (axes.squares @ ratio(axes.values > 0, axes.values**2))
     return ratio(axes.leaves_span, bend) + axes.beyond
 
 
-def _variances(axes: Axes, ridge: Array, size: Array, outside: Array, least: Array) -> Array:
+def _variances(axes: Axes, ridge: Array, size: Array, outside: Array) -> Array:
     xp, p, values, spanned = namespace(axes.values), axes.shares, axes.values, axes.values > 0
     noise, masses, lost = _noise_along(axes), p * axes.shifts**2, p @ axes.leaves_span
     at_zero = masses @ (outside - axes.beyond)
+
+    # Without row i an isolated eigenvalue falls by k_i times the row's square, so the kernel would
+    # miss the rows that matter most. It is moved and widened to cover them, and the rest of that
+    # bias is divided out.
+    falls, parts = axes.downdates[:, None] * axes.squares, masses[:, None] * axes.squares
+    parts = ratio(parts, parts.sum(0))
+    fall = (parts * falls).sum(0)
+    shift, spread = (fall + p @ falls) / 2, (parts * (falls - fall) ** 2).sum(0)
+    eta = xp.sqrt(0.6 * (values + ridge) ** 2 / size + spread)
+    squares = ((falls - shift) / eta) ** 2
+    kernel = 1 / ((1 + squares) * (2.25 + squares))
+    bias = ratio((parts * kernel).sum(0), p @ kernel)
 
     def times_squares(g: Array) -> Array:
         return axes.squares @ g.real + 1j * (axes.squares @ g.imag)
 
     def kernel_sums(width: float) -> Array:
-        z = values + 1j * width * (values + ridge) / xp.sqrt(size)
+        z = values - shift + 1j * width * eta
         g = spanned[:, None] / (values[:, None] - z)
         inside = times_squares(g)
         growth = 1 / (1 - axes.downdates[:, None] * inside)
@@ -68,8 +73,8 @@ def _variances(axes: Axes, ridge: Array, size: Array, outside: Array, least: Arr
     total, count = kernel_sums(1.0) - kernel_sums(1.5)  # the two kernels' tails cancel
     null = xp.maximum(axes.rows.q - spanned.sum(), 0)
     beyond = ratio(masses @ outside + noise[-1], null + lost)
-    sums = xp.append(spanned * xp.maximum(ratio(total, count), 0), null * beyond)
-    return _fitted(sums, xp.append(spanned, null), least)
+    sums = xp.append(spanned * xp.maximum(ratio(total, count * bias), 0), null * beyond)
+    return decreasing(sums, xp.append(spanned, null))
 
 
 def _distances(axes: Axes, variances: Array, outside: Array) -> Array:
@@ -98,8 +103,8 @@ def _distances(axes: Axes, variances: Array, outside: Array) -> Array:
 
 
 def _by_row(table: Table, scaling: Scaling, axes: Axes, least: Array) -> Spectrum:
-    ridge, outside = axes.best_ridge()[0], _outside(axes)
-    variances = _variances(axes, ridge, table.size, outside, least)
+    xp, ridge, outside = namespace(least), axes.best_ridge()[0], _outside(axes)
+    variances = xp.maximum(_variances(axes, ridge, table.size, outside), least)
     return Spectrum(variances, _distances(axes, variances, outside) * scaling.optimism(axes, ridge))
 
 
@@ -122,13 +127,15 @@ def _by_fold(table: Table, shares: Array, power: Array, least: Array) -> Spectru
 
     blank = xp.zeros((len(shares), size), shares.dtype), *xp.zeros((2, size), shares.dtype)
     squares, noise, counts = arrays.repeat(xp, add, blank, np.arange(FOLDS, dtype=shares.dtype))
-    variances = _fitted(shares @ squares + noise, counts, least)
+    variances = xp.maximum(decreasing(shares @ squares + noise, counts), least)
     return Spectrum(variances, squares @ (1 / variances))
 
 
 def shrunk(table: Table, scaling: Scaling, axes: Axes, power: Array) -> Spectrum:
-    least = table.mean_of(table.rounding * scaling.factors**2)
-    blank = Spectrum(namespace(least).append(axes.values, least), axes.shares)
+    # An exact relation holds only to the digits that the data have, and that the result can hold.
+    xp, rounding = namespace(power), table.mean_of(table.rounding * scaling.factors**2)
+    least = xp.maximum(rounding, linalg.by_precision(table, 1e-12, 1e-6) * axes.values[0])
+    blank = Spectrum(xp.append(axes.values, least), axes.shares)
     is_series = table.autocorrelation_length > 0
     found = arrays.branch(~is_series, lambda: _by_row(table, scaling, axes, least), blank)
     return arrays.branch(is_series, lambda: _by_fold(table, axes.shares, power, least), found)
