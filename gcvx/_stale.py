@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._base.ties import STALE
+from ._base.summary import STALE
 
 # So many zero returns in a row are a halt, or filler before a listing.
 _HALT = 10

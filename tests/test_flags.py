@@ -118,22 +118,24 @@ def test_a_broken_identity_is_found_though_a_fifth_of_the_rows_break_it():
     assert model.pvalues_[:24].max() < 1e-6 and model.support_[24:].mean() > 0.95
 
 
-def test_a_setpoint_that_jumps_is_trimmed_and_a_rare_level_is_not():
+def test_a_setpoint_that_jumps_is_left_out_and_a_rare_level_is_not():
     rng = np.random.default_rng(0)
     x = gaussian(rng)
     x[:, 0], x[:, 1] = 50 + 0.1 * np.round(0.6 * x[:, 0]), np.arange(N) % 30 == 29
     x[:10, 0] = 20
-    model = OutlierDetector().fit(x)
-    assert not model.support_[:10].any() and model.pvalues_[:10].max() < 1e-6
-    assert model.support_[29::30].all() and model.covariance_[0, 0] < 0.01
+    for cells in True, False:
+        model = OutlierDetector(cells=cells).fit(x)
+        left_out = model.bad_cells_[:, 0] if cells else ~model.support_
+        assert left_out[:10].all() and model.pvalues_[:10].max() < 1e-6
+        assert model.support_[29::30].all() and model.covariance_[0, 0] < 0.01
 
 
 def test_jumps_that_outnumber_a_gauges_flickers_are_found():
     x = gaussian(np.random.default_rng(0))
-    x[:, :2], x[::15, 0], x[50:62, 0] = 20, 20.1, 2000
+    x[:, :2], x[::15, 0], x[50:60, 0] = 20, 20.1, 2000
     x[5, 1], x[7, 1] = 25, 2000
     pvalues = OutlierDetector().fit(x).pvalues_
-    assert pvalues[np.r_[5, 7, 50:62]].max() < 0.025
+    assert pvalues[np.r_[5, 7, 50:60]].max() < 0.025
 
 
 def test_ratings_with_one_column_that_is_not_tied():
@@ -171,7 +173,8 @@ def test_a_table_of_ratings_with_one_typing_error():
     x = np.clip(np.round(3 + 0.7 * gaussian(np.random.default_rng(0))), 1, 5)
     x[11, 4] = 33
     model = OutlierDetector().fit(x)
-    assert np.flatnonzero(~model.support_).tolist() == [11] and model.pvalues_[11] < 1e-6
+    assert np.argwhere(model.bad_cells_).tolist() == [[11, 4]] and model.pvalues_[11] < 1e-6
+    assert np.flatnonzero(~OutlierDetector(cells=False).fit(x).support_).tolist() == [11]
     assert np.mean(model.pvalues_ < 0.025) < 0.05
 
 

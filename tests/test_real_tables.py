@@ -181,9 +181,10 @@ def test_a_rare_level_does_not_hide_the_thin_directions():
 
 def test_a_wild_value_in_a_tied_column_is_clipped_and_flagged():
     x = _tied_tables()["indicators beside large columns"]
-    clean, x[5, 1] = x[:, 1].var(), -9999
-    found = gcvx.estimate(x)
-    assert found.covariance[1, 1] < 4 * clean and found.row_pvalues[5] < 1e-9
+    x[5, 1] = -9999
+    found, clipped = gcvx.estimate(x), np.maximum(x[:, 1], -8)
+    assert found.covariance[1, 1] == pytest.approx(clipped.var(), rel=0.15)
+    assert found.row_pvalues[5] < 1e-9
 
 
 def test_copies_of_rows_change_nothing():

@@ -75,37 +75,26 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
     return _by_bits(values, weights, level)
 
 
-def quantiles(values: Array, weights: Array, *levels: float) -> Array:
+def quantiles(values: Array, weights: Array, *levels: Any) -> Array:
     """Several, in one search."""
     if namespace(values, weights) is np:
         return _by_sorting(values, weights, np.array(levels))
     return jax.vmap(_by_bits, (None, None, 0))(values, weights, jnp.array(levels, weights.dtype))
 
 
-def median(values: Array, weights: Array, tied: float | None = None) -> Array:
+def median(values: Array, weights: Array) -> Array:
     """Midway between the two middle values, whose derivatives it has. Complex parts go apart.
 
-    `weights` broadcasts against `values`, and a whole weight equals as many copies. If more than
-    the share `tied` equals the quartile that is nearer to the median, that is taken in its place.
+    `weights` broadcasts against `values`, and a whole weight equals as many copies.
     """
     if is_complex(values):
-        return median(values.real, weights, tied) + 1j * median(values.imag, weights, tied)
+        return median(values.real, weights) + 1j * median(values.imag, weights)
     xp, fixed, weights = namespace(values, weights), frozen(values), frozen(weights)
     total = weights.sum(0)
-    if tied is None:
-        low = quantile(fixed, weights, 0.5)
-    else:
-        first, low, third = quantiles(fixed, weights, 0.25, 0.5, 0.75)
+    low = quantile(fixed, weights, 0.5)
     above = xp.where(fixed > low, weights, 0)
     split = above.sum(0) >= total / 2 * (1 - max(4 * eps(total), 1e-12))
     high = xp.where(split, xp.where(above > 0, fixed, xp.inf).min(0), low)
-    if tied is not None:
-        skew = (third - high) - (low - first)
-        mode = xp.where(skew > 0, first, third)
-        equal = xp.where(fixed == mode, weights, 0)
-        several = xp.maximum(equal, equal > 0).sum(0) > 2
-        is_mode = (skew != 0) & several & (equal.sum(0) > tied * total)
-        low, high = (xp.where(is_mode, mode, a) for a in (low, high))
     found = xp.where(total > 0, low / 2 + high / 2, 0)
     return found if xp is np else attach(found, (values, weights, low, high), _median_tangent)
 

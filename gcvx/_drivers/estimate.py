@@ -12,7 +12,7 @@ from .._estimation.alternation import MAX_ROUNDS
 from .._estimation.diagnosis import name_columns
 from .._estimation.request import Sample, batch_shape, check_data, check_sample
 from .._estimation.result import Fit
-from .._run.host import for_each_table
+from .._run.host import directly, for_each_table
 from .._tables.steps import Reading, estimate_one, found_cells
 from .cells import with_bad_cells, without_cells
 from .rows import RowOptions
@@ -102,6 +102,8 @@ def estimate(
     if cells:
         reading = Reading(rows.dtype, options.has_gaps)
         found = for_each_table(found_cells, reading, sample[:3], (2, 1, 1))
+        if options.trim is None:  # the rows are then a reference, with all their cells
+            found = found._replace(wild=directly(lambda wild: wild & False, found.wild))
         # A cell that may lie in its column's own tail stays in while the rows are trimmed.
         cleaned, screened = (without_cells(sample, options.takes_gaps, c) for c in found[:2])
     reading, kept = Reading(rows.dtype, options.takes_gaps or bool(cells)), sample.weights

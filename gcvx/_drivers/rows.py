@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._base.linalg import namespace
 from .._base.trees import cast, is_concrete, replaced
 from .._estimation.request import Request, Sample, check_missing
 from .._estimation.result import Fit
 from .._estimation.rule import informative, rule_alpha
 from .._run.batches import run
-from .._run.host import directly
-from .._run.padding import bucket, may_pad
+from .._run.host import directly, for_each_table
+from .._run.padding import bucket, may_pad, resized
 from .trim import check_trim, trimmed_weights, with_trimmed_rows
 
 
@@ -52,15 +53,20 @@ class RowOptions(NamedTuple):
         return fit if self.trim is None else with_trimmed_rows(fit, sample, alpha_axes)
 
 
-def _by_rule(shared: tuple[Any, float], x: Array, weights: Array) -> Array:
-    penalty, share = shared
-    return share * rule_alpha(cast(penalty, x.dtype), informative(x, weights), x.shape[1], x.dtype)
+def _by_rule(shared: tuple[Any, float, int, Any], weights: Array) -> Array:
+    penalty, share, q, dtype = shared
+    return share * rule_alpha(cast(penalty, dtype), weights, q, dtype)
+
+
+def _informative(_: None, x: Array, weights: Array | None) -> Array:
+    return informative(x, namespace(x).ones(len(x), x.real.dtype) if weights is None else weights)
 
 
 def automatic_alpha(request: Request, sample: Sample) -> Array:
     """The rule's alpha for each problem's own live rows."""
     assert request.penalty is not None
-    n, q = sample.x.shape[-2:]
-    sample = sample.padded(bucket(n) if may_pad(sample, request) else n)
-    share = request.route.structure._share(q, sample.x.dtype.kind == "c")
-    return run(_by_rule, (request.penalty._retargeted(None), share), sample[:2], (2, 1))
+    (n, q), dtype = sample.x.shape[-2:], sample.x.dtype
+    weights = for_each_table(_informative, None, sample[:2], (2, 1))
+    weights = resized(weights, bucket(n) if may_pad(weights, request) else n)
+    shared = request.penalty._retargeted(None), request.route.structure._share(q, dtype.kind == "c")
+    return run(_by_rule, (*shared, q, dtype), [weights], [1])

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._base.status import FitWarning, has_value
-from .._base.ties import STALE
+from .._base.summary import STALE
 from .._base.trees import is_concrete
 from .diagnosis import is_local, name_columns
 from .request import Request, Sample, item

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._base import linalg
-from .._base.ties import copies
+from .._base import arrays, linalg
+from .._base.copies import first_copies, is_coarse
 from .._terms.frame import Frame
 from .._terms.moments import Moments
 from .._terms.term import Term
@@ -35,10 +35,18 @@ def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
 
 
 def informative(x: Array, weights: Array) -> Array:
-    """The weights that the rule should count. Where the distinct rows do not span the columns,
-    repeats add no direction but only leverage, so each distinct row gets its relative weight."""
-    merged = jax.ops.segment_sum(weights, copies(jnp.nan_to_num(x)), len(x))
-    return jnp.where(jnp.sum(merged > 0) <= x.shape[1], merged / jnp.sum(merged), weights)
+    """The weights that the rule should count, in NumPy or JAX.
+
+    A row's copies, or its whole weight, add leverage and no information. So each distinct row gets
+    its relative weight, unless the table is so coarse that independent rows repeat.
+    """
+    xp, used = linalg.namespace(x, weights), weights > 0
+    offsets = xp.where(used[:, None], xp.nan_to_num(x), 0)
+    firsts = first_copies(offsets, used)
+    merged = arrays.segment_sum(weights, firsts, len(x))
+    repeats = (weights.max() > 1) | ((merged > 0) != used).any()
+    as_given = arrays.branch(repeats, lambda: is_coarse(offsets, merged > 0), xp.asarray(False))
+    return xp.where(as_given, weights, merged / merged.sum())
 
 
 def rule_alpha(penalty: Term, weights: Array, q: int, dtype: np.dtype) -> Array:

@@ -12,16 +12,12 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
-from .._base.quantiles import median
-from .._base.ties import STALE
+from .._base.summary import RANK_TOLERANCE, STALE, Levels
 from .._base.trees import frozen, when
 from .._estimation.problem import Problem, nearest_row
 from .._estimation.quantities import balanced
 from .._routes.incomplete import Incomplete
 from .._run.stages import stage
-
-# Singular values below this, relatively, count as zero. It covers data that passed through float32.
-_DEPENDENT = 3e-6
 
 
 class Guard(NamedTuple):
@@ -41,9 +37,8 @@ class Guard(NamedTuple):
 
 
 def _stale_columns(x: Array, cells: Array) -> Array:
-    shares = linalg.ratio(cells, jnp.sum(cells, axis=0))
-    ties, single = jnp.sum(shares * (x == median(x, cells)), axis=0), jnp.max(shares, axis=0)
-    stale = (ties > STALE) & (ties > single * (1 + 1e-3))
+    ties = Levels.of(x, cells).top_share
+    stale = ties > STALE
     # Sparse data has no good columns to prefer.
     stale = jnp.where(jnp.all(stale), ties > 1 - 1e-6, stale)
     return stale & ~jnp.all(stale)
@@ -111,7 +106,7 @@ def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
     # The triangular factor has the singular values, at a fraction of the cost.
     small = lapack.qr_upper(rows if n >= q else adjoint(rows))
     values = lapack.singular_values(small)
-    rank = jnp.sum(values > _DEPENDENT * values[0])
+    rank = jnp.sum(values > RANK_TOLERANCE * values[0])
     counted = used & (jnp.any(rows != 0, axis=1) | (not known))
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
     tested = q - jnp.sum(columns | sparse)

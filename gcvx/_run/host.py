@@ -44,7 +44,7 @@ def directly(function: Callable[..., Any], *args: Any) -> Any:
     if not on_host(args):
         return precise(function)(*jax.tree.map(jnp.asarray, args))
     floats = [a.dtype for a in jax.tree.leaves(args) if eqx.is_inexact_array(a)]
-    return _in_numpy(function, args, np.finfo(np.result_type(*floats)).dtype)
+    return _in_numpy(function, args, np.finfo(np.result_type(np.float32, *floats)).dtype)
 
 
 def looped(function: Callable[..., Any], batch: tuple[int, ...], args: Any, ranks: Any) -> Any:

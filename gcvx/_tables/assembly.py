@@ -101,9 +101,18 @@ def assembled(
     # The variances themselves must be numbers, and not only their logarithms.
     sound = xp.isfinite(scatter.logdet) & xp.all(~varies | (xp.abs(variances) < -xp.log(tiny)))
     status = xp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
-    logs = xp.log(xp.where(used, spectrum.distances + table.beyond, 1) + tiny) - log_scale
+    distances = spectrum.distances + (
+        linalg.abs2(table.u + table.excess) - linalg.abs2(table.u)
+    ).sum(1)
+    # At its mode a tied cell adds next to nothing, which would make all other rows look wild.
+    distances = xp.maximum(
+        distances, (table.seen & varies & ~table.free).sum(1) * xp.exp(log_scale)
+    )
+    logs = xp.log(xp.where(used, distances, 1) + tiny) - log_scale
     logs += drift
-    at_centre = ~table.copies.is_coarse & xp.all((table.u == 0) | ~table.seen, axis=1)
+    at_centre = (
+        table.free.any() & ~table.copies.is_coarse & xp.all((table.u == 0) | ~table.seen, axis=1)
+    )
     logs, zero = xp.where(at_centre, log_at_centre(table), logs), xp.zeros_like(log_scale)
     dimensions = xp.sum(table.seen & varies, axis=1, dtype=zero.dtype)
     record = Record(

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.linalg import Array, abs2, namespace, ratio
+from .._base.summary import RANK_TOLERANCE
 from .._base.trees import frozen
 from .columns import Table
 
@@ -26,6 +27,7 @@ class Subtable(NamedTuple):
     multiples: Array  # the weight that is held out with each row, over its own
     judges: tuple[Array, Array]
     noise: Array  # a covariance matrix or its diagonal, which is added to S unless n < q
+    floors: Array  # to which the diagonal of S is raised likewise
     centred: bool  # whether the centre is known to be 0
     dtype: Any  # of the data, whose precision decides the rank
 
@@ -35,7 +37,14 @@ class Subtable(NamedTuple):
         xp, noise = namespace(table.u), table.noise
         noise = noise * factors * (factors if noise.ndim == 1 else factors[:, None])
         q = xp.maximum((factors > 0).sum(dtype=factors.dtype), 1)
-        more = table.multiples, table.judges, noise, table.centred, table.dtype
+        more = (
+            table.multiples,
+            table.judges,
+            noise,
+            table.level_variances * factors**2 / 2,
+            table.centred,
+            table.dtype,
+        )
         return Subtable(table.u * factors, q, *more)
 
     @property
@@ -70,10 +79,11 @@ class Axes(NamedTuple):
         else:
             noise = rows.noise
             scatter = linalg.outer_sum(y, p) + (xp.diag(noise) if noise.ndim == 1 else noise)
+            scatter += xp.diag(xp.maximum(rows.floors - linalg.diagonal(scatter), 0))
         values, basis = (
             a[..., ::-1] for a in arrays.eigh(xp.where(xp.isfinite(scatter), scatter, 0))
         )
-        spanned = values > linalg.by_precision(rows, 1e-11, 2e-6) * values[0]
+        spanned = values > max(RANK_TOLERANCE**2, 16 * linalg.eps(rows)) * values[0]
         values, inverses = spanned * values, spanned / xp.where(spanned, values, 1)
         if rows.is_wide:
             basis = roots[:, None] * basis * (spanned / xp.sqrt(xp.where(spanned, values, 1)))

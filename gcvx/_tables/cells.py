@@ -1,8 +1,7 @@
 """Which cells are wrong, when a few of them may be in any row.
 
 Each round fits a t law with a ridge to the table as it was last filled, judges every cell under the
-fit without its row and its neighbours in time, and fills the unusual ones as gaps. The search has
-no derivative.
+fit without its row and its neighbours in time, and fills the unusual ones as gaps.
 """
 
 from functools import partial
@@ -11,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from .._base import linalg, ties
+from .._base import linalg
 from .._base.linalg import Array
-from .._base.quantiles import quantile, quantiles
+from .._base.quantiles import quantile
+from .._base.summary import USUAL_STEPS, gaussian_deviation
 from .._estimation.cells import CUT, CellLaw, Cells, in_blocks, rows_at_once, swept
 from .._estimation.scatter import LowRank, Precision
 from .axes import Axes, Subtable
+from .clusters import gaps
 from .columns import Table
 from .completion import completed, is_too_wide
 from .weights import t_weights
@@ -24,18 +25,13 @@ from .weights import t_weights
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
-_CLEAR, _FAR, _FARTHER = 3.5, 4.5, 7.0  # normal scores
-_MANY = 0.25  # of the rows: more with a wild cell than trimming should be left to judge
-_FEW, _MOST_BAD = 0.1, 0.25  # of a column: more are its own tail, unless they stand apart
+_ONE_SIDED = 3.0  # standard errors by which one side has more of a column's unusual cells
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
-_REACHES = 16  # along a tail without a break: any two of them go at least 8 times as far
-_DISCRETE = 0.1  # of a column's cells at one of its quartiles
 
 
 class Findings(NamedTuple):
     bad: Array
-    # Those that stand apart, if many rows hold one. The others may be a skewed column's own tail.
-    wild: Array
+    wild: Array  # those beyond a gap. The others may be a heavy tail
     pvalues: Array  # of each row's wildest cell, times its number of cells
 
 
@@ -49,37 +45,16 @@ class _Round(NamedTuple):
 
 
 def _suspects(table: Table, counted: Array) -> Array:
-    """A discrete column's usual values are none, whatever the rest of their row holds.
-
-    A tied column has no part in the rows' law, and is judged by `_apart` alone.
-    """
-    parts, cells = table.u.real, 1.0 * counted
-    quartiles = quantiles(parts, cells, 0.25, 0.5, 0.75)
-    near = np.max(np.sum(counted & (parts == quartiles[:, None]), axis=1), axis=0)
-    discrete = (near > 2) & (near > _DISCRETE * np.sum(counted, axis=0))
-    steps = np.abs(table.u) / table.deviations / ties.gaussian_deviation(table.u)
-    return counted & (~discrete | (steps > ties.USUAL_STEPS))
-
-
-def _apart(table: Table) -> Array:
-    """The few cells of a tied column that lie 8 times as far out as any of the others.
-
-    A long tail, as of counts or amounts, has no such break.
-    """
-    top = np.ones(table.u.shape[1])
-    for _ in range(_REACHES):
-        last, top = top, np.where(table.moves <= ties.USUAL_STEPS * top, table.moves, top).max(0)
-        if np.array_equal(top, last):
-            break
-    apart = table.moves > ties.USUAL_STEPS * top
-    return apart & (table.shares @ apart < _DISCRETE * (table.shares @ table.seen))
+    """A discrete column's usual values are none, whatever the rest of their row holds."""
+    is_discrete = table.level_variances > 0
+    return counted & (~is_discrete | (abs(table.u) > USUAL_STEPS * table.deviations))
 
 
 def _first_round(table: Table, u: Array, counted: Array, suspects: Array, missing: Array) -> _Round:
     """As if the columns were uncorrelated."""
     squares, d = linalg.abs2(u) / table.deviations**2, table.dimensions
     typical = quantile(squares.T, 1.0 * counted.T, 0.5)
-    sizes = (4 + d * np.where(d > 0, typical, 0) / ties.gaussian_deviation(u) ** 2) / (4 + d)
+    sizes = (4 + d * np.where(d > 0, typical, 0) / gaussian_deviation(u) ** 2) / (4 + d)
     flagged = suspects & (squares > CUT**2 * sizes[:, None])
     unknown = flagged | missing
     law = CellLaw(4.0, 1.0, np.ones_like(table.deviations), table.size)
@@ -122,22 +97,14 @@ def _cut(scores: Array, counted: Array) -> Array:
     return np.min(np.where(many & np.any(many & clear), _CUTS, np.inf))
 
 
-def _stand_apart(scores: Array) -> tuple[Array, Array]:
-    """Whether each column's far cells stand apart from its others, and whether the table's do.
+def _beyond_gaps(table: Table, values: Array) -> Array:
+    """The cells beyond a gap in their column's upper tail, or in that of all the free columns.
 
-    A heavy tail thins out gradually, so more cells lie just beyond `CUT` than chance explains, and
-    about as many as in the next interval.
+    A few bad cells in each column show no gap until they are pooled.
     """
-    near, middle, far = (
-        np.sum((scores > low) & (scores <= high), axis=0)
-        for low, high in ((CUT, _FAR), (_FAR, _FARTHER), (_FAR, np.inf))
-    )
-    count = np.sum(scores > 0, axis=0)
-    excess, noise = near - 0.01 * count, 0.3 * np.sqrt(count)
-    # A tail that left so few cells far away would leave more near.
-    allowed = noise + np.where(far <= _FEW * count, far, 0)
-    in_column = (excess <= allowed) | (middle > 2.5 * excess)
-    return in_column, np.sum(far) > np.maximum(3 * np.sum(excess), 0)
+    counts = table.copies.merged(table.shares) * table.size / (1 + table.autocorrelation_length)
+    pooled = gaps(values[:, table.free].reshape(-1, 1), counts.repeat(table.free.sum()))
+    return abs(values) > np.minimum(gaps(values, counts), np.where(table.free, pooled, np.inf))
 
 
 def bad_cells(table: Table) -> Findings:
@@ -189,13 +156,15 @@ def bad_cells(table: Table) -> Findings:
         if rounds >= _FEWEST_ROUNDS and (settled or np.isinf(cut)):
             break
 
-    apart, scores = _apart(table), np.where(suspects, found.scores, 0)
-    bad = scores > cut
-    in_column, in_table = _stand_apart(found.scores)
-    bad = apart | bad & (in_column | (table.shares @ bad <= _MOST_BAD * (table.shares @ counted)))
+    unusual = suspects & (found.scores > cut)
+    # A skewed column's own tail is unusual too, but lies on one side and has no gap before it.
+    excess = np.sum(unusual * np.sign(u.real), axis=0) * (not linalg.is_complex(u))
+    is_skewed = abs(excess) > _ONE_SIDED * np.sqrt(unusual.sum(0))
+    sizes = counted * np.where(excess != 0, np.sign(excess) * u.real, abs(u)) / table.deviations
+    # A tied column has no part in the rows' law, and is judged by its gaps alone.
+    wild = _beyond_gaps(table, sizes + table.moves) & (unusual | (table.moves > USUAL_STEPS))
+    bad = wild | unusual & ~is_skewed
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * np.sum(bad, axis=1) <= np.sum(table.seen & table.varies, axis=1))[:, None]
-    wild = bad & (scores > _CLEAR) & in_column & in_table
-    tails = 2 * table.dimensions * ndtr(-np.max(scores * wild, axis=1))
-    pvalues, wild = np.where(np.any(wild, axis=1), tails, 1), wild | bad & apart
-    return Findings(bad, wild & (table.shares @ np.any(wild, axis=1) > _MANY), pvalues)
+    worst = np.max(found.scores * (wild & bad), axis=1)
+    return Findings(bad, wild & bad, np.where(worst > 0, 2 * table.dimensions * ndtr(-worst), 1))

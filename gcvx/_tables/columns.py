@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base import arrays, linalg
+from .._base.copies import Copies
 from .._base.linalg import Array, namespace
 from .._base.quantiles import median
+from .._base.series import autocorrelation_length
 from .._base.status import Status
-from .._base.ties import Deviations, are_tied, centres, gaussian_deviation, modulus
+from .._base.summary import USUAL_STEPS, Summary, modulus
 from .._base.trees import frozen
 from .._estimation.record import log_variances
-from .copies import Copies
-from .series import Folds, autocorrelation_length
+from .folds import Folds
 
 _SCALE_DF, _SCALE_STEPS = 4.0, 8
 _JUDGES = 256  # the most rows whose scores choose a ridge
@@ -54,11 +55,13 @@ class Table(NamedTuple):
     origin: Array
     log_scales: Array
     log_sizes: Array  # `log_scales` less their median over the free columns
-    deviations: Array  # the median |u| over its value for a standard Gaussian column
+    deviations: Array  # the summary's scales, of u
     log_variances: Array  # of x, unclipped
     rounding: Array  # the variance of u to which an exact relation is taken to hold
-    beyond: Array  # what clipping took from each row's |u|^2
-    moves: Array  # |offset| of the tied cells, unclipped, in each column's own unit
+    excess: Array  # what clipping took from u
+    moves: Array  # of the tied cells from their modes, in steps
+    steps: Array  # of u in the tied columns
+    level_variances: Array  # what common levels give u
     robust: Array  # the rows' t weights if the columns were uncorrelated
     noise: Array  # the covariance that u lacks, as where gaps were filled; or its diagonal
     status: Array
@@ -109,34 +112,46 @@ def standardised(
     x, weights = xp.where(seen & valid, x, 0), xp.where(valid, weights, 1)
     shares = weights / weights.sum()
     cells = (weights / weights.max())[:, None] * seen  # equal weights then sum exactly
-    if center is None:
-        origin = centres(x, cells)
-    else:
-        origin = xp.broadcast_to(xp.where(valid, center, 0), x.shape[1:])
-    offsets = xp.where(seen, linalg.offsets_from(x, origin), 0)
-    copies = Copies.of(frozen(offsets), shares > 0)
+    summary = Summary.of(x, cells)
+    origin, offsets = summary.centre, summary.offsets
+    copies = Copies.of(offsets, shares > 0, origin)
     merged, multiples = copies.merged(shares), copies.multiples(shares)
+    # Copies of a row make no level, and nor do many equal rows such as holidays or a stuck logger.
+    observations, once = copies.without_masses(shares)
+    once = observations.merged(once)
+    summary = arrays.branch(
+        ((once > 0) != (shares > 0)).any(),
+        lambda: Summary.of(x, (once / once.max())[:, None] * seen).of_rows(observations.firsts),
+        summary,
+    )
+    if center is not None:
+        known = xp.broadcast_to(xp.where(valid, center, 0), x.shape[1:])
+        origin, offsets = known, xp.where(seen, offsets + linalg.offsets_from(origin, known), 0)
+    sizes = summary.scales_about(origin)
+    varies = sizes > 0
+    free, tied = varies & ~summary.tied, varies & summary.tied
+    # The squares of gross cells must stay in range.
+    scaled = linalg.ratio(
+        varies * offsets, xp.maximum(sizes, modulus(offsets) / linalg.by_precision(x, 1e60, 1e9))
+    )
+    limited = linalg.ratio(summary.clipped + (summary.centre - origin), sizes)
+    clipped = xp.where(summary.moves > USUAL_STEPS, limited, scaled)
 
-    # Whole rows at the origin, such as holidays, do not make the columns discrete.
-    counted = cells * (copies.is_coarse | (offsets != 0).any(1))[:, None]
-    tied = are_tied(offsets, counted)
-    found = Deviations.of(offsets, counted, tied)
-    varies = found.sizes > 0
-    free = varies & ~tied
-    z = xp.where(free, found.scaled, 0)
+    z = xp.where(free, scaled, 0)
     dimensions = (seen & free).sum(1, dtype=real) * (z != 0).any(1)
-    variances, robust = _t_variances(z, counted, dimensions)
-    variances = xp.where(tied & varies, found.variances(cells, center is None), variances)
-    log_scales = xp.log(xp.where(varies, found.sizes, 1)) + xp.log(variances) / 2
+    variances, robust = _t_variances(z, cells * (dimensions > 0)[:, None], dimensions)
+    p = linalg.ratio(cells, cells.sum(0))
+    own = (p * linalg.abs2(clipped - (p * clipped).sum(0) * (center is None))).sum(0)
+    variances = xp.where(tied & (own > 0), own, variances)
+    log_scales = xp.log(xp.where(varies, sizes, 1)) + xp.log(variances) / 2
     inverses = variances**-0.5
 
     # Without the only row of a rare level its column would pass for a thin direction. So a tied
     # cell keeps a leverage of at most 1/4, and the rest of its variance counts as noise.
-    whole = found.clipped * inverses
+    whole = clipped * inverses
     leverages = tied * (shares * multiples)[:, None] * linalg.abs2(whole)
     u = whole / xp.sqrt(xp.maximum(4 * leverages, 1))
     noise = shares @ (linalg.abs2(whole) - linalg.abs2(u))
-    excess = xp.where(tied, linalg.abs2(found.scaled * inverses) - linalg.abs2(u), 0)
 
     order = xp.argsort(linalg.abs2(frozen(u)).sum(1))
     # New rows may have been saved to six digits.
@@ -159,11 +174,13 @@ def standardised(
         origin=origin,
         log_scales=log_scales,
         log_sizes=log_scales - median(log_scales, free.astype(real)),
-        deviations=inverses / gaussian_deviation(x),
+        deviations=inverses,
         log_variances=log_variances(offsets, cells, center is None),
         rounding=rounding,
-        beyond=excess.sum(1),
-        moves=xp.where(tied, abs(frozen(found.scaled)), 0),
+        excess=tied * (scaled * inverses - u),
+        moves=summary.moves,
+        steps=summary.steps * xp.exp(-log_scales),
+        level_variances=(summary.level_scales * xp.exp(-log_scales)) ** 2,
         robust=robust,
         noise=noise,
         status=xp.where(valid, status, int(Status.INVALID_INPUT)).astype(np.int32),

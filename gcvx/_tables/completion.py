@@ -23,7 +23,7 @@ from .._run.host import searched
 from .._run.resources import check_room
 from ..solvers._steps import stride
 from .columns import Table
-from .series import FOLDS
+from .folds import FOLDS
 from .wide import filled_by_column
 
 _FOLDS, _FACTOR = 5, 4.0

@@ -14,8 +14,8 @@ from .._base.isotonic import decreasing
 from .._base.linalg import Array, abs2, namespace, ratio
 from .axes import Axes, Subtable
 from .columns import Table
+from .folds import FOLDS
 from .scales import Scaling, column_variances
-from .series import FOLDS
 
 _POLES, _KNOTS = np.linspace(0, 1, 24), np.linspace(0, 1, 64)
 
@@ -113,16 +113,12 @@ def _by_fold(table: Table, shares: Array, power: Array, least: Array) -> Spectru
 
     def add(found: tuple[Array, ...], fold: Array) -> tuple[Array, ...]:
         weights, held = folds.training(fold, shares), folds.held(fold)
-        variances = column_variances(table, weights)
-        # Without its rare values a tied column would pass for a thin direction.
-        lacking = xp.maximum(1 - 2 * variances, 0) * (table.varies & ~table.free)
-        factors = table.varies * Scaling.of(table, variances, power).factors
-        rows = Subtable.of(table, factors)
-        own = Axes.of(Subtable.of(table.with_noise(lacking), factors), weights)
-        null = xp.maximum(rows.q - (own.values > 0).sum(), 0)
+        factors = table.varies * Scaling.of(table, column_variances(table, weights), power).factors
+        own = Axes.of(Subtable.of(table, factors), weights)
+        null = xp.maximum(own.rows.q - (own.values > 0).sum(), 0)
         squares = held[:, None] * xp.c_[own.squares, own.beyond * (null > 0)]
         counts, total = xp.append(own.values > 0, null), shares @ held
-        noise = total * (counts > 0) * _noise_along(own._replace(rows=rows))
+        noise = total * (counts > 0) * _noise_along(own)
         return found[0] + squares, found[1] + noise, found[2] + total * counts
 
     blank = xp.zeros((len(shares), size), shares.dtype), *xp.zeros((2, size), shares.dtype)

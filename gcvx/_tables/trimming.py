@@ -1,8 +1,8 @@
 """Which rows to keep, when up to a share `trim` of them may be outliers of any kind.
 
-Concentration steps with a ridge (Boudt, Rousseeuw, Vanduffel and Verdonck, 2020) run from several
+Concentration steps with a ridge (Boudt, Rousseeuw, Vanduffel and Verdonck, 2020) run from two
 starts. The best subset then takes back each row whose held-out distance is ordinary. The
-search is not convex, and has no derivative.
+search is not convex.
 """
 
 from collections.abc import Callable
@@ -12,13 +12,12 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.linalg import Array
-from .._base.quantiles import quantile, quantiles
-from .._base.ties import USUAL_STEPS
+from .._base.quantiles import quantile
 from .._estimation.law import Distances, fitted_law
 from .axes import Axes, Subtable
-from .clusters import aligned, heterogeneity, outlyingness, second_modes
+from .clusters import aligned, second_modes
 from .columns import Table, judges_of
-from .series import Folds
+from .folds import Folds
 
 _CONCENTRATIONS, _RETURNS = 8, 12
 _RIDGE, _LEAST_RIDGE = 0.3, 0.01
@@ -26,10 +25,13 @@ _RIDGE, _LEAST_RIDGE = 0.3, 0.01
 _THIN = 10.0
 # In normal scores under the law of the distances: a row is ordinary below the first. Below the
 # second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
-# Those would come back one by one.
+# Without the second, skewed tables lose rows; without the first, a cluster comes back row by row.
 _ORDINARY, _RARE = 2.0, 3.6
-_SLACK, _FIRST_REACH = 0.25, 3.0
+_FIRST_RETURN = 3.0  # times the core's largest distance
 _STRADDLES = 0.05  # of the rows: a subset with more in a second mode spans two
+# A tied column's step counts as half a deviation, so that a rare level is no outlier. The column
+# adds so much to every distance, or the rows at its mode would pass for the whole bulk.
+_STEP, _AT_MODE = 0.5, 0.3
 
 
 class _Fit(NamedTuple):
@@ -39,11 +41,10 @@ class _Fit(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """A subset could be constant in a tied column. So those have no part in its scatter matrix, and
-    add their `jumps` to the distances."""
+    """The rows that may be trimmed, in `Table.order`."""
 
-    free: Subtable
-    jumps: Array
+    cells: Subtable
+    least: float  # what is added to every distance
     shares: Array
     dimensions: Array
     folds: Folds
@@ -51,13 +52,13 @@ class _Rows(NamedTuple):
 
     def fit(self, weights: Array, size: float) -> _Fit:
         """With at most the ridge that suits `size` rows."""
-        axes, q = Axes.of(self.free, weights), self.free.q
+        axes, q = Axes.of(self.cells, weights), self.cells.q
         most = max(_RIDGE * q / (q + size), _LEAST_RIDGE)
         ridge = np.minimum(_THIN * axes.best_ridge()[0], most / (1 - most))
         return _Fit(
-            (axes.distances(ridge) + self.jumps) * q / self.dimensions,
+            (axes.distances(ridge) + self.least) * q / self.dimensions,
             axes.coordinates / np.sqrt(axes.values + ridge),
-            axes.logdet(ridge[None])[0] + axes.shares @ self.jumps,
+            axes.logdet(ridge[None])[0],
         )
 
     def settled(
@@ -72,23 +73,8 @@ class _Rows(NamedTuple):
         return kept, found
 
 
-def _jumps(table: Table) -> Array:
-    """For each row, the sum of squares of the steps by which its tied cells move unusually far."""
-    moves, shares = table.moves[:, table.varies & ~table.free], table.shares[:, None]
-    if not moves.size:
-        return np.zeros(len(moves))
-    moved = (moves > 0) & (shares > 0)
-    # The step is capped at 30 times the smallest move, if that occurs three times.
-    least = np.where(moved, moves, np.inf).min(0)
-    recurs = np.sum(moved & (moves < 1.5 * least), axis=0) > 2
-    low, middle = quantiles(moves, shares * moved, 0.25, 0.5)
-    # Moves of very different sizes, as in a sparse column of amounts, have a long tail.
-    steps = np.minimum(middle * (middle / low) ** 2, np.where(recurs, 30 * least, np.inf))
-    return np.sum(np.where(moved, np.clip(moves / steps - USUAL_STEPS, 0, 1e5), 0) ** 2, axis=1)
-
-
 def _standardised(table: Table) -> tuple[_Rows, Array]:
-    """By median deviations; and the numbers of those rows, which alone may be trimmed."""
+    """By the summary's scales; and the numbers of those rows, which alone may be trimmed."""
     # Equal rows would make a subset of no variance. So a mass point counts as one row, and those at
     # the origin are kept, and judge no others.
     copies, shares = table.copies.without_masses(table.shares)
@@ -96,31 +82,30 @@ def _standardised(table: Table) -> tuple[_Rows, Array]:
     shares, used = shares / shares.sum(), table.order[shares[table.order] > 0]
     table = table._replace(shares=shares, copies=copies)
 
-    columns = table.free | (np.arange(len(table.free)) == 0) & ~table.free.any()
-    factors = (table.free / table.deviations)[columns]
-    z, seen = table.u[used][:, columns] * factors, table.seen[used][:, columns]
-    # On a grid, a subset could also lie in a subspace, but for the cells' rounding errors.
-    counted = seen & (table.dimensions[used] > 0)[:, None]
-    steps = np.where(counted & (z != 0), abs(z), 1).min(0)
-    noise = np.where(np.sum(counted & (z == 0), axis=0) > 2, steps**2 / 12, 0)
+    columns = table.varies
+    factors = 1 / np.maximum(table.deviations, table.steps / _STEP)[columns]
+    z = (table.u + table.excess)[used][:, columns] * factors
+    # A subset could be constant in a column with levels, which keep their variance in each.
+    floors = np.where(table.free[columns], table.level_variances[columns] * factors**2, 1)
+    noise = (
+        table.noise[np.ix_(columns, columns)] * np.outer(factors, factors)
+        if table.noise.ndim == 2
+        else 0 * factors
+    )
     # A row this far away is trimmed wherever it is, and its squares must not swamp the others'.
     far = linalg.by_precision(table, 1e5, 1e2)
     z = z / np.maximum(abs(z).max(1, keepdims=True) / far, 1)
     if len(z) < z.shape[1]:  # the same rows in a basis of their span
-        z, noise = arrays.qr(z.T)[1].T, np.zeros(len(z))
-    elif table.noise.ndim == 2:
-        noise = np.diag(noise) + table.noise[np.ix_(columns, columns)] * np.outer(factors, factors)
+        z, noise, floors = arrays.qr(z.T)[1].T, np.zeros(len(z)), np.zeros(len(z))
 
     judges = judges_of(np.arange(len(used)), shares[used])
-    more = copies.multiples(shares)[used], judges, noise, table.centred, table.dtype
-    # With no free column, every row is at the distance 1 but for its jumps.
-    jumps = np.minimum(_jumps(table), far**2)[used] + ~table.free.any()
+    more = copies.multiples(shares)[used], judges, noise, floors, table.centred, table.dtype
     folds, merged = table.folds, copies.merged(shares)
     return _Rows(
-        Subtable(z, np.float64(columns.sum()), *more),
-        jumps,
+        Subtable(z, table.dimension, *more),
+        _AT_MODE * np.sum(columns & ~table.free) + 1e-12,
         shares[used],
-        np.maximum(table.dimensions[used], 1),
+        np.maximum(table.seen[used][:, columns].sum(1), 1),
         folds._replace(places=folds.places[used]),
         1 / (merged @ merged),
     ), used
@@ -133,28 +118,22 @@ def _nearest(distances: Array, shares: Array, trim: float) -> Array:
 
 def _core(rows: _Rows, counts: Array, trim: float) -> Array:
     """The best subset with the share 1 - `trim` of the weight."""
-    z, q, shares = rows.free.z, rows.free.q, rows.shares
-    # The starts: the rows' lengths; their distances under the scatter of their directions; and
-    # their outlyingness as they are, whitened by that scatter, and whitened by the plain one.
-    # A large, tight cluster has the least distances under that, so the farthest rows are one too.
-    lengths = (linalg.abs2(z).sum(1) + rows.jumps) * q / rows.dimensions
-    signs, plain = (rows.fit(w, rows.size) for w in (shares / np.maximum(lengths, q / 4), shares))
-    outlying = [outlyingness(view, shares) for view in (z, signs.whitened, plain.whitened)]
-    found = []
-    for order in lengths, signs.distances, np.max(outlying, axis=0), -plain.distances:
+    shares, found = rows.shares, []
+    # It starts from the shortest rows. A large, tight cluster has the least distances under the
+    # plain scatter, so it also starts from the farthest rows under that.
+    lengths = (linalg.abs2(rows.cells.z).sum(1) + rows.least) / rows.dimensions
+    for order in lengths, -rows.fit(shares, rows.size).distances:
         kept, fit = rows.settled(
             lambda weights: rows.fit(weights, rows.size * (1 - trim)),
             _nearest(order, shares, trim),
             lambda fit, _: _nearest(fit.distances, shares, trim),
             _CONCENTRATIONS,
         )
-        mixed = heterogeneity(fit.distances, fit.whitened, shares * kept)
-        found.append((kept, second_modes(fit.whitened, counts, ~kept), fit.logdet, mixed))
-    subsets, beyond, logdets, mixed = map(np.array, zip(*found, strict=True))
+        found.append((kept, second_modes(fit.whitened, counts, ~kept), fit.logdet))
+    subsets, beyond, logdets = map(np.array, zip(*found, strict=True))
     # A subset that spans two modes can have as small a determinant as one that does not.
     straddles = (subsets & beyond.any(0)) @ shares > _STRADDLES
-    mixed = np.where(straddles & ~straddles.all(), np.inf, mixed)
-    return subsets[np.where(mixed <= mixed.min() + _SLACK, logdets, np.inf).argmin()]
+    return subsets[np.where(straddles & ~straddles.all(), np.inf, logdets).argmin()]
 
 
 def kept_rows(table: Table, trim: float) -> Array:
@@ -164,7 +143,7 @@ def kept_rows(table: Table, trim: float) -> Array:
     core = _core(rows, counts, trim)
 
     def ordinary(fit: _Fit, kept: Array) -> Array:
-        logs = np.log(fit.distances * rows.dimensions / rows.free.q)
+        logs = np.log(fit.distances * rows.dimensions / rows.cells.q)
         distances = Distances.of(logs, rows.dimensions, linalg.is_complex(table.u))
         law, covered = fitted_law(distances, shares, rows.size, 1 - trim, 1.0)
         scores = law.scores(distances)
@@ -174,7 +153,7 @@ def kept_rows(table: Table, trim: float) -> Array:
         # Seen from the core, a second regime passes for a tail that reaches a cluster beyond it.
         # So the farthest rows wait for a fit to the nearer ones.
         if np.array_equal(kept, core):
-            is_near = fit.distances < _FIRST_REACH * fit.distances[core].max()
+            is_near = fit.distances < _FIRST_RETURN * fit.distances[core].max()
             is_ordinary &= is_near | _nearest(fit.distances, shares, trim / 2)
         return core | is_ordinary & ~second_modes(fit.whitened, counts, ~kept)
 

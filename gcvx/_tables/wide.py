@@ -31,7 +31,9 @@ def filled_by_column(table: Table, missing: Array) -> Table:
     def step(state: tuple[Filled, Array], _: Array) -> tuple[Filled, Array]:
         found, scales = state
         noise = found.conditional_covariance
-        columns = Subtable(found.rows, n, xp.ones_like(shares), judges, noise, True, table.dtype)
+        columns = Subtable(
+            found.rows, n, xp.ones_like(shares), judges, noise, 0 * n, True, table.dtype
+        )
         axes = Axes.of(columns, shares)
         ridge = xp.maximum(axes.best_ridge()[0], 1e3 * linalg.eps(table) * n * axes.mean_value)
         scatter = linalg.outer_sum(found.rows, shares) + noise + unknown

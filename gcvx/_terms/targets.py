@@ -9,7 +9,7 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.autodiff import precise
 from .._base.quantiles import median
-from .._base.ties import Deviations, are_tied, centres, gaussian_deviation
+from .._base.summary import Summary, log_variance_bound
 from .._base.trees import hold
 
 
@@ -39,21 +39,6 @@ def is_positive_definite(matrix: Array) -> Array:
     return symmetric & jnp.all(pivots > len(matrix) * linalg.eps(matrix))
 
 
-def _log_variances(x: Array, cells: Array, center: Array | None) -> tuple[Array, Array]:
-    """The logs of the columns' robust variances, which are 0 but where the columns vary; and where.
-
-    That is the squared median deviation, scaled for Gaussian data. A tied column has its own
-    variance, after clipping.
-    """
-    x = jnp.where(cells > 0, x, 0)
-    offsets = linalg.offsets_from(x, centres(x, cells) if center is None else center)
-    tied = are_tied(offsets, cells)
-    found = Deviations.of(offsets, cells, tied)
-    factors = jnp.where(tied, found.variances(cells, center is None), gaussian_deviation(x) ** -2)
-    sizes, varies = found.sizes, found.sizes > 0
-    return 2 * jnp.log(jnp.where(varies, sizes, 1)) + jnp.log(jnp.where(varies, factors, 1)), varies
-
-
 def constant_log_variance(logs: Array, varies: Array, like: Any) -> Array:
     """For a constant column: far below every other column's, in whatever units, yet a number in the
     precision of `like`."""
@@ -63,29 +48,35 @@ def constant_log_variance(logs: Array, varies: Array, like: Any) -> Array:
     return xp.maximum(tiny, xp.minimum(least, math.log(jnp.finfo(like.dtype).tiny) + 9))
 
 
-def _auto(x: Array, cells: Array, center: Array | None) -> Array:
+def _auto(logs: Array, varies: Array, cells: Array) -> Array:
     """What is left of the log variances once they are shrunk towards their median.
 
     They shrink all the way while sampling error, and the spread usual within one unit, explain
     them. No column stays far from its target.
     """
-    logs, varies = _log_variances(x, cells, center)
     total, known = jnp.sum(cells, axis=0), varies.astype(logs.dtype)
     # Whole weights count as repeats, and relative ones by their effective number.
     n = jnp.where(jnp.max(cells) > 1, total, linalg.ratio(total**2, jnp.sum(cells**2, axis=0)))
     n = jnp.where(n > 0, n, 1)
     v, shares = known * (logs - median(logs, known)), linalg.ratio(known, jnp.sum(known))
-    usual, limit = 0.5 + 3 * jnp.sum(shares / n), 1 + 3 / jnp.sqrt(n)
+    usual, limit = 0.5 + 3 * jnp.sum(shares / n), log_variance_bound(n)
     logs = v - jnp.clip(v / jnp.maximum(shares @ v**2 / usual, 1), -limit, limit)
     # One value does not show that a column is constant.
     constant = ~varies & (jnp.sum(cells > 0, axis=0) > 1) & jnp.any(varies)
-    return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies, x), logs))
+    return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies, logs), logs))
+
+
+def target_from(name: str, summary: Summary, cells: Array, center: Array | None) -> Array:
+    """The diagonal target that `name` stands for."""
+    scales = summary.scales_about(center if name == "auto" else None)
+    varies = scales > 0
+    logs = 2 * jnp.log(jnp.where(varies, scales, 1))
+    if name == "auto":
+        return _auto(logs, varies, cells)
+    return jnp.exp(jnp.where(varies, logs, jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1)))
 
 
 def target_of(name: str, x: Array, weights: Array, center: Array | None = None) -> Array:
-    """The diagonal target that `name` stands for. `weights` are of the rows, or of the cells."""
-    cells = weights.reshape(len(x), -1)
-    if name == "auto":
-        return _auto(x, cells, center)
-    logs, varies = _log_variances(x, cells, None)
-    return jnp.exp(jnp.where(varies, logs, jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1)))
+    """The same from the rows. `weights` are of the rows, or of the cells."""
+    cells = jnp.asarray(weights).reshape(len(x), -1)
+    return target_from(name, Summary.of(x, cells), cells, center)

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._base.autodiff import shield
+from .._base.copies import first_copies
 from .._base.quantiles import median
 from .._base.status import Status, converged, first_of
-from .._base.ties import copies
 from .._base.trees import cast, frozen, is_concrete, replaced
 from .._drivers import scan
 from .._drivers.fit import finished
@@ -49,7 +49,7 @@ def _split(problem: Problem, split: Split, labels: Array | None, automatic: bool
         valid &= jnp.all(((labels >= 0) & (labels < split.number)) | ~used)
     if not automatic:
         return folds, valid, None
-    equal = copies(problem.rows)
+    equal = first_copies(problem.rows, used)
     folds = folds._replace(labels=equal) if split.leave_one_out else folds
     # A marginal of S is a q x q matrix.
     return (

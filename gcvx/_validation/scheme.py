@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._base.status import FitError, Status
+from .._tables.columns import standardised
 from .api import attempt, cross_validate, explain
 from .result import CrossValidation, beside_best
 
@@ -25,29 +26,11 @@ class Scheme(NamedTuple):
         return "approximate " * self.approximate + "leave-one-out"
 
 
-def _ranks(column: np.ndarray) -> np.ndarray:
-    ordered = np.sort(column)
-    return np.searchsorted(ordered, column) + np.searchsorted(ordered, column, "right")
-
-
 def is_autocorrelated(x: Any, weights: Any = None) -> bool:
     """Whether a row's neighbours reveal it, so that leave-one-out would shrink too little."""
-    rows = np.asarray(x) if weights is None else np.asarray(x)[np.asarray(weights) > 0]
-    rows = np.c_[rows.real, rows.imag] if np.iscomplexobj(rows) else rows
-    # Copies are held out together in any case.
-    rows = rows[np.r_[True, np.any(rows[1:] != rows[:-1], axis=1)]]
-    if (n := len(rows)) <= 6:
-        return False
-    z = np.apply_along_axis(_ranks, 0, rows[:, np.any(rows != rows[0], axis=0)]) - float(n)
-    z /= np.linalg.norm(z, axis=0)
-    lags = [(z[k:], z[:-k]) for k in (1, 2)]
-    # The share of the variance that a neighbour explains is 1 / n by chance.
-    if max(np.mean(np.sum(a * b, axis=0) ** 2) for a, b in lags) < max(0.1, 6 / n):
-        return False
-    # Rows sorted by class are alike too, but blocks would hold out whole classes. Their variogram
-    # is flat but for a few jumps, where an autoregression's grows by 1 + r from lag 1 to lag 2.
-    near, far = (np.median(np.sum((a - b) ** 2, axis=1)) for a, b in lags)
-    return bool(max(near, far) > 1.2 * min(near, far))
+    rows, weights = np.asarray(x), np.ones(len(x)) if weights is None else 1.0 * np.asarray(weights)
+    with np.errstate(all="ignore"):
+        return bool(standardised(rows, weights, None, True, rows.dtype).autocorrelation_length > 0)
 
 
 def affordable(x: Any, budget: float, blocks: int, **options: Any) -> Scheme:

@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.inputs import unmasked
 from .._base.status import FitWarning
-from .._base.ties import TIED
+from .._base.summary import _TIED as TIED
 from .._drivers.estimate import estimate
 from .._drivers.fit import fit
 from .._names import loss_from_name
