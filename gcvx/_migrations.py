@@ -23,7 +23,7 @@ def fit_state(state: dict[str, Any]) -> dict[str, Any]:
 
 def record_state(state: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in state.items() if name != "is_aside"}
-    return {"novelty": None, "cells": None} | kept
+    return {"novelty": None, "cells": None, "log_levels": None} | kept
 
 
 def _fit_from_leaves(file: BinaryIO, like: Any) -> Any:
@@ -42,7 +42,7 @@ def _fit_from_leaves(file: BinaryIO, like: Any) -> Any:
 
 def from_leaves(file: BinaryIO, like: Any) -> Any:
     """`eqx.tree_deserialise_leaves`, for files in which a fit's record is absent, or lacks its
-    first leaf."""
+    first leaves."""
 
     def has_record(node: Any) -> bool:
         return getattr(node, "_record", None) is not None
@@ -52,7 +52,8 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
             return eqx.tree_deserialise_leaves(file, node)
         fit = _fit_from_leaves(file, replaced(node, _record=None))
         end = file.tell()
-        for record in node._record, replaced(node._record, novelty=None):
+        older = replaced(node._record, log_levels=None)
+        for record in node._record, older, replaced(older, novelty=None):
             try:
                 return replaced(fit, _record=eqx.tree_deserialise_leaves(file, record))
             except RuntimeError:  # the file has ended, or goes on with arrays of other shapes

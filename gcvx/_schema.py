@@ -66,7 +66,7 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
 # What is stored only if it is set.
 _LATER = {
     "fit": {"record": "_record", "by_column": "_by_column", "columns": "_columns"},
-    "record": _same("novelty", "cells"),
+    "record": _same("novelty", "cells", "log_levels"),
 }
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
@@ -198,8 +198,9 @@ def _checked(fit: Fit) -> Fit:
         by_row = {
             a.shape for a in (record.logs, record.dimensions, record.weights) if a is not None
         }
-        others = record.log_variances.shape, record.log_bulk.shape
-        if by_row != {fit._robust_weights.shape} or others != ((*batch, q), batch):
+        by_column = {a.shape for a in (record.log_variances, record.log_levels) if a is not None}
+        others = by_column, record.log_bulk.shape
+        if by_row != {fit._robust_weights.shape} or others != ({(*batch, q)}, batch):
             raise ValueError("the shapes of its record do not match")
         if (cells := record.cells) is not None:
             own = {cells.marked.shape[:-1], cells.logs.shape, cells.pvalues.shape}

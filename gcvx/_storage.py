@@ -23,7 +23,7 @@ from .nn import ScatterPool, Whiten
 
 Storable = Fit | CrossValidation | ScatterPool | Whiten
 
-VERSION = 2
+VERSION = 3
 _HEADER = "gcvx.json"
 # A file may unpack to this many bytes, or to this many times its size. `save` does not compress.
 _MOST_BYTES, _MOST_RATIO = 256 * 2**20, 100

@@ -129,7 +129,6 @@ def fitted(model, data):
     return model.fit(data, CLASSES if isinstance(model, sklearn.RobustDiscriminant) else None)
 
 
-
 RUNNING = {"running": np.float64, "running-float32": np.float32, "running-complex": np.complex128}
 RUNNING["running-default"] = np.float64
 

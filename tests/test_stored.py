@@ -1,4 +1,4 @@
-"""What 8a4db8a stored opens, and answers as it did. Never record these files again."""
+"""What 8a4db8a and f7cfd47 stored opens, and answers as it did. Never record these files again."""
 
 import pickle
 from pathlib import Path
@@ -16,21 +16,29 @@ import gcvx
 
 from . import stored
 
-DATA = Path(__file__).parent / "data" / "8a4db8a"
+DATA = Path(__file__).parent / "data"
+FIRST, LAST = "8a4db8a", "f7cfd47"
 PICKLES, ANSWERS = (
-    pickle.loads((DATA / f"{n}.pickle").read_bytes()) for n in ("objects", "answers")
+    {r: pickle.loads((DATA / r / f"{n}.pickle").read_bytes()) for r in (FIRST, LAST)}
+    for n in ("objects", "answers")
 )
+ESTIMATES = [name for name in stored.RESULTS if name.startswith(("estimate", "cells"))]
 pytestmark = pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
 
 
-def slow_but(quick, names):
-    return [n if n in quick else pytest.param(n, marks=pytest.mark.slow) for n in names]
+def each(names, quick=None):
+    """Every release that stored each name. Only the names `quick` compile little enough."""
+    cases = [
+        pytest.param(r, n, marks=[pytest.mark.slow] * (quick is not None and n not in quick))
+        for n in names
+        for r in PICKLES
+        if n in PICKLES[r]
+    ]
+    return pytest.mark.parametrize("release, name", cases)
 
 
-# These are read from the stored distances, by a law that has changed.
+# These are read from the stored distances, by a law that was another in the first release.
 FROM_THE_LAW = "pvalues", "decision_function"
-# The law compiles for each shape, so it is asked of one fit with each kind of record.
-JUDGED = "dense", "batch", "gaps", "trim", "estimate-gaps", "detector", "detector-gaps"
 
 
 def assert_same_order(found, expected):
@@ -40,17 +48,17 @@ def assert_same_order(found, expected):
         assert len(old) == 0 or scipy.stats.spearmanr(new, old)[0] > 0.9 and new.min() >= 0
 
 
-def assert_answers(name, obj, keys=None):
-    recorded, questions = ANSWERS["values"][name], stored.questions(name)
+def assert_answers(release, name, obj, keys=None):
+    recorded, questions = ANSWERS[release]["values"][name], stored.questions(name)
     assert recorded
     for key in keys or recorded:
-        if key.endswith(FROM_THE_LAW) and name not in JUDGED:
-            continue
         found, expected = np.asarray(questions[key](obj)), recorded[key]
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype), key
-        if key == "predict":  # the first rows are of the sample, whose p-values are stored
+        if (
+            key == "predict" and release == FIRST
+        ):  # the first rows are of the sample, whose p-values are stored
             found, expected = found[:3], expected[:3]
-        if key.endswith(FROM_THE_LAW):
+        if key.endswith(FROM_THE_LAW) and release == FIRST:
             assert_same_order(np.exp(found) if key == "decision_function" else found, expected)
             continue
         # A layer's output is a new fit, and so only as accurate as the solver.
@@ -60,37 +68,41 @@ def assert_answers(name, obj, keys=None):
         np.testing.assert_allclose(found, expected, tol, tol * size, err_msg=key)
 
 
-@pytest.mark.parametrize("name", [*stored.RESULTS, *stored.SEARCHES, *stored.LAYERS])
-def test_a_pickle_answers_as_it_did(name):
-    obj = pickle.loads(PICKLES[name])
-    assert_answers(name, obj)
-    assert_answers(name, pickle.loads(pickle.dumps(obj)))
+@each([*stored.RESULTS, *stored.SEARCHES, *stored.LAYERS])
+def test_a_pickle_answers_as_it_did(release, name):
+    obj = pickle.loads(PICKLES[release][name])
+    assert_answers(release, name, obj)
+    assert_answers(release, name, pickle.loads(pickle.dumps(obj)))
     assert repr(obj)
 
 
-@pytest.mark.parametrize("name", [*stored.RESULTS, *stored.LAYERS])
-def test_a_saved_file_answers_as_it_did(name, tmp_path):
+@each([*stored.RESULTS, *stored.LAYERS])
+def test_a_saved_file_answers_as_it_did(release, name, tmp_path):
     like = stored.layer(name) if name in stored.RUNNING else None
-    obj = gcvx.load(DATA / f"{name}.gcvx", like=like)
-    assert_answers(name, obj)
+    obj = gcvx.load(DATA / release / f"{name}.gcvx", like=like)
+    assert_answers(release, name, obj)
     gcvx.save(tmp_path / "again", obj)
-    assert_answers(name, gcvx.load(tmp_path / "again", like=like))
+    assert_answers(release, name, gcvx.load(tmp_path / "again", like=like))
 
 
-@pytest.mark.parametrize(
-    "name", [*slow_but({"dense", "low-rank", "estimate"}, stored.RESULTS), *stored.LAYERS]
-)
-def test_leaves_fill_what_the_same_call_builds_today(name):
+@each([*stored.RESULTS, *stored.LAYERS], {"dense", "low-rank", *ESTIMATES, *stored.LAYERS})
+def test_leaves_fill_what_the_same_call_builds_today(release, name):
     # With fewer rows than columns a target adds leaves, so the call must name the default of then.
-    options = {"penalty": stored.SPHERICITY} if name == "low-rank" else {}
+    options = {"penalty": stored.SPHERICITY} if (release, name) == (FIRST, "low-rank") else {}
     # A fit that was rescaled by one factor is read into the same call without `rescaled`.
-    call = {"variance": "dense", "estimate-variance": "estimate"}.get(name, name)
+    call = (
+        {"variance": "dense", "estimate-variance": "estimate"}.get(name, name)
+        if release == FIRST
+        else name
+    )
     like = stored.layer(name) if name in stored.LAYERS else stored.RESULTS[call](**options)
     like = jax.tree.map(lambda a: jnp.zeros_like(a) if isinstance(a, jax.Array) else a, like)
-    path = DATA / f"{name}.eqx"
-    assert_answers(name, gcvx.load(path, like=like), ANSWERS["leaves"][name])
+    path = DATA / release / f"{name}.eqx"
+    assert_answers(release, name, gcvx.load(path, like=like), ANSWERS[release]["leaves"][name])
     if name in stored.LAYERS:
-        assert_answers(name, eqx.tree_deserialise_leaves(path, like), ANSWERS["leaves"][name])
+        assert_answers(
+            release, name, eqx.tree_deserialise_leaves(path, like), ANSWERS[release]["leaves"][name]
+        )
 
 
 def test_leaves_of_today_load_whole_and_those_of_another_call_are_refused(tmp_path):
@@ -102,55 +114,60 @@ def test_leaves_of_today_load_whole_and_those_of_another_call_are_refused(tmp_pa
         with pytest.raises(ValueError, match="do not match `like`"):
             gcvx.load(tmp_path / "leaves.eqx", like=other)
     with pytest.raises(ValueError, match="record of the sample.*Fit again"):
-        gcvx.load(DATA / "dense.eqx", like=like).pvalues(fit.location)
+        gcvx.load(DATA / FIRST / "dense.eqx", like=like).pvalues(fit.location)
 
 
-@pytest.mark.parametrize("name", ["dense", "low-rank", "gaps", "estimate", "estimate-constant"])
-def test_a_stored_fit_can_be_put_on_the_scale_of_variances(name):
-    for fit in pickle.loads(PICKLES[name]), gcvx.load(DATA / f"{name}.gcvx"):
+@each(["dense", "low-rank", "gaps", "estimate", "estimate-constant"])
+def test_a_stored_fit_can_be_put_on_the_scale_of_variances(release, name):
+    for fit in pickle.loads(PICKLES[release][name]), gcvx.load(DATA / release / f"{name}.gcvx"):
         np.testing.assert_allclose(fit.rescaled("variance").correlation, fit.correlation, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", [n for n in stored.ADAPTERS if not n.startswith("trials")])
-def test_a_pickled_adapter_answers_as_it_did(name):
-    assert_answers(name, pickle.loads(PICKLES[name]))
+@each([n for n in stored.ADAPTERS if not n.startswith("trials")])
+def test_a_pickled_adapter_answers_as_it_did(release, name):
+    assert_answers(release, name, pickle.loads(PICKLES[release][name]))
 
 
-@pytest.mark.parametrize("name", ["detector", "detector-gaps"])
-def test_a_pickled_detector_judges_new_rows(name):
-    model = pickle.loads(PICKLES[name])
+@each(["detector", "detector-gaps"])
+def test_a_pickled_detector_judges_new_rows(release, name):
+    model = pickle.loads(PICKLES[release][name])
     assert model.predict(model.location_ + np.array([[0.1], [1e3]])).tolist() == [1, -1]
 
 
-@pytest.mark.parametrize("name", stored.ADAPTERS)
-def test_a_pickled_adapter_has_every_parameter(name):
-    model = pickle.loads(PICKLES[name])
+@each(stored.ADAPTERS)
+def test_a_pickled_adapter_has_every_parameter(release, name):
+    model = pickle.loads(PICKLES[release][name])
     assert type(model).__name__ in repr(model) and type(model).__name__ in model._repr_html_()
     assert repr(clone(model)) == repr(model)
     assert model.get_params().keys() == type(model)().get_params().keys()
 
 
-@pytest.mark.parametrize("name", slow_but({"adaptive", "skfolio-adaptive"}, stored.ADAPTERS))
-def test_a_pickled_adapter_fits_again(name):
-    model, data = pickle.loads(PICKLES[name]), stored.ADAPTERS[name][1]
+def _covariances(model):
+    return model.covariances_ if hasattr(model, "classes_") else model.covariance_
+
+
+@each(stored.ADAPTERS, {"discriminant", "detector", "adaptive", "skfolio-adaptive"})
+def test_a_pickled_adapter_fits_again(release, name):
+    model, data = pickle.loads(PICKLES[release][name]), stored.ADAPTERS[name][1]
     results = [
-        m.fit_transform(data) if name.startswith("trials") else m.fit(data).covariance_
+        m.fit_transform(data) if name.startswith("trials") else _covariances(stored.fitted(m, data))
         for m in (clone(model), model)
     ]
     np.testing.assert_array_equal(*results)
     assert np.linalg.eigvalsh(results[0]).min() > 0
 
 
-def test_pickled_trials_keep_their_options():
+@each(["trials"])
+def test_pickled_trials_keep_their_options(release, name):
     """They hold no fit, and `transform` computes the covariance's factor afresh."""
-    found = pickle.loads(PICKLES["trials"]).transform(stored.BATCH.mT)
-    ratios = found / ANSWERS["values"]["trials"]["transform"]
+    found = pickle.loads(PICKLES[release][name]).transform(stored.BATCH.mT)
+    ratios = found / ANSWERS[release]["values"]["trials"]["transform"]
     np.testing.assert_allclose(ratios / ratios[:, :1, :1], 1, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", slow_but({"running"}, stored.RUNNING))
-def test_stored_running_statistics_go_on_training(name):
-    layer, state = pickle.loads(PICKLES[name])
+@each(stored.RUNNING, {"running"})
+def test_stored_running_statistics_go_on_training(release, name):
+    layer, state = pickle.loads(PICKLES[release][name])
     location, old = layer.statistics(state)
     x = stored.rows(25, 4, stored.RUNNING[name])
     centre, batch = layer.statistics(layer(x, stored.layer(name)[1])[1])

@@ -7,17 +7,19 @@ from .trees import frozen
 
 # Neighbours are left out until their correlation with the held-out rows has fallen to this.
 _CORRELATION = 0.1
+_MOST_ROWS = 4096  # that are read
 
 
 def autocorrelation_length(u: Array, seen: Array, is_first: Array) -> Array:
     """How many neighbours on each side reveal a row: log 0.1 / log r, for a correlation r.
 
-    r is corrected for the bias of a short series. It looks at the rows `is_first`, one of each observation.
+    r is corrected for the bias of a short series. Only the rows `is_first` are read, so one copy of
+    each observation.
     """
     xp, real = namespace(u), u.real.dtype
     if len(u) < 3:
         return xp.zeros((), real)
-    order, n = xp.argsort(~is_first, stable=True), is_first.sum(dtype=real)
+    order, n = xp.argsort(~is_first, stable=True)[:_MOST_ROWS], is_first.sum(dtype=real)
     u, seen = frozen(u)[order], (seen & is_first[:, None])[order]
     z = seen * u / xp.sqrt(4 + abs2(u))
     z -= z.sum(0) / xp.maximum(seen.sum(0), 1)

@@ -7,6 +7,7 @@ import numpy as np
 from .._base import inputs
 from .._base.linalg import Array, namespace
 from .._base.trees import is_concrete, replaced
+from .._estimation.members import as_recorded
 from .._estimation.request import Sample
 from .._estimation.result import Fit
 from .._run.host import directly, for_each_table
@@ -51,5 +52,6 @@ def with_trimmed_rows(fit: Fit, sample: Sample, alpha_axes: int = 0) -> Fit:
 
     x, used, seen = directly(used_rows, sample.x, sample.weights)
     return replaced(
-        fit, _record=directly(_with_distances, fit._record, used, seen, fit.mahalanobis(x))
+        fit,
+        _record=directly(_with_distances, fit._record, used, seen, as_recorded(fit).mahalanobis(x)),
     )

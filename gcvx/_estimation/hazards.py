@@ -9,10 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.quantiles import quantile
 from .._base.status import FitWarning, has_value
-from .._base.summary import STALE
+from .._base.summary import STALE, Levels, Summary
 from .._base.trees import is_concrete
 from .diagnosis import is_local, name_columns
+from .members import covariance_of
 from .request import Request, Sample, item
 from .result import Fit
 
@@ -103,7 +105,13 @@ def _suspects(sample: Sample, location: np.ndarray, variances: np.ndarray) -> np
 
 
 def _moved_variances(
-    one: Sample, variances: np.ndarray, suspects: np.ndarray, names: Any, where: str, target: Any
+    one: Sample,
+    variances: np.ndarray,
+    suspects: np.ndarray,
+    names: Any,
+    where: str,
+    target: Any,
+    has_levels: bool,
 ) -> list[str]:
     def named(columns: Any) -> str:
         return name_columns(suspects[columns], names)
@@ -112,22 +120,15 @@ def _moved_variances(
     x, weights = one.x[:, suspects][weights > 0], weights[weights > 0] / weights.max()
     x, variances = x.astype(np.result_type(x, float)), variances[suspects]
 
-    def quantile(a: np.ndarray, level: float) -> np.ndarray:
-        order = np.argsort(a, axis=0)
-        place = np.argmax(np.cumsum(weights[order], axis=0) >= level * weights.sum(), axis=0)
-        return np.take_along_axis(a, np.take_along_axis(order, place[None], 0), 0)[0]
-
-    if one.center is None:
-        centre = quantile(x.real, 0.5) + (1j * quantile(x.imag, 0.5) if np.iscomplexobj(x) else 0)
-    else:
-        centre = np.broadcast_to(one.center, one.x.shape[1:])[suspects]
-    squares, n = np.abs(x - centre) ** 2, weights.sum() ** 2 / np.sum(weights**2)
-    ties = np.sum(weights[:, None] * (squares == 0), axis=0) / weights.sum()
-    stale = (ties > 1 - 1e-9) | ((ties > STALE) & (np.sum(squares == 0, axis=0) > 2))
-    plain, found = weights @ squares / weights.sum(), []
-    # The automatic target gives a constant column its due, which is next to nothing.
+    levels, summary = (kind.of(x, weights[:, None]) for kind in (Levels, Summary))
+    known = None if one.center is None else np.broadcast_to(one.center, one.x.shape[1:])[suspects]
+    squares = np.abs(summary.offsets if known is None else x - known) ** 2
+    n, plain, found = weights.sum() ** 2 / np.sum(weights**2), weights @ squares / weights.sum(), []
+    ties = np.where(plain > 0, levels.top_share, 1)
+    stale = (ties > STALE) & (summary.scales_about(known) == summary.scales)
+    # A target from the data gives such columns their due, which for a constant one is next to none.
     due = np.where(plain > 0, np.abs(np.log(variances / plain)) < np.log(_FAR), False)
-    due |= (plain == 0) & (isinstance(target, str) and target == "auto")
+    due |= np.where(plain > 0, has_levels, isinstance(target, str) and target == "auto")
     if len(columns := np.flatnonzero(stale & ~due)):
         j = columns[np.argmax(ties[columns])]
         how = "Constant" if ties[columns].min() > 1 - 1e-9 else "Constant in most rows"
@@ -139,7 +140,7 @@ def _moved_variances(
     remedy = 'If the columns differ in units, pass target="auto" to the penalty.'
     remedy = "Use `gcvx.estimate`, or less shrinkage." if isinstance(target, str) else remedy
     # Two estimates that bracket the bulk's variance.
-    low, high = quantile(squares, 0.5) / 0.455, quantile(squares, 0.9) / 2.71
+    low, high = summary.scales_about(known) ** 2, quantile(squares, weights[:, None], 0.9) / 2.71
     factors = np.maximum(variances / np.maximum(low, high), low / variances)
     if len(columns := np.flatnonzero(~stale & (factors > _limit(n)))):
         j = columns[np.argmax(factors[columns])]
@@ -157,10 +158,8 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
     def wide(a: Any) -> np.ndarray:
         return np.asarray(a, np.result_type(a.dtype, float))
 
-    scatter, scale, location = jax.tree.map(
-        wide, (fit._scatter, fit._log_calibration, fit._location)
-    )
-    variances = scatter.diagonal() * np.exp(scale)[..., None]
+    own = jax.tree.map(wide, fit)
+    variances, location = covariance_of(own).diagonal(), own._location
     shrunk = has_value(np.asarray(fit.status)) & (np.asarray(fit.alpha) > 0)
     by_column, least = (
         _suspects(sample, location, variances),
@@ -174,7 +173,13 @@ def _warn_of_variances(request: Request, sample: Sample, fit: Fit, names: Any) -
         one = item(sample._replace(alpha=np.asarray(fit.alpha)), index, 0)
         suspects = np.flatnonzero(by_column[index] >= least)
         found = _moved_variances(
-            one, variances[index], suspects, names, _of_item(index), request.target
+            one,
+            variances[index],
+            suspects,
+            names,
+            _of_item(index),
+            request.target,
+            fit._findings("covariance").log_levels is not None,
         )
         for message in found:
             warn(message)

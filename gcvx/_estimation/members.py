@@ -29,9 +29,9 @@ def _ramp(logs: Array, low: float, high: float) -> Array:
     return t * t * (3 - 2 * t)
 
 
-def _log_ratios(fit: Any, log_calibration: Array) -> Array:
-    """Of the sample's variances to the fitted ones, and 0 for a column that does not vary."""
-    own, level = fit._record.log_variances, fit._scatter.logdet / fit._scatter.q
+def _log_ratios(fit: Any, log_calibration: Array, own: Array) -> Array:
+    """Of the log variances `own` to the fitted ones, and 0 where those are -inf."""
+    level = fit._scatter.logdet / fit._scatter.q
     xp = namespace(own)
     fitted = xp.log(fit._scatter.scaled(-level).diagonal()) + (level + log_calibration)[..., None]
     return xp.where(own > -xp.inf, own - fitted, 0)
@@ -48,12 +48,16 @@ def _middle_and_width(fit: Any, logs: Array) -> tuple[Array, Array]:
     return middle, xp.clip((deviation / 0.15) ** 2, 1, 40)
 
 
-def _covariance(fit: Any) -> Scatter:
+def covariance_of(fit: Any) -> Scatter:
     common = fit._scatter.scaled(fit._log_calibration)
     if not fit._by_column:
-        return common
+        # A robust loss takes a rare level for an outlier, and gives its column too little variance.
+        own = None if fit._record is None else fit._record.log_levels
+        if own is None or (namespace(own) is np and np.all(own == -math.inf)):
+            return common
+        return common.by_column(_log_ratios(fit, fit._log_calibration, own))
     # A column that the common factor does not suit takes its own variance.
-    logs = _log_ratios(fit, fit._log_calibration)
+    logs = _log_ratios(fit, fit._log_calibration, fit._record.log_variances)
     return common.by_column(_ramp(logs / _middle_and_width(fit, logs)[1], 1.25, 2.5) * logs)
 
 
@@ -79,7 +83,7 @@ def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> 
 
 
 def whole(fit: Any, name: str, calibrated: bool) -> Array:
-    member = getattr(_covariance(fit) if calibrated else fit._scatter, name)
+    member = getattr(covariance_of(fit) if calibrated else fit._scatter, name)
     return or_nan(fit.status, member() if callable(member) else member)
 
 
@@ -92,7 +96,7 @@ def correlation(fit: Any) -> Array:
 
 
 def components(fit: Any, k: int) -> tuple[Array, Array]:
-    values, vectors = _each(lambda one, _: _covariance(one).components(k), fit)
+    values, vectors = _each(lambda one, _: covariance_of(one).components(k), fit)
     return values, vectors.mT
 
 
@@ -110,7 +114,10 @@ def log_variance_scale(fit: Any) -> Array:
     A column counts less as its ratio departs from the median one, and not at all from a factor 1.5.
     """
     xp, record = namespace(fit.status), fit._record
-    varies, logs = record.log_variances > -xp.inf, _log_ratios(fit, record.log_bulk)
+    varies, logs = (
+        record.log_variances > -xp.inf,
+        _log_ratios(fit, record.log_bulk, record.log_variances),
+    )
     middle, width = _middle_and_width(fit, logs)
     gaps = xp.clip(logs - middle, -width, width)
     counts = xp.where(varies, 1 - _ramp(gaps / width, 1, 1.5), 0)
@@ -125,7 +132,7 @@ def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
         return rows - fit._location[..., None, :]
 
     def fill(one: Any, rows: Array) -> Array:
-        missing, covariance = xp.isnan(rows), _covariance(one)
+        missing, covariance = xp.isnan(rows), covariance_of(one)
         offsets = xp.where(missing, 0, rows - one._location)
         if isinstance(covariance, LowRank) and covariance.marginalises:
             width = 1 if xp is np else Resources().width(4 * covariance.columns.nbytes)
@@ -146,19 +153,29 @@ def imputed(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 def residuals(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
     gaps = None if patterns is None else max(patterns.widths)
     return _each(
-        lambda one, y: cells.residuals(_covariance(one), y - one._location, gaps), fit, rows
+        lambda one, y: cells.residuals(covariance_of(one), y - one._location, gaps), fit, rows
     )
 
 
 def whitened(fit: Any, rows: Array, _: None) -> Array:
-    xp, found = namespace(fit.status), _covariance(fit).whiten(_filled(fit, rows, None))
+    xp, found = namespace(fit.status), covariance_of(fit).whiten(_filled(fit, rows, None))
     return or_nan(xp.broadcast_to(fit.status, found.shape[:-2]), found)
 
 
 def distances(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
-    xp, found = namespace(fit.status), _covariance(fit).distances(_filled(fit, rows, patterns))
+    xp, found = namespace(fit.status), covariance_of(fit).distances(_filled(fit, rows, patterns))
     found = xp.where(xp.all(xp.isnan(rows), axis=-1), xp.nan, found) if patterns else found
     return or_nan(xp.broadcast_to(fit.status, found.shape[:-1]), found)
+
+
+def as_recorded(fit: Any) -> Any:
+    """With the covariance under which the record's distances were taken."""
+    return replaced(
+        fit,
+        _log_calibration=fit._record.log_bulk,
+        _by_column=False,
+        _record=replaced(fit._record, log_levels=None),
+    )
 
 
 def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
@@ -166,7 +183,7 @@ def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
 
     def judge(one: Any, rows: Array) -> Array:
         record, is_complex = one._record, linalg.is_complex(one._location)
-        bulk = replaced(one, _log_calibration=record.log_bulk, _by_column=False)
+        bulk = as_recorded(one)
         dimensions = record.dimension(~xp.isnan(rows))
         if record.novelty is not None:
             rows = xp.stack([rows, xp.where(record.log_variances > -xp.inf, rows, one._location)])

@@ -11,8 +11,8 @@ from .._base import linalg
 from .._base.trees import Node, cast, frozen, replaced, when
 from .._run.stages import stage
 from .._terms.frame import CholeskyFactor, Frame
-from .._terms.structure import Structure
-from .._terms.targets import is_positive_definite, target_of
+from .._terms.structure import FREE, Structure
+from .._terms.targets import from_data, is_positive_definite
 from .._terms.whitening import whitened
 from .calibration import Columns, calibrated
 from .model import Centring, Estimate, Model, Solution, centred_rows
@@ -32,6 +32,7 @@ class Problem(Node):
     root: CholeskyFactor | None
     spanning: Array  # the rows that are used, less one that is the origin
     basis: Array | None
+    log_levels: Array | None  # as in `Record`
 
     @staticmethod
     def of(request: Request, sample: Sample) -> "Problem":
@@ -140,7 +141,9 @@ class Problem(Node):
             steps=outcome.steps,
             gradient_norm=outcome.gradient_norm,
             history=history,
-            _record=record_of(estimate, self.rows - self.origin, held_out - factor, calibration),
+            _record=record_of(
+                estimate, self.rows - self.origin, held_out - factor, calibration, self.log_levels
+            ),
         )
 
 
@@ -176,6 +179,7 @@ class _Placed(NamedTuple):
     spanning: Array
     z: Array
     centre: Array
+    log_levels: Array | None
 
 
 @stage
@@ -189,11 +193,12 @@ def _placed(
     if center is not None:
         valid &= jnp.all(jnp.isfinite(center))
     weights = jnp.where(valid, jnp.where(weights > 0, weights, 0), 1)
-    used, root = weights > 0, None
+    used, root, log_levels = weights > 0, None, None
     x = jnp.where(used[:, None] & valid, x, 0)
     if (target := cast(target, x.dtype)) is not None:
         valid &= structure._holds(target)
-        target = target_of(target, x, weights, center) if isinstance(target, str) else target
+        if isinstance(target, str):
+            target, log_levels = from_data(target, x, weights, center)
         sound = is_positive_definite(target)
         valid &= sound
         target = jnp.where(sound, target, 1 if target.ndim == 1 else linalg.identity(x))
@@ -207,12 +212,16 @@ def _placed(
     z = jnp.where(used[:, None], x - origin, 0)
     z = z if center is None else _without_rounding(z, origin, weights)
     z = z if root is None else root.whiten(z)
-    return _Placed(x, weights, valid, origin, root, spanning, z, centring.locate(z, weights))
+    # A structure is kept, whatever the columns' own variances.
+    log_levels = log_levels if structure == FREE else None
+    return _Placed(
+        x, weights, valid, origin, root, spanning, z, centring.locate(z, weights), log_levels
+    )
 
 
 @stage
 def _posed(request: Request, placed: _Placed, center: Array | None) -> Problem:
-    x, weights, valid, origin, root, spanning, z, centre = placed
+    x, weights, valid, origin, root, spanning, z, centre, log_levels = placed
     request, q = cast(request, x.dtype), x.shape[1]
     penalty, structure = request.penalty, request.route.structure
     if penalty is not None:
@@ -240,4 +249,4 @@ def _posed(request: Request, placed: _Placed, center: Array | None) -> Problem:
         q=q,
         may_be_unpenalised=request.may_be_unpenalised,
     )
-    return Problem(model, x, origin, root, spanning, None)
+    return Problem(model, x, origin, root, spanning, None, log_levels)

@@ -9,6 +9,7 @@ import equinox as eqx
 from .. import _migrations
 from .._base import arrays, linalg
 from .._base.linalg import Array, namespace
+from .._base.series import autocorrelation_length
 from .._base.trees import frozen, replaced
 from .._run.padding import resized
 from .law import Distances, fitted_law
@@ -29,10 +30,13 @@ class BadCells(eqx.Module):
 
 
 class Record(eqx.Module):
+    # Under a target from the data: the tied columns' own log variances, and -inf for the others.
+    log_levels: Any = eqx.field(default=None, kw_only=True)
     cells: BadCells | None = eqx.field(default=None, kw_only=True)
     # The chance that a new row moves in a constant column, where that was estimated.
     novelty: Any = eqx.field(default=None, kw_only=True)
-    # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted.
+    # Of each row's held-out squared distance at the bulk's scale: -inf if it was deleted, and NaN
+    # if it was not held out with its neighbours in time.
     logs: Any  # None for pairs
     dimensions: Any  # of each row's observed cells in columns that vary, where rows may have gaps
     weights: Array  # 0 for a row that was deleted or trimmed
@@ -85,14 +89,15 @@ class Record(eqx.Module):
         trimmed = (away & (self.weights == 0)) * inverse_size
         law, inside = fitted_law(own, shares, 1 / inverse_size, 2.0, _WILD, trimmed)
         reference = law.scores(own)
+        unknown = xp.where(xp.isnan(self.logs).any(), math.nan, 0).astype(reference.dtype)
         if new is None:
             scores, shares = reference, shares * inside
             if self.cells is not None:
                 scores = law.scores(Distances.of(self.cells.logs, dimensions, is_complex))
             found = xp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares) - shares)
-            return found if self.cells is None else xp.minimum(found, self.cells.pvalues)
+            return unknown + xp.minimum(found, 1 if self.cells is None else self.cells.pvalues)
         scores = law.scores(new)
-        return xp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
+        return unknown + xp.maximum(ndtr(-scores), _share_beyond(scores, reference, shares))
 
 
 def _share_beyond(values: Array, reference: Array, shares: Array) -> Array:
@@ -117,11 +122,19 @@ def log_variances(offsets: Array, cells: Array, estimated: bool) -> Array:
     return xp.where(varies, logs, -xp.inf)
 
 
-def record_of(estimate: Any, offsets: Array, held_out: Array, log_bulk: Array) -> Record:
+def record_of(
+    estimate: Any, offsets: Array, held_out: Array, log_bulk: Array, log_levels: Array | None
+) -> Record:
     """For a minimiser. `held_out` has the log distances under its covariance."""
     xp, model, logs = namespace(held_out), estimate.model, None
-    if model.centring.subtracted:
-        logs = xp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
-        logs = xp.where(model.weights > 0, logs, -xp.inf)
     variances = log_variances(offsets, model.weights[:, None], model.centring.estimated)
-    return Record(logs, None, model.weights, variances, log_bulk)
+    if model.centring.subtracted:
+        varies, used = variances > -math.inf, model.weights > 0
+        u = offsets * xp.exp(xp.where(varies, -variances / 2, -math.inf))
+        u -= model.weights @ u / model.weights.sum()
+        is_series = autocorrelation_length(u, used[:, None] & varies, used) > 0
+        logs = xp.where(model.rows.at_centre, log_at_centre(held_out), held_out)
+        logs = xp.where(used, xp.where(is_series, math.nan, logs), -math.inf)
+    if log_levels is not None:
+        log_levels = xp.where(estimate.objective.alpha > 0, log_levels, -math.inf)
+    return Record(logs, None, model.weights, variances, log_bulk, log_levels=log_levels)

@@ -44,7 +44,7 @@ def _compiled(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
 def _reduced(fit: "Fit", record: Record | None, length: Callable[[int], int]) -> "Fit":
     """What a member is computed from, with its rows padded to `length`."""
     scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
-    if record is None and fit._by_column:
+    if record is None and (fit._by_column or getattr(fit._record, "log_levels", None) is not None):
         record = fit._findings("covariance").of_columns()
     unread = dict.fromkeys(("_robust_weights", "history", "_columns"))
     return replaced(fit, _scatter=scatter, _record=record, **unread)
@@ -269,6 +269,12 @@ class Fit(eqx.Module):
             )
         if by_row and record.logs is None:
             raise ValueError(f'`{member}` needs a centre, and "pairs" has none. Choose another.')
+        is_known = by_row and on_host(record.logs, self.status)
+        if is_known and np.all(np.isnan(record.logs).any(-1) & converged(np.asarray(self.status))):
+            raise ValueError(
+                f"`{member}` of this fit would be too small: its rows are autocorrelated, and lie "
+                "closer to it than later ones. Use `gcvx.estimate`, which holds out the neighbours."
+            )
         return record
 
     def _labelled(self, x: Any) -> "Fit":

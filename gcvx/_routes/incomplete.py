@@ -31,7 +31,7 @@ from .._run.stages import stage
 from .._terms.data import Objective, Rows
 from .._terms.frame import Frame
 from .._terms.loss import Loss, Profile
-from .._terms.targets import target_of
+from .._terms.targets import from_data
 from ..losses import Gaussian
 from ..solvers._loop import Limits, Outcome, condition_limit
 from ..solvers._steps import stride
@@ -303,9 +303,11 @@ def _incomplete(request: Request, x: Array, weights: Array, center: Array | None
     missing, target = jnp.isnan(x), request.target
     cells = jnp.where(missing | ~(weights > 0)[:, None], 0, weights[:, None])
     seen = jnp.where(cells > 0, x, 0)
-    target = target_of(target, seen, cells, center) if isinstance(target, str) else target
+    is_named = isinstance(target, str)
+    target, log_levels = from_data(target, seen, cells, center) if is_named else (target, None)
     filled = jnp.where(missing, frozen(median(seen, cells)) if center is None else center, x)
     whole = Problem.of(replaced(request, target=target), Sample(filled, weights, center, None))
+    whole = replaced(whole, log_levels=log_levels)
     missing &= whole.cells > 0
     dimensions, loss = jnp.maximum(jnp.sum(~missing, axis=1), 1), whole.model.profile.loss
     profiles = eqx.filter_vmap(lambda d: loss._profile(d, jnp.iscomplexobj(x), x.dtype))(dimensions)

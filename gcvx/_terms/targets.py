@@ -66,17 +66,22 @@ def _auto(logs: Array, varies: Array, cells: Array) -> Array:
     return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies, logs), logs))
 
 
-def target_from(name: str, summary: Summary, cells: Array, center: Array | None) -> Array:
-    """The diagonal target that `name` stands for."""
+def from_data(name: str, x: Array, weights: Array, center: Array | None) -> tuple[Array, Array]:
+    """The diagonal target that `name` stands for. `weights` are of the rows, or of the cells.
+
+    Then the log variances of the tied columns, with -inf for the others.
+    """
+    cells = jnp.asarray(weights).reshape(len(x), -1)
+    summary = Summary.of(x, cells)
     scales = summary.scales_about(center if name == "auto" else None)
     varies = scales > 0
     logs = 2 * jnp.log(jnp.where(varies, scales, 1))
+    levels = jnp.where(summary.tied & (summary.scales > 0), logs, -jnp.inf)
     if name == "auto":
-        return _auto(logs, varies, cells)
-    return jnp.exp(jnp.where(varies, logs, jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1)))
+        return _auto(logs, varies, cells), levels
+    mean = jnp.sum(logs) / jnp.maximum(jnp.sum(varies), 1)
+    return jnp.exp(jnp.where(varies, logs, mean)), levels
 
 
 def target_of(name: str, x: Array, weights: Array, center: Array | None = None) -> Array:
-    """The same from the rows. `weights` are of the rows, or of the cells."""
-    cells = jnp.asarray(weights).reshape(len(x), -1)
-    return target_from(name, Summary.of(x, cells), cells, center)
+    return from_data(name, x, weights, center)[0]

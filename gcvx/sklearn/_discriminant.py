@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base.inputs import unmasked
 from .._base.status import FitWarning
-from .._base.summary import _TIED as TIED
+from .._base.summary import Summary
 from .._drivers.estimate import estimate
 from .._drivers.fit import fit
 from .._names import loss_from_name
@@ -49,11 +49,15 @@ class _Classes(NamedTuple):
         return -np.stack(found, axis=-1) / 2
 
 
+def _summary(rows: np.ndarray) -> Summary:
+    with np.errstate(all="ignore"):
+        return Summary.of(rows, np.ones((len(rows), 1)))
+
+
 def _about_ties(members: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Residuals to pool. A tied column is taken about its common value, so that it stays tied."""
-    n, median = len(members), np.median(members, axis=0)
-    tied = np.sum(members == median, axis=0) > max(TIED * n, 1)
-    return np.where(tied, members - median, (members - mean) * np.sqrt(n / (n - 1)))
+    """Residuals to pool. A tied column is taken about its median, so that it stays tied."""
+    n, summary = len(members), _summary(members)
+    return np.where(summary.tied, summary.offsets, (members - mean) * np.sqrt(n / (n - 1)))
 
 
 def _calibration(logs: np.ndarray, log_priors: np.ndarray, truth: np.ndarray, weights: Any) -> Any:
@@ -147,7 +151,7 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         else:  # Nothing varies within a class, so the nearest mean decides.
             pooled = np.diag(np.where(np.ptp(x, axis=0) > 0, np.var(x, axis=0), 1))
         # A tied column's rare value lies dozens of deviations out, yet is no such surprise.
-        is_tied = np.mean(np.vstack(residuals) == 0, axis=0) > TIED if residuals else False
+        is_tied = _summary(np.vstack(residuals)).tied if residuals else False
         reach = np.where(is_tied, 3, 1e100) * np.sqrt(pooled.diagonal())
         limits = np.array([np.min(means, axis=0) - reach, np.max(means, axis=0) + reach])
         covariances = [own.get(k, pooled) for k in range(len(counts))]
