@@ -63,6 +63,11 @@ def assert_answers(release, name, obj, keys=None):
             continue
         # A layer's output is a new fit, and so only as accurate as the solver.
         tol = 1e-4 if "float32" in name else 1e-6 if name in stored.LAYERS else 1e-9
+        # The law is fitted in bins, whose edges may move with the rounding of a median.
+        tol = 5e-3 if key.endswith(FROM_THE_LAW) else tol
+        if expected.dtype.kind not in "fc":
+            np.testing.assert_array_equal(found, expected, key)
+            continue
         sizes = np.abs(expected[np.isfinite(expected)] * 1.0)
         size = np.median(sizes) if sizes.size > 1 else 0
         np.testing.assert_allclose(found, expected, tol, tol * size, err_msg=key)

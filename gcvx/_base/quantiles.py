@@ -13,8 +13,13 @@ from .trees import frozen
 _LARGE = 2**16  # values
 
 
+def _margin(weights: Array) -> float:
+    """It keeps rounding from deciding where the weights sum to exactly the level."""
+    return max(4 * eps(weights), 1e-12)
+
+
 def _by_sorting(values: Array, weights: Array, levels: Array) -> Array:
-    values, levels = np.ascontiguousarray(values.T), levels * (1 - 1e-12)
+    values, levels = np.ascontiguousarray(values.T), levels * (1 - _margin(weights))
     weights = np.broadcast_to(weights.T, values.shape)
     if np.all(~(used := weights > 0) | (weights == weights.max())):
         ordered = np.sort(np.where(used, values, np.inf))  # several times as fast as `argsort`
@@ -39,7 +44,7 @@ def _by_bits(values: Array, weights: Array, level: Any) -> Array:
         return jnp.where(bits < 0, bits ^ info.max, bits)
 
     keys = reflected(jax.lax.bitcast_convert_type(values, info.dtype))
-    needed = level * jnp.sum(weights, axis=0) * (1 - 4 * eps(weights))
+    needed = level * jnp.sum(weights, axis=0) * (1 - _margin(weights))
     # With the rows along the last axis, a CPU compares them as vectors however few the columns.
     keys, weights = jax.lax.optimization_barrier((keys.T, weights.T))
 
@@ -93,7 +98,7 @@ def median(values: Array, weights: Array) -> Array:
     total = weights.sum(0)
     low = quantile(fixed, weights, 0.5)
     above = xp.where(fixed > low, weights, 0)
-    split = above.sum(0) >= total / 2 * (1 - max(4 * eps(total), 1e-12))
+    split = above.sum(0) >= total / 2 * (1 - _margin(total))
     high = xp.where(split, xp.where(above > 0, fixed, xp.inf).min(0), low)
     found = xp.where(total > 0, low / 2 + high / 2, 0)
     return found if xp is np else attach(found, (values, weights, low, high), _median_tangent)

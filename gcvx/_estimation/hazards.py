@@ -120,7 +120,7 @@ def _moved_variances(
     x, weights = one.x[:, suspects][weights > 0], weights[weights > 0] / weights.max()
     x, variances = x.astype(np.result_type(x, float)), variances[suspects]
 
-    levels, summary = (kind.of(x, weights[:, None]) for kind in (Levels, Summary))
+    levels, summary = Levels.of(x, weights[:, None]), Summary.of(x, weights[:, None])
     known = None if one.center is None else np.broadcast_to(one.center, one.x.shape[1:])[suspects]
     squares = np.abs(summary.offsets if known is None else x - known) ** 2
     n, plain, found = weights.sum() ** 2 / np.sum(weights**2), weights @ squares / weights.sum(), []

@@ -186,7 +186,10 @@ def pvalues(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
         bulk = as_recorded(one)
         dimensions = record.dimension(~xp.isnan(rows))
         if record.novelty is not None:
-            rows = xp.stack([rows, xp.where(record.log_variances > -xp.inf, rows, one._location)])
+            at_rest = xp.where(record.log_variances > -xp.inf, rows, one._location)
+            # New rows may have been saved to six digits.
+            rows = xp.where(abs(rows - at_rest) <= 1e-5 * abs(at_rest), at_rest, rows)
+            rows = xp.stack([rows, at_rest])
         logs = xp.log(distances(bulk, rows, patterns))
         found = record.pvalues(is_complex, Distances.of(logs, dimensions, is_complex))
         if record.novelty is None:

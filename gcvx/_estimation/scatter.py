@@ -325,7 +325,8 @@ class LowRank(Scatter):
         return graded.by_resolvents(resolvent, units.min(-1) - below, units.max(-1) + above, like)
 
     def diagonal(self) -> Array:
-        columns, own, root = self.columns, 1, self.root
+        columns, root = self.columns, self.root
+        own: Array = 1
         if root is not None:
             columns = _mirror(root.colour(_mirror(columns)))
             own = root.forward**2 if root.is_diagonal else linalg.abs2(root.forward).sum(-1)

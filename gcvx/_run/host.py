@@ -53,7 +53,9 @@ def looped(function: Callable[..., Any], batch: tuple[int, ...], args: Any, rank
         return function(*args)
     args = jax.tree.map(lambda a, r: np.broadcast_to(a, batch + a.shape[a.ndim - r :]), args, ranks)
     leaves, structure = jax.tree.flatten(args)
-    found = [function(*structure.unflatten(a[i] for a in leaves)) for i in np.ndindex(batch)]
+    found = [
+        function(*jax.tree.unflatten(structure, [a[i] for a in leaves])) for i in np.ndindex(batch)
+    ]
     return jax.tree.map(lambda *parts: np.reshape(parts, batch + np.shape(parts[0])), *found)
 
 
@@ -104,7 +106,7 @@ def searched(search: Callable[..., Any], args: Any, like: Any) -> Any:
     def callback(*words: Any) -> Any:
         own = map(_from_words, map(np.array, words), given)
         with np.errstate(all="ignore"):
-            found = search(*structure.unflatten(_as_type(a, float) for a in own))
+            found = search(*jax.tree.unflatten(structure, [_as_type(a, float) for a in own]))
             return jax.tree.map(
                 lambda a, b: _as_words(np.array(a, b.dtype, order="C")), found, wanted
             )

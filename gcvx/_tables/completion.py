@@ -68,7 +68,8 @@ def _fixed_point(
     rows: _Rows, alpha: float, law: _Gaussian, tol: float, most: int
 ) -> tuple[_Gaussian, float]:
     """And the size of its last step. Steps are lengthened by Barzilai and Borwein's rule."""
-    before, factor = np.zeros((len(law.mean) + 1, len(law.mean))), 0.0
+    before: Array = np.zeros((len(law.mean) + 1, len(law.mean)))
+    factor: Array = 0.0
     for _ in range(most):
         move = rows.move(alpha, law, whitener := arrays.whitener(law.covariance))
         error = linalg.norm(plain := _whitened(move, whitener))
@@ -94,9 +95,10 @@ def _score(rows: _Rows, law: _Gaussian, held: Array, columns: Array) -> float:
 
 
 def _tuned(
-    rows: _Rows, alpha: float, start: _Gaussian, labels: Array, judged: Array, least: float
+    rows: _Rows, alpha: float, start: _Gaussian, folds: Any, least: float
 ) -> tuple[float, _Gaussian]:
     """The best alpha, going down from above the rule's until the score worsens, and a start."""
+    labels, judged = folds
     seen = ~rows.gaps.missing & (rows.shares > 0)[:, None]
     count = min(_FOLDS * _ENOUGH // max(seen[:, judged].sum(0).min(), 1) + 1, _FOLDS)
     folds = [held for k in range(count) if 0 < rows.shares @ (held := labels == k) < 1 - 1e-9]
@@ -170,7 +172,7 @@ def completed(table: Table, robust: Array, tuned: bool = False, tol: float = 1e-
         own = rows if xp is np else _Rows(z, Gaps.of(missing), shares, centred)
         alpha, law = float(rule), _Gaussian(np.zeros(q, z.dtype), np.eye(q, dtype=z.dtype))
         if missing.any() and folds is not None:
-            alpha, law = _tuned(own, alpha, law, *folds, least)
+            alpha, law = _tuned(own, alpha, law, folds, least)
         return *_fixed_point(
             own, alpha, law, tol, MAX_ROUNDS * int(missing.any()) + 1
         ), alpha / rule

@@ -71,8 +71,8 @@ def found_cells(reading: Reading, x: Array, weights: Any, center: Any) -> Findin
     def search(x: Array, weights: Any, center: Any) -> Findings:
         table = _table(reading, x, weights, center)
         if not (has_value(table.status) and table.size > 4):
-            return Findings(*np.zeros((2, *x.shape), bool), np.ones(len(x)))
+            return Findings(none := np.zeros(x.shape, bool), none, np.ones(len(x)))
         return bad_cells(table)
 
-    like = Findings(*xp.zeros((2, *x.shape), bool), xp.ones(len(x), x.real.dtype))
+    like = Findings(none := xp.zeros(x.shape, bool), none, xp.ones(len(x), x.real.dtype))
     return searched(search, (x, weights, center), like)
