@@ -34,6 +34,7 @@ def running(alpha, x, axis_name):
 USES = {
     "fit": lambda alpha, x, _: gcvx.fit(x, alpha=alpha).covariance,
     "estimate": lambda alpha, x, _: alpha * gcvx.estimate(x).whiten(x),
+    "searches": lambda alpha, x, _: alpha * gcvx.estimate(x, trim=0.3, cells=True).covariance,
     "cross_validate": lambda alpha, x, _: gcvx.cross_validate(x, alphas=alpha[None]).scores,
     "pool": lambda alpha, x, _: pooled(alpha, x),
     "running": running,

@@ -110,7 +110,7 @@ def test_a_failed_alpha_is_null_and_warnings_name_lines_and_flags(run):
 
 def test_advice_on_a_nearly_constant_column_is_in_flags(run):
     save(np.c_[sample(0, 60, 2), np.arange(60) % 30 == 0])
-    _, err = run("fit x.csv --alpha 0.01")
+    _, err = run("fit x.csv --alpha 0.01 --target identity")
     assert re.search("warning: .*'c'.*--method adaptive.*--exclude", err) and "`" not in err
 
 

@@ -18,7 +18,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:Constant")
 def test_rows_at_the_centre_are_left_out_of_tylers_loss():
     x = sample(0, 25, 4)
     padded = np.concatenate([x, np.zeros((3, 4))])
-    plain, found = (gcvx.cross_validate(y, alphas=[0.5], center=0.0) for y in (x, padded))
+    options = {"penalty": gcvx.penalties.Sphericity(), "alphas": [0.5], "center": 0.0}
+    plain, found = (gcvx.cross_validate(y, **options) for y in (x, padded))
     np.testing.assert_allclose(
         found.row_scores[0], np.append(plain.row_scores[0], [0, 0, 0]), atol=1e-6
     )

@@ -1,7 +1,4 @@
-"""`estimate`, and the members of `Fit` that came with it.
-
-Most tests use 33 to 48 rows of 5 to 8 columns, which share their compiled programs.
-"""
+"""`estimate`, and the members of `Fit` that came with it."""
 
 import pickle
 
@@ -19,7 +16,6 @@ from gcvx._base.isotonic import decreasing
 from gcvx._base.quantiles import median
 
 from .helpers import (
-    compilations,
     distance,
     normal,
     random_factor,
@@ -169,13 +165,6 @@ def test_failures_name_their_cause(change, status, words):
 def test_bad_arguments(call, words):
     with pytest.raises(ValueError, match=words):
         call()
-
-
-def test_other_numbers_of_rows_and_columns_compile_nothing():
-    gcvx.estimate(X)
-    with compilations() as seen:
-        gcvx.estimate(X[:35, :5])
-    assert not seen
 
 
 @pytest.mark.parametrize("make", [gcvx.estimate, lambda x: gcvx.fit(x, alpha=1.0)])

@@ -46,7 +46,7 @@ def test_a_target_from_the_data_mends_it(target):
     assert np.all((ratios > 0.6) & (ratios < 1.6))
 
 
-@pytest.mark.parametrize("target, changes", [(None, 0), ("diagonal", 0), ("auto", 2)])
+@pytest.mark.parametrize("target, changes", [(None, 0), ("diagonal", 0), (None, 2)])
 def test_a_constant_column_is_named_with_what_it_was_given(target, changes):
     x = pd.DataFrame(Z, columns=FRAME.columns, copy=True)
     x.loc[changes:, "c"] = 7.5

@@ -73,8 +73,7 @@ def test_one_outlier_does_not_set_the_step_of_a_balanced_indicator():
     y = x.copy()
     y[3, 7] = 999  # in place of a 1, so that the median stays 1/2
     for method in gcvx.estimate, lambda a: gcvx.fit(a, alpha=1.0):
-        # Clipped at 8 steps, it adds about 63 / N, a third, to the variance.
-        assert 0.9 < method(y).covariance[7, 7] / method(x).covariance[7, 7] < 1.4
+        assert 0.9 < method(y).covariance[7, 7] / method(x).covariance[7, 7] < 1.1
 
 
 def test_an_indicator_keeps_its_variance_about_a_centre_near_its_mode():
@@ -182,7 +181,7 @@ def test_a_rare_level_does_not_hide_the_thin_directions():
 def test_a_wild_value_in_a_tied_column_is_clipped_and_flagged():
     x = _tied_tables()["indicators beside large columns"]
     x[5, 1] = -9999
-    found, clipped = gcvx.estimate(x), np.maximum(x[:, 1], -8)
+    found, clipped = gcvx.estimate(x), np.maximum(x[:, 1], -1)
     assert found.covariance[1, 1] == pytest.approx(clipped.var(), rel=0.15)
     assert found.row_pvalues[5] < 1e-9
 

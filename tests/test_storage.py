@@ -184,7 +184,7 @@ def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"header": lambda h: h.update(version=3, object=None)}, "version 3.*Upgrade"),
+        ({"header": lambda h: h.update(version=4, object=None)}, "version 4.*Upgrade"),
         ({"header": lambda h: h.update(version="1")}, "damaged"),
         ({"header": lambda h: h.update(object=3)}, "no fit or layer"),
         ({"header": lambda h: h["object"].pop("status")}, "damaged.*status"),

@@ -332,7 +332,7 @@ def test_the_members_of_a_kronecker_fit_are_the_dense_ones_and_are_saved(tmp_pat
     np.testing.assert_allclose(values, np.linalg.eigvalsh(covariance)[:-10:-1])
     np.testing.assert_allclose(covariance @ vectors.T, np.multiply(vectors.T, values), atol=1e-9)
     np.testing.assert_allclose(found.logdet, np.linalg.slogdet(covariance)[1])
-    np.testing.assert_allclose(jax.device_get(found._scatter).variances(), found.scatter.diagonal())
+    np.testing.assert_allclose(jax.device_get(found._scatter).diagonal(), found.scatter.diagonal())
 
 
 @slow

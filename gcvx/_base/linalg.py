@@ -125,7 +125,7 @@ def triangular_logdet(lower: Array) -> Array:
 
 def as_real(a: Array) -> Array:
     """An isometry from Hermitian matrices to real ones, where transposes are adjoints."""
-    return jnp.real(a) + jnp.imag(a) if jnp.iscomplexobj(a) else a
+    return a.real + a.imag if is_complex(a) else a
 
 
 def from_real(r: Array, like: Array) -> Array:

@@ -1,5 +1,6 @@
 """Weighted quantiles of a vector or of columns, in NumPy or JAX."""
 
+import functools
 from typing import Any
 
 import jax
@@ -81,10 +82,11 @@ def quantile(values: Array, weights: Array, level: Any) -> Array:
 
 
 def quantiles(values: Array, weights: Array, *levels: Any) -> Array:
-    """Several, in one search."""
+    """Several. JAX searches for them together if the table is small."""
     if namespace(values, weights) is np:
         return _by_sorting(values, weights, np.array(levels))
-    return jax.vmap(_by_bits, (None, None, 0))(values, weights, jnp.array(levels, weights.dtype))
+    search, shares = functools.partial(_by_bits, values, weights), jnp.array(levels, weights.dtype)
+    return jax.vmap(search)(shares) if values.size < _LARGE // 8 else jax.lax.map(search, shares)
 
 
 def median(values: Array, weights: Array) -> Array:

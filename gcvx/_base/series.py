@@ -2,7 +2,7 @@
 
 import math
 
-from .linalg import Array, abs2, namespace, ratio
+from .linalg import Array, abs2, as_real, namespace, ratio
 from .trees import frozen
 
 # Neighbours are left out until their correlation with the held-out rows has fallen to this.
@@ -25,7 +25,7 @@ def autocorrelation_length(u: Array, seen: Array, is_first: Array) -> Array:
     z -= z.sum(0) / xp.maximum(seen.sum(0), 1)
 
     # A column that the table is sorted by says nothing of the rows' dependence.
-    changes = (z[1:] - z[:-1]).real * (seen[1:] & seen[:-1])
+    changes = as_real(z[1:] - z[:-1]) * (seen[1:] & seen[:-1])
     counted = ((changes > 0).any(0) & (changes < 0).any(0)).astype(real)
 
     def at_lag(lag: int) -> tuple[Array, Array]:

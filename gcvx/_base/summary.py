@@ -21,8 +21,9 @@ _TIED = 0.4
 # A column is stale if one value holds more than this share of its weight. The margin keeps rounding
 # from deciding at exactly two thirds.
 STALE = 2 / 3 + 1e-5
-# A tied column is clipped at this many times its usual step.
-USUAL_STEPS = 8.0
+# A tied cell beyond this many usual steps from the mode is clipped to the farthest that is not. The
+# margin keeps rounding from deciding for whole numbers.
+USUAL_STEPS = 8 + 1e-5
 # Singular values below this, relatively, count as zero. It covers data that passed through float32.
 RANK_TOLERANCE = 3e-6
 # The relative error of a passage through float32, with a margin.
@@ -70,12 +71,13 @@ class Levels(NamedTuple):
         candidates = xp.where(xp.isfinite(stacked := xp.stack(found)), stacked, 0)
 
         # A level that is computed, as by total - a - b, has errors far below the column's range.
-        # But so has the bulk of a column with gross outliers. Its range is taken to be theirs if it
-        # is that of a fill value, or if the middle cells differ by less than its last digit.
-        size, spread = xp.maximum(abs(low), abs(high)), candidates[5] - candidates[4]
-        size = xp.where((size < 1e9) & ((spread == 0) | (spread > 1e-16 * size)), size, 0)
+        # But so has the bulk of a column with gross outliers. The range is taken to be theirs if it
+        # is that of a fill value, or if the middle cells all differ, by less than its last digit.
+        size, steps = xp.maximum(abs(low), abs(high)), xp.diff(candidates, axis=0, prepend=-xp.inf)
+        size = xp.where((size < 1e9) & ((steps == 0).any(0) | (steps[5] > 1e-16 * size)), size, 0)
         tolerance = 1e-11 * size + max(1e-12, linalg.eps(keys)) * abs(frozen(centre))
         offsets = xp.where(abs(keys) <= tolerance, offsets - frozen(offsets), offsets)
+        candidates = xp.where(abs(candidates) <= tolerance, 0, candidates)
         tolerances = tolerance + SINGLE_ROUNDING * abs(candidates)
         masses = xp.stack([cells, xp.maximum(cells, cells > 0)])
 
@@ -84,7 +86,7 @@ class Levels(NamedTuple):
             return masses[..., 0] @ is_at if masses.shape[2] == 1 else (masses * is_at).sum(1)
 
         sums = arrays.each(xp, totals, xp.stack([candidates, tolerances], 1))
-        is_new = xp.diff(candidates, axis=0, prepend=-xp.inf) > tolerances
+        is_new = steps > tolerances
         shares = is_new * ratio(sums[:, 0], cells.sum(0))
         return Levels(centre, offsets, keys, candidates, tolerances, shares, is_new * sums[:, 1])
 
@@ -104,6 +106,7 @@ class Summary(NamedTuple):
     offsets: Array
     scales: Array  # 0 for a constant column; the Gaussian-scaled median deviation without levels
     level_scales: Array  # the root of the variance that the common levels give
+    has_levels: Array
     tied: Array
     clipped: Array  # `offsets`, with those of the tied columns clipped
     # For tied columns, and 0 in the others:
@@ -128,6 +131,7 @@ class Summary(NamedTuple):
             deviations,
             none,
             none > 0,
+            none > 0,
             offsets,
             none,
             xp.zeros_like(levels.keys),
@@ -151,7 +155,8 @@ class Summary(NamedTuple):
             widest = (is_common * abs(levels.candidates - key)).max(0)
             steps = xp.maximum(xp.minimum(middle, 30 * lower), widest / 2)
             steps = xp.where(lengths.any(0) & tied, steps, 0)
-            is_far = tied & (lengths > (cap := USUAL_STEPS * steps))
+            is_far = tied & (lengths > USUAL_STEPS * steps)
+            cap = xp.where(is_far, 0, lengths).max(0)
             clipped = xp.where(
                 is_far, mode + cap * ratio(offsets - mode, is_far * lengths), offsets
             )
@@ -161,6 +166,7 @@ class Summary(NamedTuple):
             return plain._replace(
                 scales=xp.where(tied, own, xp.maximum(deviations, floor)),
                 level_scales=xp.where(tied, own, floor),
+                has_levels=is_common.any(0),
                 tied=tied,
                 steps=steps,
                 moves=ratio(frozen(lengths), steps),

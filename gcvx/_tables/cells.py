@@ -46,8 +46,7 @@ class _Round(NamedTuple):
 
 def _suspects(table: Table, counted: Array) -> Array:
     """A discrete column's usual values are none, whatever the rest of their row holds."""
-    is_discrete = table.level_variances > 0
-    return counted & (~is_discrete | (abs(table.u) > USUAL_STEPS * table.deviations))
+    return counted & (~table.has_levels | (abs(table.u) > USUAL_STEPS * table.deviations))
 
 
 def _first_round(table: Table, u: Array, counted: Array, suspects: Array, missing: Array) -> _Round:

@@ -44,6 +44,7 @@ class Table(NamedTuple):
     seen: Array  # the cells that were observed
     varies: Array
     free: Array
+    has_levels: Array
     dimensions: Array  # each row's observed free cells; 0 if all of them are at the origin
     copies: Copies
     multiples: Array  # the weight that is held out with each row, over its own
@@ -163,6 +164,7 @@ def standardised(
         seen=seen,
         varies=varies,
         free=free,
+        has_levels=summary.has_levels,
         dimensions=dimensions,
         copies=copies,
         multiples=multiples,
