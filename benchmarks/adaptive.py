@@ -1,21 +1,23 @@
 """Speed and memory of `estimate`, trimming and gaps: `python -m benchmarks.adaptive [CASE ...]`.
 
-Each case runs in a fresh process. First calls are in the units of `first_call`.
+Each case runs in a fresh process.
 """
 
+import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from sklearn.covariance import MinCovDet
+from sklearn.covariance import MinCovDet, ledoit_wolf
 from threadpoolctl import threadpool_limits
 
 import gcvx
@@ -24,8 +26,7 @@ from gcvx.penalties import KL
 from gcvx.sklearn import AdaptiveCovariance, OutlierDetector
 
 from .case import geodesic_distance, timed
-from .first_call import yardstick
-from .quality_cases import Simulated
+from .quality_cases import DATA, Simulated
 from .quality_peers import prototypes, qis
 
 
@@ -37,11 +38,6 @@ def _once(function: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - start
-
-
-def _unit() -> float:
-    jax.jit(jnp.negative)(1.0)  # starts the backend
-    return _once(lambda: jax.jit(yardstick)(_rows(200, 10)))
 
 
 def _warm(function: Callable[[], Any]) -> float:
@@ -65,35 +61,83 @@ def _peak() -> str:
     return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
 
 
+def _spoilt(n: int, q: int, share: float = 0.03, value: float = 30.0) -> np.ndarray:
+    return np.where(np.random.default_rng(0).random((n, q)) < share, value, _rows(n, q))
+
+
+def _first(title: str, function: Callable[[np.ndarray], Any], x: np.ndarray) -> None:
+    own, theirs = _once(lambda: function(x)), _once(lambda: MinCovDet(random_state=0).fit(x).dist_)
+    print(f"First {title}, 1,100 x 13: {own:.2g} s, {own / theirs:.2f} times MinCovDet's time")
+
+
 def first() -> None:
-    unit, x = _unit(), _rows(250, 100)
-    print(
-        f"First estimate, 250 x 100: {_once(lambda: gcvx.estimate(x).covariance) / unit:.1f} units"
+    _first("AdaptiveCovariance", lambda x: AdaptiveCovariance().fit(x).location_, _rows(1100, 13))
+
+
+def first_detector() -> None:
+    _first("OutlierDetector", lambda x: OutlierDetector().fit(x).predict(x + 1), _spoilt(1100, 13))
+
+
+def command() -> None:
+    def seconds(*words: str) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            options: Any = {"env": os.environ | {"XDG_CACHE_HOME": cache}, "capture_output": True}
+            return _once(
+                lambda: subprocess.run([sys.executable, *words], check=True, **options).returncode
+            )
+
+    if (path := DATA / "topgear.csv").exists():
+        base = min(seconds("-c", "import gcvx") for _ in range(2))
+        for more in ["--drop-missing", "rows"], ["--missing", "use"]:
+            own = seconds("-m", "gcvx", "outliers", str(path), *more)
+            print(
+                "gcvx outliers topgear.csv", *more, f"takes {own - base:.2f} s more than the import"
+            )
+
+
+def windows() -> None:
+    batch = np.stack([_rows(100, 16, seed) for seed in range(150)])
+    own, theirs = map(
+        _warm, (lambda: gcvx.estimate(batch).covariance, lambda: [*map(ledoit_wolf, batch)])
     )
+    print(f"150 of 100 x 16: {own:.3g} s, {own / theirs:.1f} times as long as ledoit_wolf")
 
 
-def universes() -> None:
-    unit, x = _unit(), _rows(250, 110)
-    seconds = _once(lambda: [AdaptiveCovariance("variance").fit(x[:, :q]) for q in range(90, 110)])
-    print(f"Twenty adapter fits, q from 90 to 109: {seconds / unit:.1f} units")
+def scaling() -> None:
+    """Time and NumPy's peak memory for ten times the rows, or the columns of a wide table."""
 
+    def cost(n: int, q: int, value: float, **options: Any) -> np.ndarray:
+        x = _spoilt(n, q, 0.02, value)
+        seconds = _once(lambda: gcvx.estimate(x, **options).logdet)
+        tracemalloc.start()
+        gcvx.estimate(x, **options)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return np.array([seconds, peak / 1e6])
 
-def warm() -> None:
-    x, module = _rows(250, 100), prototypes()
-    own = _warm(lambda: gcvx.estimate(x).covariance)
-    _beside("250 x 100", own, "prototype", module and (lambda: module.adaptive(x)))
-    batch = np.stack([_rows(64, 16, seed) for seed in range(500)])
-    own = _warm(lambda: gcvx.estimate(batch).covariance)
-    peer = module and (lambda: [module.adaptive(x) for x in batch[:20]])
-    _beside("500 of 64 x 16", own, "prototype (20 of them, scaled)", peer, 25)
+    cost(50, 5, 0.0)
+    kinds = [
+        (0.0, {}),
+        (30.0, {"trim": 0.4}),
+        (30.0, {"cells": True}),
+        (np.nan, {"missing": "use"}),
+    ]
+    for sizes in [(10_000, 10), (100_000, 10)], [(50, 1000), (50, 10_000)]:
+        for value, options in kinds:
+            small, large = (cost(*size, value, **options) for size in sizes)
+            print(
+                sizes[1],
+                options,
+                "{:.2g} s, {:.0f} MB: {:.1f} and {:.1f} times".format(*large, *large / small),
+            )
 
 
 def large() -> None:
-    for n, q in (2000, 200), (1000, 1000):
+    for n, q in (1500, 240), (1000, 1000):
         x = _rows(n, q)
         own = _warm(lambda: gcvx.estimate(x).covariance)  # noqa: B023
         theirs = timed(lambda: qis(x), 1.0).seconds  # noqa: B023
-        print(f"{n} x {q}: {own:.3g} s, {own / theirs:.0f} times as long as QIS")
+        print(f"{n} x {q}: {own:.3g} s, {own / theirs:.1f} times as long as QIS")
 
 
 def _dirty(n: int, q: int) -> np.ndarray:
@@ -166,7 +210,8 @@ def wide_gap() -> None:
         print(f"estimate, 60 x {q:,}: {before:.2g} s; with one NaN {after:.2g} s, {_peak()}")
 
 
-_ALL = first, universes, warm, large, trimmed, tall, gaps, patterns, empty_row, wide_gap
+_ALL = [first, first_detector, command, large, windows, scaling, trimmed, tall]
+_ALL += [gaps, patterns, empty_row, wide_gap]
 CASES = {case.__name__: case for case in _ALL}
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Trimming and p-values: `python -m benchmarks.outliers [PART ...]`.
 
-The parts are errors, flags, levels, real and labelled.
+The parts are errors, flags, levels, real, labelled and screening.
 """
 
 import argparse
@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import scipy.stats
 from sklearn.covariance import EllipticEnvelope, MinCovDet
+from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 
 import gcvx
@@ -142,8 +143,53 @@ def labelled() -> None:
     print("Octane, the eight least p-values:", np.argsort(pvalues)[:8], np.sort(pvalues)[:8])
 
 
+def screening(level: float = 0.025) -> None:
+    """Real tables, beside MinCovDet and an isolation forest. The searches' rules are judged here.
+
+    The forest has no p-values, and flags by its own default threshold.
+    """
+
+    def own(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pvalues = OutlierDetector().fit(x).pvalues_
+        return -pvalues, pvalues < level
+
+    def determinant(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        distances = MinCovDet(random_state=0).fit(x).dist_
+        return distances, distances > scipy.stats.chi2.isf(level, x.shape[1])
+
+    def forest(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = -IsolationForest(random_state=0).fit(x).decision_function(x)
+        return scores, scores > 0
+
+    detectors = {"OutlierDetector": own, "MinCovDet": determinant, "IsolationForest": forest}
+    sets, rows = np.load(DATA / "labelled.npz"), []
+    tables = [
+        (sets[k].astype(float), sets[f"{k}_outlier"] > 0) for k in sets if f"{k}_outlier" in sets
+    ]
+    ordinary = _tables() | {"steel": np.load(DATA / "steel.npz")["x"].astype(float)}
+    for name, detect in detectors.items():
+        found = []
+        for x, labels in tables:
+            scores, flagged = detect(x)
+            found.append(
+                [roc_auc_score(labels, scores), flagged[labels].mean(), flagged[~labels].mean()]
+            )
+        for part, step in (
+            ("all", slice(None)),
+            ("even", slice(0, None, 2)),
+            ("odd", slice(1, None, 2)),
+        ):
+            rows.append([name, part, *(f"{mean:.3f}" for mean in np.mean(found[step], axis=0))])
+    table("Labelled tables", ["", "Tables", "AUC", "Outliers flagged", "Others flagged"], rows)
+    rows = [
+        [name, *(f"{d(x)[1].mean():.3f}" for x in ordinary.values())]
+        for name, d in detectors.items()
+    ]
+    table("Rows flagged in tables with no labelled outlier", ["", *ordinary], rows)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (errors, flags, levels, real, labelled)}
+    parts = {part.__name__: part for part in (errors, flags, levels, real, labelled, screening)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*")
     jax.config.update("jax_enable_x64", True)

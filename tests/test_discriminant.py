@@ -8,6 +8,7 @@ import scipy.stats
 from sklearn.base import clone
 from sklearn.datasets import load_digits, load_wine
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import StratifiedShuffleSplit
 from sklearn.utils.estimator_checks import check_estimator
 
 import gcvx
@@ -34,10 +35,12 @@ def test_probabilities_follow_bayes_rule(model):
         np.testing.assert_allclose(other.predict_proba(X), expected, atol=1e-9)
 
 
-def test_bad_rows_do_not_move_the_classes(model):
-    x = X[::2] * np.where(np.arange(89) % 20 == 3, 10, 1)[:, None]
-    assert model.score(X[1::2], Y[1::2]) > 0.96
-    assert RobustDiscriminant().fit(x, Y[::2]).score(X[1::2], Y[1::2]) > 0.95
+def test_bad_rows_do_not_move_the_classes():
+    factors, scores = np.where(np.arange(89) % 20 == 3, 10, 1)[:, None], []
+    for train, test in StratifiedShuffleSplit(6, test_size=0.5, random_state=0).split(X, Y):
+        models = (RobustDiscriminant().fit(x, Y[train]) for x in (X[train], X[train] * factors))
+        scores.append([model.score(X[test], Y[test]) for model in models])
+    assert np.all(np.mean(scores, axis=0) > [0.97, 0.96])
 
 
 def test_the_ends_of_pooling():

@@ -14,16 +14,13 @@ from .trees import frozen
 def first_copies(offsets: Array, used: Array, origin: Array = 0.0) -> Array:
     """For each `used` row of `origin` + `offsets`, the first that equals it up to rounding."""
     xp, offsets = namespace(offsets), frozen(offsets)
-    sizes = abs(offsets)
-    spreads = abs(offsets - offsets.mean(0)).mean(0)
+    sizes, spreads = abs(offsets), abs(offsets - offsets.mean(0)).mean(0)
     # Equal rows end up side by side along a direction that no data share.
-    parts = linalg.realified(offsets * linalg.ratio(1, sizes.mean(0)))
-    direction = np.sqrt(np.arange(parts.shape[1]) + np.pi).astype(parts.dtype) % 1 + 0.5
-    order = xp.argsort((xp.arcsinh(parts) * direction).sum(1))
-    tolerances = xp.minimum(
-        SINGLE_ROUNDING * (sizes[order[1:]] + abs(frozen(origin))), 1e-4 * spreads
-    )
-    new = xp.append(False, ~(abs(xp.diff(offsets[order], axis=0)) <= tolerances).all(1))
+    direction = (np.sqrt(np.arange(len(spreads)) + np.pi) % 1 + 0.5).astype(sizes.dtype)
+    keys = offsets @ linalg.ratio(direction, sizes.mean(0))
+    order = xp.argsort(keys.real + 0.618 * keys.imag)
+    steps, sizes = abs(xp.diff(offsets[order], axis=0)), sizes[order[1:]] + abs(frozen(origin))
+    new = xp.append(False, ~((steps <= SINGLE_ROUNDING * sizes) & (steps <= 1e-4 * spreads)).all(1))
     n, rows = len(order), xp.arange(len(order), dtype=np.int32)
     labels = arrays.add_at(xp.zeros(n, np.int32), order, new.cumsum(dtype=np.int32))
     return xp.where(used, arrays.segment_min(xp.where(used, rows, n), labels, n)[labels], rows)

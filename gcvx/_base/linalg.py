@@ -138,10 +138,22 @@ def from_real(r: Array, like: Array) -> Array:
 
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom, and 0 with a zero derivative where bottom is 0."""
-    xp, zero = namespace(top, bottom), bottom == 0
-    if xp is np and not np.count_nonzero(zero):
+    xp = namespace(top, bottom)
+    if xp is np and np.count_nonzero(bottom) == np.size(bottom):
         return top / bottom
+    zero = bottom == 0
     return xp.where(zero, 0, top / xp.where(zero, 1, bottom))
+
+
+def masked(keep: Array, a: Array, otherwise: Any = 0) -> Array:
+    """`where`, which NumPy skips if all is kept."""
+    xp = namespace(keep, a)
+    return a if xp is np and keep.all() else xp.where(keep, a, otherwise)
+
+
+def column_sums(weights: Array, a: Array) -> Array:
+    """Under the weights of the cells, or of shape (n, 1) for the rows."""
+    return weights[:, 0] @ a if weights.shape[1] == 1 else (weights * a).sum(0)
 
 
 def scrambled(size: int, like: Array) -> Array:

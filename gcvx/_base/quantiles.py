@@ -20,17 +20,18 @@ def _margin(weights: Array) -> float:
 
 
 def _by_sorting(values: Array, weights: Array, levels: Array) -> Array:
-    values, levels = np.ascontiguousarray(values.T), levels * (1 - _margin(weights))
-    weights = np.broadcast_to(weights.T, values.shape)
-    if np.all(~(used := weights > 0) | (weights == weights.max())):
-        ordered = np.sort(np.where(used, values, np.inf))  # several times as fast as `argsort`
-        places = np.ceil(used.sum(-1, keepdims=True) * levels).astype(int) - 1
+    """For each of `levels`, the least value with that share of the weight at or below it."""
+    columns = values.reshape(len(values), -1).T
+    weights, rows = weights.reshape(len(values), -1).T, np.arange(len(columns))[:, None]
+    if weights.min() == weights.max():  # `sort` is several times as fast as `argsort`
+        (ordered := columns.copy()).sort()
+        found = ordered[:, np.ceil(len(values) * levels).astype(int) - 1]
     else:
-        order = np.argsort(values)
-        ordered, sums = (np.take_along_axis(a, order, -1) for a in (values, weights))
-        sums = sums.cumsum(-1)
-        places = np.stack([np.sum(sums < level * sums[..., -1:], -1) for level in levels], -1)
-    return np.take_along_axis(ordered, places, -1).T
+        order = np.argsort(columns)
+        sums = np.broadcast_to(weights, columns.shape)[rows, order].cumsum(1)
+        places = np.stack([np.sum(sums < level * sums[:, -1:], 1) for level in levels], 1)
+        found = columns[rows, order[rows, places]]
+    return found.T.reshape(len(levels), *values.shape[1:])
 
 
 def _by_bits(values: Array, weights: Array, level: Any) -> Array:
@@ -77,14 +78,14 @@ def _by_bits(values: Array, weights: Array, level: Any) -> Array:
 def quantile(values: Array, weights: Array, level: Any) -> Array:
     """The least value with the share `level` of the weight at or below it. It has no derivative."""
     if namespace(values, weights) is np:
-        return _by_sorting(values, weights, np.array([level]))[0]
+        return quantiles(values, weights, level)[0]
     return _by_bits(values, weights, level)
 
 
 def quantiles(values: Array, weights: Array, *levels: Any) -> Array:
     """Several. JAX searches for them together if the table is small."""
     if namespace(values, weights) is np:
-        return _by_sorting(values, weights, np.array(levels))
+        return _by_sorting(values, weights, np.array(levels) * (1 - _margin(weights)))
     search, shares = functools.partial(_by_bits, values, weights), jnp.array(levels, weights.dtype)
     return jax.vmap(search)(shares) if values.size < _LARGE // 8 else jax.lax.map(search, shares)
 
@@ -96,14 +97,16 @@ def median(values: Array, weights: Array) -> Array:
     """
     if is_complex(values):
         return median(values.real, weights) + 1j * median(values.imag, weights)
-    xp, fixed, weights = namespace(values, weights), frozen(values), frozen(weights)
-    total = weights.sum(0)
-    low = quantile(fixed, weights, 0.5)
-    above = xp.where(fixed > low, weights, 0)
+    if namespace(values, weights) is np:
+        low, high = _by_sorting(values, weights, 0.5 + np.array([-0.5, 0.5]) * _margin(weights))
+        return np.where(weights.any(0), low / 2 + high / 2, 0)
+    fixed, weights = frozen((values, weights))
+    total, low = weights.sum(0), quantile(fixed, weights, 0.5)
+    above = jnp.where(fixed > low, weights, 0)
     split = above.sum(0) >= total / 2 * (1 - _margin(total))
-    high = xp.where(split, xp.where(above > 0, fixed, xp.inf).min(0), low)
-    found = xp.where(total > 0, low / 2 + high / 2, 0)
-    return found if xp is np else attach(found, (values, weights, low, high), _median_tangent)
+    high = jnp.where(split, jnp.where(above > 0, fixed, jnp.inf).min(0), low)
+    found = jnp.where(total > 0, low / 2 + high / 2, 0)
+    return attach(found, (values, weights, low, high), _median_tangent)
 
 
 def _median_tangent(_: Array, args: tuple[Array, ...], push: Push) -> Array:

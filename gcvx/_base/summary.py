@@ -61,8 +61,8 @@ class Levels(NamedTuple):
     def of(x: Array, cells: Array) -> "Levels":
         """`cells` holds the weight of each cell, or of each row's cells."""
         xp, cells = namespace(x, cells), frozen(cells)
-        centre = median(x := xp.where(cells > 0, x, 0), cells)
-        offsets = xp.where(cells > 0, linalg.offsets_from(x, centre), 0)
+        centre = median(x := linalg.masked(cells > 0, x), cells)
+        offsets = linalg.masked(cells > 0, linalg.offsets_from(x, centre))
         keys = frozen(offsets.real + 0.618 * offsets.imag if linalg.is_complex(x) else offsets)
         third = 2.5 / xp.maximum((cells > 0).sum(0, dtype=cells.dtype).max(), 50)
         low, *found, high = quantiles(
@@ -76,16 +76,20 @@ class Levels(NamedTuple):
         size, steps = xp.maximum(abs(low), abs(high)), xp.diff(candidates, axis=0, prepend=-xp.inf)
         size = xp.where((size < 1e9) & ((steps == 0).any(0) | (steps[5] > 1e-16 * size)), size, 0)
         tolerance = 1e-11 * size + max(1e-12, linalg.eps(keys)) * abs(frozen(centre))
-        offsets = xp.where(abs(keys) <= tolerance, offsets - frozen(offsets), offsets)
+        offsets = linalg.masked(
+            (abs(keys) > tolerance) | (keys == 0), offsets, offsets - frozen(offsets)
+        )
         candidates = xp.where(abs(candidates) <= tolerance, 0, candidates)
         tolerances = tolerance + SINGLE_ROUNDING * abs(candidates)
         masses = xp.stack([cells, xp.maximum(cells, cells > 0)])
 
         def totals(level: Array) -> Array:
-            is_at = (abs(keys - level[0]) <= level[1]).astype(cells.dtype)
+            is_at = ((keys >= level[0]) & (keys <= level[1])).astype(cells.dtype)
             return masses[..., 0] @ is_at if masses.shape[2] == 1 else (masses * is_at).sum(1)
 
-        sums = arrays.each(xp, totals, xp.stack([candidates, tolerances], 1))
+        sums = arrays.each(
+            xp, totals, xp.stack([candidates - tolerances, candidates + tolerances], 1)
+        )
         is_new = steps > tolerances
         shares = is_new * ratio(sums[:, 0], cells.sum(0))
         return Levels(centre, offsets, keys, candidates, tolerances, shares, is_new * sums[:, 1])

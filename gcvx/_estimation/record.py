@@ -112,10 +112,10 @@ def _share_beyond(values: Array, reference: Array, shares: Array) -> Array:
 def log_variances(offsets: Array, cells: Array, estimated: bool) -> Array:
     """Each column's, under the weights `cells`: unbiased about its mean, or else about 0."""
     xp, shares = namespace(offsets), linalg.ratio(cells, cells.sum(0))
-    peaks = frozen(xp.max(xp.where(cells > 0, xp.abs(offsets), 0), axis=0))
-    y = linalg.ratio(xp.where(cells > 0, offsets, 0), peaks)
-    y = y - xp.sum(shares * y, axis=0) if estimated else y
-    squares = xp.sum(shares * linalg.abs2(y), axis=0)
+    peaks = frozen(abs(offsets := linalg.masked(cells > 0, offsets)).max(0))
+    y = linalg.ratio(offsets, peaks)
+    y = y - linalg.column_sums(shares, y) if estimated else y
+    squares = linalg.column_sums(shares, linalg.abs2(y))
     squares = linalg.ratio(squares, 1 - xp.sum(shares**2, axis=0)) if estimated else squares
     varies = squares > linalg.eps(squares) ** 1.5
     logs = xp.log(xp.where(varies, squares, 1)) + 2 * xp.log(xp.where(varies, peaks, 1))

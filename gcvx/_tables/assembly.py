@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._base import linalg
+from .._base import arrays, linalg
 from .._base.linalg import Array, namespace
 from .._base.quantiles import median
 from .._base.status import Status, has_value
+from .._base.summary import log_variance_bound
 from .._base.trees import frozen
 from .._estimation.record import Record, log_at_centre
 from .._estimation.result import Fit
@@ -83,7 +84,7 @@ def assembled(
 
     # Shrinkage may move a column's variance only as far as its sampling error allows.
     fitted = xp.log(floor) + xp.log1p(linalg.abs2(vectors) @ (ratios - 1))
-    own, limit = 2 * scaling.log_factors + xp.log(scaling.variances), 0.4 + 4 / xp.sqrt(table.size)
+    own, limit = 2 * scaling.log_factors + xp.log(scaling.variances), log_variance_bound(table.size)
     # A series strays farther from its distant rows than from its own mean. That widens the law of
     # the distances, and not the covariance.
     drift = xp.where(table.autocorrelation_length > 0, table.mean_of(fitted - own), 0)
@@ -101,9 +102,11 @@ def assembled(
     # The variances themselves must be numbers, and not only their logarithms.
     sound = xp.isfinite(scatter.logdet) & xp.all(~varies | (xp.abs(variances) < -xp.log(tiny)))
     status = xp.where(has_value(table.status) & ~sound, int(Status.ILL_CONDITIONED), table.status)
-    distances = spectrum.distances + (
-        linalg.abs2(table.u + table.excess) - linalg.abs2(table.u)
-    ).sum(1)
+    distances = spectrum.distances + arrays.branch(
+        (varies & ~table.free).any(),
+        lambda: (linalg.abs2(table.u + table.excess) - linalg.abs2(table.u)).sum(1),
+        xp.zeros_like(weights),
+    )
     # At its mode a tied cell adds next to nothing, which would make all other rows look wild.
     distances = xp.maximum(
         distances, (table.seen & varies & ~table.free).sum(1) * xp.exp(log_scale)

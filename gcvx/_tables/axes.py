@@ -25,7 +25,7 @@ class Subtable(NamedTuple):
     z: Array
     q: Array  # the number of those columns
     multiples: Array  # the weight that is held out with each row, over its own
-    judges: tuple[Array, Array]
+    judges: tuple[Any, Array]
     noise: Array  # a covariance matrix or its diagonal, which is added to S unless n < q
     floors: Array  # to which the diagonal of S is raised likewise
     centred: bool  # whether the centre is known to be 0
@@ -47,9 +47,47 @@ class Subtable(NamedTuple):
         )
         return Subtable(table.u * factors, q, *more)
 
-    @property
-    def is_wide(self) -> bool:
-        return len(self.z) < self.z.shape[1]
+    def weighted(self, weights: Array) -> "Weighted":
+        xp, p = namespace(self.z, weights), ratio(weights, weights.sum())
+        centre = xp.zeros_like(self.z[0]) if self.centred else p @ self.z
+        y, held, scatter = self.z - centre, p * self.multiples, None
+        if len(y) >= y.shape[1]:
+            scatter = linalg.outer_sum(y, p) + (
+                xp.diag(self.noise) if self.noise.ndim == 1 else self.noise
+            )
+            scatter += xp.diag(xp.maximum(self.floors - linalg.diagonal(scatter), 0))
+        return Weighted(
+            self, centre, y, p, held, ratio(p, held).sum(), ratio(p.sum(), p @ held), scatter
+        )
+
+    def axes(self, weights: Array) -> "Axes":
+        return Axes.of(self.weighted(weights))
+
+
+class Weighted(NamedTuple):
+    """A subtable about its weighted mean."""
+
+    rows: Subtable
+    centre: Array
+    offsets: Array
+    shares: Array
+    held: Array  # the share that is held out with each row
+    distinct: Array  # the number of observations
+    size: Array  # their effective number
+    scatter: Array | None  # None if n < q, where the rows' Gram matrix is the smaller
+
+    def for_scores(self, factors: Array) -> "Weighted":
+        """With the columns times `factors`, and with no more rows than `best_ridge` needs."""
+        if self.scatter is None:
+            return self._replace(offsets=self.offsets * factors)
+        places, weights = self.rows.judges
+        return self._replace(
+            rows=self.rows._replace(judges=(slice(None), weights)),
+            offsets=self.offsets[places] * factors,
+            shares=self.shares[places],
+            held=self.held[places],
+            scatter=self.scatter * factors[:, None] * factors,
+        )
 
 
 class Axes(NamedTuple):
@@ -69,30 +107,25 @@ class Axes(NamedTuple):
     leaves_span: Array  # whether the row lies outside the span of the others, as when n < q
 
     @staticmethod
-    def of(rows: Subtable, weights: Array) -> "Axes":
-        xp, p = namespace(rows.z, weights), ratio(weights, weights.sum())
-        centre = xp.zeros_like(rows.z[0]) if rows.centred else p @ rows.z
-        y, held = rows.z - centre, p * rows.multiples
-        if rows.is_wide:
+    def of(weighted: Weighted) -> "Axes":
+        rows, centre, y, p, held, distinct, size, scatter = weighted
+        xp, is_wide = namespace(y, p), scatter is None
+        if scatter is None:
             gram, roots = y @ linalg.adjoint(y), (p > 0) * xp.sqrt(xp.where(p > 0, p, 1))
             scatter = gram * roots[:, None] * roots
-        else:
-            noise = rows.noise
-            scatter = linalg.outer_sum(y, p) + (xp.diag(noise) if noise.ndim == 1 else noise)
-            scatter += xp.diag(xp.maximum(rows.floors - linalg.diagonal(scatter), 0))
-        values, basis = (
-            a[..., ::-1] for a in arrays.eigh(xp.where(xp.isfinite(scatter), scatter, 0))
-        )
+        values, basis = arrays.eigh(linalg.masked(xp.isfinite(scatter), scatter))
+        # NumPy would multiply a reversed view without BLAS.
+        values, basis = values[::-1], basis[:, ::-1].copy()
         spanned = values > max(RANK_TOLERANCE**2, 16 * linalg.eps(rows)) * values[0]
         values, inverses = spanned * values, spanned / xp.where(spanned, values, 1)
-        if rows.is_wide:
+        if is_wide:
             basis = roots[:, None] * basis * (spanned / xp.sqrt(xp.where(spanned, values, 1)))
             squares = abs2(coordinates := gram @ basis)
             lengths = (1 - 64 * linalg.eps(y)) * linalg.diagonal(gram)
             beyond = xp.maximum(lengths - squares.sum(1), 0)
         else:
-            squares = abs2(coordinates := y @ xp.conjugate(basis))
-            squares, beyond = squares * spanned, squares @ (~spanned).astype(p.dtype)
+            squares = abs2(coordinates := y @ basis.conj())
+            squares, beyond = linalg.masked(spanned, squares), squares @ (~spanned).astype(p.dtype)
 
         # Residuals depend on each other, so that a held-out one lies in the span of the rest and
         # the other directions seem to have no variance. Leverages are therefore taken relative to
@@ -100,7 +133,7 @@ class Axes(NamedTuple):
         # large a variance is the cheaper error: so the rows are blamed from a rank of n / 2, unless
         # only one or two columns are lacking.
         rank, lost = spanned.sum(), 0 if rows.centred else 1
-        distinct, size = ratio(p, held).sum() - lost, ratio(p.sum(), p @ held) - lost
+        distinct, size = distinct - lost, size - lost
         few_rows = (2 * rank > size - 0.01) & (rank < rows.q - 2 * (distinct > rows.q - 0.5))
         most = xp.maximum(1 - lost * held, 1e-6)
         leverages = held * (squares @ inverses)
@@ -112,9 +145,9 @@ class Axes(NamedTuple):
     @property
     def vectors(self) -> Array:
         """q x min(n, q), with columns of zeros beyond the rank."""
-        if self.rows.is_wide:
+        if len(self.values) < self.offsets.shape[1]:
             return self.offsets.T @ self.basis.conj()
-        return self.basis * (self.values > 0)
+        return linalg.masked(self.values > 0, self.basis)
 
     @property
     def mean_value(self) -> Array:
@@ -141,7 +174,7 @@ class Axes(NamedTuple):
         ridges = multiples * self.mean_value
         s, spare = self.left_out(ridges, places)
         weights = weights * ((self.shares[places] > 0) & (s[:, 0] > 0))
-        terms = xp.where(weights[:, None] > 0, self.rows.q * xp.log(s) + xp.log(spare), 0)
+        terms = linalg.masked(weights[:, None] > 0, self.rows.q * xp.log(s) + xp.log(spare))
         scores = frozen(ratio(weights @ terms, weights.sum()) + self.logdet(ridges))
         # Where `spare` is all rounding error, so is the score.
         is_lost = ((weights[:, None] > 0) & (spare < 100 * linalg.eps(s))).any(0)

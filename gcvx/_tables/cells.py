@@ -64,9 +64,9 @@ def _first_round(table: Table, u: Array, counted: Array, suspects: Array, missin
 def _fitted(table: Table, last: _Round, weights: Array) -> tuple[Precision, Axes]:
     """Of the table as it was last filled, with a ridge."""
     rows = Subtable.of(table._replace(u=last.filled).with_noise(last.noise), 1.0 * table.varies)
-    axes = Axes.of(rows, weights)
+    axes = rows.axes(weights)
     ridge = max(axes.best_ridge()[0], linalg.by_precision(table, 1e-9, 1e-4) * axes.mean_value)
-    if not rows.is_wide:
+    if len(rows.z) >= rows.z.shape[1]:
         return Precision.of(linalg.from_spectrum(axes.basis, 1 / (axes.values + ridge))), axes
     floor = ridge + last.noise
     columns = axes.offsets.T * np.sqrt(axes.shares) / np.sqrt(floor)[:, None]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.copies import Copies
-from .._base.linalg import Array, namespace
+from .._base.linalg import Array, column_sums, masked, namespace
 from .._base.quantiles import median
 from .._base.series import autocorrelation_length
 from .._base.status import Status
@@ -104,13 +104,15 @@ def standardised(
     x: Array, weights: Array, center: Array | None, with_gaps: bool, dtype: Any
 ) -> Table:
     xp, real = namespace(x), weights.dtype
-    seen = ~xp.isnan(x) if with_gaps else xp.ones(x.shape, bool)
+    # Without gaps each row's cells share one entry of `seen`, and of `cells`.
+    with_gaps = with_gaps and (xp is not np or bool(np.isnan(x).any()))
+    seen = ~xp.isnan(x) if with_gaps else xp.ones((len(x), 1), bool)
     valid = (xp.isfinite(weights) & (weights >= 0)).all()
     weights = xp.where(seen.any(1) & (weights > 0), weights, 0)
     seen &= (weights > 0)[:, None]
     valid &= (xp.isfinite(x) | ~seen).all() & (weights > 0).any()
     valid &= True if center is None else xp.isfinite(center).all()
-    x, weights = xp.where(seen & valid, x, 0), xp.where(valid, weights, 1)
+    x, weights = masked(seen & valid, x), xp.where(valid, weights, 1)
     shares = weights / weights.sum()
     cells = (weights / weights.max())[:, None] * seen  # equal weights then sum exactly
     summary = Summary.of(x, cells)
@@ -127,32 +129,40 @@ def standardised(
     )
     if center is not None:
         known = xp.broadcast_to(xp.where(valid, center, 0), x.shape[1:])
-        origin, offsets = known, xp.where(seen, offsets + linalg.offsets_from(origin, known), 0)
+        origin, offsets = known, masked(seen, offsets + linalg.offsets_from(origin, known))
     sizes = summary.scales_about(origin)
     varies = sizes > 0
     free, tied = varies & ~summary.tied, varies & summary.tied
     # The squares of gross cells must stay in range.
     scaled = linalg.ratio(
-        varies * offsets, xp.maximum(sizes, modulus(offsets) / linalg.by_precision(x, 1e60, 1e9))
+        masked(varies, offsets),
+        xp.maximum(sizes, modulus(offsets) / linalg.by_precision(x, 1e60, 1e9)),
     )
-    limited = linalg.ratio(summary.clipped + (summary.centre - origin), sizes)
-    clipped = xp.where(summary.moves > USUAL_STEPS, limited, scaled)
-
-    z = xp.where(free, scaled, 0)
+    z = masked(free, scaled)
     dimensions = (seen & free).sum(1, dtype=real) * (z != 0).any(1)
     variances, robust = _t_variances(z, cells * (dimensions > 0)[:, None], dimensions)
-    p = linalg.ratio(cells, cells.sum(0))
-    own = (p * linalg.abs2(clipped - (p * clipped).sum(0) * (center is None))).sum(0)
-    variances = xp.where(tied & (own > 0), own, variances)
-    log_scales = xp.log(xp.where(varies, sizes, 1)) + xp.log(variances) / 2
-    inverses = variances**-0.5
 
-    # Without the only row of a rare level its column would pass for a thin direction. So a tied
-    # cell keeps a leverage of at most 1/4, and the rest of its variance counts as noise.
-    whole = clipped * inverses
-    leverages = tied * (shares * multiples)[:, None] * linalg.abs2(whole)
-    u = whole / xp.sqrt(xp.maximum(4 * leverages, 1))
-    noise = shares @ (linalg.abs2(whole) - linalg.abs2(u))
+    def with_ties() -> tuple[Array, ...]:
+        limited = linalg.ratio(summary.clipped + (summary.centre - origin), sizes)
+        clipped, p = (
+            xp.where(summary.moves > USUAL_STEPS, limited, scaled),
+            linalg.ratio(cells, cells.sum(0)),
+        )
+        own = column_sums(p, linalg.abs2(clipped - column_sums(p, clipped) * (center is None)))
+        own = xp.where(tied & (own > 0), own, variances)
+        # Without the only row of a rare level its column would pass for a thin direction. So a tied
+        # cell keeps a leverage of at most 1/4, and the rest of its variance counts as noise.
+        squares = linalg.abs2(clipped) / own
+        excess = xp.maximum(4 * tied * (shares * multiples)[:, None] * squares, 1)
+        u = clipped / xp.sqrt(own * excess)
+        return own, u, shares @ (squares - squares / excess), tied * (scaled * own**-0.5 - u)
+
+    without = variances, scaled * variances**-0.5, xp.zeros_like(sizes), xp.zeros(x.shape, x.dtype)
+    variances, u, noise, excess = arrays.branch(tied.any(), with_ties, without)
+    log_scales, inverses = (
+        xp.log(xp.where(varies, sizes, 1)) + xp.log(variances) / 2,
+        variances**-0.5,
+    )
 
     order = xp.argsort(linalg.abs2(frozen(u)).sum(1))
     # New rows may have been saved to six digits.
@@ -161,7 +171,7 @@ def standardised(
     return Table(
         u=u,
         shares=shares,
-        seen=seen,
+        seen=xp.broadcast_to(seen, x.shape),
         varies=varies,
         free=free,
         has_levels=summary.has_levels,
@@ -179,7 +189,7 @@ def standardised(
         deviations=inverses,
         log_variances=log_variances(offsets, cells, center is None),
         rounding=rounding,
-        excess=tied * (scaled * inverses - u),
+        excess=excess,
         moves=summary.moves,
         steps=summary.steps * xp.exp(-log_scales),
         level_variances=(summary.level_scales * xp.exp(-log_scales)) ** 2,

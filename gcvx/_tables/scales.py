@@ -62,11 +62,11 @@ def best_power(table: Table, weights: Array, variances: Array) -> Array:
     """The minimiser of the parabola through the scores at 0, 1/2 and 1, as a multiple of 1/8."""
     xp, weights, variances = namespace(weights), frozen(weights), frozen(variances)
 
+    free = Subtable.of(table, table.free.astype(weights.dtype)).weighted(weights)
+
     def score(power: Array) -> Array:
         scaling = Scaling.of(table, variances, power)
-        ridge, found = Axes.of(
-            Subtable.of(table, table.free * scaling.factors), weights
-        ).best_ridge()
+        ridge, found = Axes.of(free.for_scores(scaling.factors)).best_ridge()
         # The scales have seen the held-out row. As in Akaike's criterion that gains 2 / n for each,
         # times its part in the fit: its power, and the ridge's share of its variance.
         gain = 2 * scaling.powers @ (ridge / (ridge + scaling.factors**2 * variances))

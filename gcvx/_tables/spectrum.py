@@ -17,6 +17,7 @@ from .columns import Table
 from .folds import FOLDS
 from .scales import Scaling, column_variances
 
+_RANKS = np.sin(np.linspace(0, np.pi / 2, 64), dtype=np.float32) ** 2
 _POLES, _KNOTS = np.linspace(0, 1, 24), np.linspace(0, 1, 64)
 
 
@@ -46,14 +47,19 @@ def _variances(axes: Axes, ridge: Array, size: Array, outside: Array) -> Array:
     noise, masses, lost = _noise_along(axes), p * axes.shifts**2, p @ axes.leaves_span
     at_zero = masses @ (outside - axes.beyond)
 
+    # Of many eigenvalues some are taken, and more of them near the two ends.
+    few = len(values) <= len(_RANKS)
+    at = (
+        slice(None) if few else xp.round(_RANKS * xp.maximum(spanned.sum() - 1, 0)).astype(np.int32)
+    )
     # Without row i an isolated eigenvalue falls by k_i times the row's square, so the kernel would
     # miss the rows that matter most. It is moved and widened to cover them, and the rest of that
     # bias is divided out.
-    falls, parts = axes.downdates[:, None] * axes.squares, masses[:, None] * axes.squares
+    falls, parts = (a[:, None] * axes.squares[:, at] for a in (axes.downdates, masses))
     parts = ratio(parts, parts.sum(0))
     fall = (parts * falls).sum(0)
     shift, spread = (fall + p @ falls) / 2, (parts * (falls - fall) ** 2).sum(0)
-    eta = xp.sqrt(0.6 * (values + ridge) ** 2 / size + spread)
+    eta = xp.sqrt(0.6 * (values[at] + ridge) ** 2 / size + spread)
     squares = ((falls - shift) / eta) ** 2
     kernel = 1 / ((1 + squares) * (2.25 + squares))
     bias = ratio((parts * kernel).sum(0), p @ kernel)
@@ -62,7 +68,7 @@ def _variances(axes: Axes, ridge: Array, size: Array, outside: Array) -> Array:
         return axes.squares @ g.real + 1j * (axes.squares @ g.imag)
 
     def kernel_sums(width: float) -> Array:
-        z = values - shift + 1j * width * eta
+        z = values[at] - shift + 1j * width * eta
         g = spanned[:, None] / (values[:, None] - z)
         inside = times_squares(g)
         growth = 1 / (1 - axes.downdates[:, None] * inside)
@@ -71,9 +77,13 @@ def _variances(axes: Axes, ridge: Array, size: Array, outside: Array) -> Array:
         return xp.stack([total.imag, count.imag]) / width
 
     total, count = kernel_sums(1.0) - kernel_sums(1.5)  # the two kernels' tails cancel
+    found = xp.maximum(ratio(total, count * bias), 0)
+    if not few:
+        places = -xp.log(sizes := values + ridge)
+        found = sizes * xp.interp(places, places[at], found / sizes[at])
     null = xp.maximum(axes.rows.q - spanned.sum(), 0)
     beyond = ratio(masses @ outside + noise[-1], null + lost)
-    sums = xp.append(spanned * xp.maximum(ratio(total, count * bias), 0), null * beyond)
+    sums = xp.append(spanned * found, null * beyond)
     return decreasing(sums, xp.append(spanned, null))
 
 
@@ -114,7 +124,7 @@ def _by_fold(table: Table, shares: Array, power: Array, least: Array) -> Spectru
     def add(found: tuple[Array, ...], fold: Array) -> tuple[Array, ...]:
         weights, held = folds.training(fold, shares), folds.held(fold)
         factors = table.varies * Scaling.of(table, column_variances(table, weights), power).factors
-        own = Axes.of(Subtable.of(table, factors), weights)
+        own = Subtable.of(table, factors).axes(weights)
         null = xp.maximum(own.rows.q - (own.values > 0).sum(), 0)
         squares = held[:, None] * xp.c_[own.squares, own.beyond * (null > 0)]
         counts, total = xp.append(own.values > 0, null), shares @ held

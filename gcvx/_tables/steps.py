@@ -10,7 +10,7 @@ from .._base.status import has_value
 from .._estimation.result import Fit
 from .._run.host import searched
 from .assembly import assembled
-from .axes import Axes, Subtable
+from .axes import Subtable
 from .cells import Findings, bad_cells
 from .columns import Table, standardised
 from .completion import completed, is_too_wide
@@ -41,7 +41,7 @@ def _estimate(args: tuple[Any, ...]) -> Fit:
         pilot = pilot_weights(filled := completed(table, pilot.robust, tuned=True))
     variances = column_variances(filled, weights := table.shares * pilot.robust)
     scaling = Scaling.of(filled, variances, power := best_power(filled, weights, variances))
-    axes = Axes.of(Subtable.of(filled, table.varies * scaling.factors), weights)
+    axes = Subtable.of(filled, table.varies * scaling.factors).axes(weights)
     return assembled(filled, pilot, scaling, axes, shrunk(filled, scaling, axes, power), takes_gaps)
 
 

@@ -14,7 +14,7 @@ from .._base import arrays, linalg
 from .._base.linalg import Array
 from .._base.quantiles import quantile
 from .._estimation.law import Distances, fitted_law
-from .axes import Axes, Subtable
+from .axes import Subtable
 from .clusters import aligned, second_modes
 from .columns import Table, judges_of
 from .folds import Folds
@@ -52,7 +52,7 @@ class _Rows(NamedTuple):
 
     def fit(self, weights: Array, size: float) -> _Fit:
         """With at most the ridge that suits `size` rows."""
-        axes, q = Axes.of(self.cells, weights), self.cells.q
+        axes, q = self.cells.axes(weights), self.cells.q
         most = max(_RIDGE * q / (q + size), _LEAST_RIDGE)
         ridge = np.minimum(_THIN * axes.best_ridge()[0], most / (1 - most))
         return _Fit(

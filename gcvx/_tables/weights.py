@@ -6,10 +6,10 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.linalg import Array, namespace
-from .axes import Axes, Subtable
+from .axes import Subtable
 from .columns import Table
 
-_STEPS, _FEWEST_DF = 3, 2.0
+_STEPS, _FEWEST_DF = 2, 2.0
 
 
 class Weights(NamedTuple):
@@ -50,7 +50,7 @@ def pilot_weights(table: Table) -> Weights:
     rows = Subtable.of(table, table.free.astype(table.shares.dtype))
 
     def step(last: Weights, _: Array) -> Weights:
-        axes = Axes.of(rows, table.shares * last.robust)
+        axes = rows.axes(table.shares * last.robust)
         ridge = axes.best_ridge()[0]
         distances = axes.distances(ridge) * (1 + ridge / axes.mean_value)
         dimensions = table.dimensions * effective_rank_fraction(table, last.robust, distances)

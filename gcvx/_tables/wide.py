@@ -11,7 +11,7 @@ import numpy as np
 from .._base import arrays, linalg
 from .._base.linalg import Array, namespace
 from .._estimation.gaps import Filled, Gaps
-from .axes import Axes, Subtable
+from .axes import Subtable
 from .columns import Table, judges_of
 
 _STEPS = 6
@@ -34,7 +34,7 @@ def filled_by_column(table: Table, missing: Array) -> Table:
         columns = Subtable(
             found.rows, n, xp.ones_like(shares), judges, noise, 0 * n, True, table.dtype
         )
-        axes = Axes.of(columns, shares)
+        axes = columns.axes(shares)
         ridge = xp.maximum(axes.best_ridge()[0], 1e3 * linalg.eps(table) * n * axes.mean_value)
         scatter = linalg.outer_sum(found.rows, shares) + noise + unknown
         whitener = arrays.whitener(scatter + ridge * linalg.identity(noise))
