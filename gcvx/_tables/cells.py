@@ -26,6 +26,7 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _CUTS = np.array([CUT, 2.8, 3.0, 3.25, 3.5, 3.75, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0])
 _FALSE_SHARE = 0.25  # of the bad cells, that may be ordinary
 _ONE_SIDED = 3.0  # standard errors by which one side has more of a column's unusual cells
+_MOST_WILD = 0.2  # of a column: more are a second regime, which is left to trimming
 _KEPT_VARIANCE = 0.9247  # of a normal law within `CUT`
 
 
@@ -162,6 +163,7 @@ def bad_cells(table: Table) -> Findings:
     sizes = counted * np.where(excess != 0, np.sign(excess) * u.real, abs(u)) / table.deviations
     # A tied column has no part in the rows' law, and is judged by its gaps alone.
     wild = _beyond_gaps(table, sizes + table.moves) & (unusual | (table.moves > USUAL_STEPS))
+    wild &= table.shares @ wild <= _MOST_WILD
     bad = wild | unusual & ~is_skewed
     # A row with more bad cells than good ones is an outlier as a whole.
     bad &= (2 * np.sum(bad, axis=1) <= np.sum(table.seen & table.varies, axis=1))[:, None]

@@ -26,7 +26,7 @@ _THIN = 10.0
 # In normal scores under the law of the distances: a row is ordinary below the first. Below the
 # second, or if the law covers it, it is too, unless it is aligned with the other distant rows.
 # Without the second, skewed tables lose rows; without the first, a cluster comes back row by row.
-_ORDINARY, _RARE = 2.0, 3.6
+_ORDINARY, _RARE = 2.0, 4.2
 _FIRST_RETURN = 3.0  # times the core's largest distance
 _STRADDLES = 0.05  # of the rows: a subset with more in a second mode spans two
 # A tied column's step counts as half a deviation, so that a rare level is no outlier. The column
