@@ -9,6 +9,8 @@ from scipy.signal import lfilter
 from sklearn.covariance import ledoit_wolf
 
 import gcvx
+from gcvx._base.autodiff import precise
+from gcvx._base.summary import Summary
 from gcvx.sklearn import OutlierDetector, RobustCovariance
 
 from .helpers import distance, shape_distance, shared_file
@@ -193,3 +195,45 @@ def test_held_out_distances_are_those_of_fits_without_each_row(n, q):
     refits = [gcvx.estimate(np.delete(x, i, 0)).mahalanobis(x[i]) for i in range(n)]
     logs = np.log(found / np.array(refits))
     assert abs(logs.mean()) < 0.1 and logs.std() < 0.15
+
+
+def test_the_rank_of_a_long_table_needs_no_square_array():
+    x = rows(0, 100_000, 2) @ np.array([[1, 0, 1], [0, 1, 1]])
+    # With rank r, the bound is q (q / r - 1).
+    assert gcvx.min_alpha(x, penalty=gcvx.penalties.LogSphericity()) == pytest.approx(1.5)
+
+
+@pytest.mark.parametrize("n, q, share", [(40, 20, 0.3), (60, 10, 0.2), (100, 5, 0.17)])
+def test_zeros_for_none_in_a_small_table(n, q, share):
+    rng, found = np.random.default_rng(0), []
+    for _ in range(4):
+        x = np.where(rng.random((n, q)) < share, 0, rng.normal(100, 5, (n, q)))
+        ratios = np.diag(gcvx.estimate(x).covariance) / x.var(axis=0)
+        found.append([np.mean(flags(x)), np.median(ratios)])
+    flagged, ratio = np.mean(found, axis=0)
+    assert flagged < 0.08 and 0.8 < ratio < 1.25
+
+
+@pytest.mark.parametrize("fill", [1e20, 9.97e36, 1e300])
+@pytest.mark.parametrize("count", [3, 8])
+def test_the_size_of_a_fill_value_does_not_matter_without_trimming(fill, count):
+    x, y = rows(0, 100), rows(0, 100)
+    x[:count, 1], y[:count, 1] = fill, 1e6
+    assert distance(gcvx.estimate(x).covariance, gcvx.estimate(y).covariance) < 0.01
+
+
+def test_a_very_common_row_makes_no_bad_cells():
+    for x in map(rows, range(6)):
+        assert not np.any(
+            gcvx.estimate(x[np.maximum(np.arange(300), 110) - 110], cells=True).bad_cells
+        )
+
+
+def test_jax_finds_the_levels_that_numpy_does():
+    rng, found = np.random.default_rng(0), jax.jit(precise(Summary.of))
+    for rows_at_level in (), np.arange(0, 120, 10), np.arange(12), rng.permutation(120)[:12]:
+        x, cells = 50 + rows(0, 128, 2), 1.0 * (np.arange(128) < 120)[:, None]
+        x[list(rows_at_level), 0] = 0
+        own = Summary.of(x, cells)
+        assert own.tied.tolist() == [len(rows_at_level) > 0, False]
+        np.testing.assert_allclose(found(x, cells).scales, own.scales)

@@ -114,3 +114,11 @@ def solve(a: Array, b: Array) -> Array:
 
 def qr(a: Array) -> Any:
     return np.linalg.qr(a) if namespace(a) is np else lapack.qr(a)
+
+
+def singular_values(tall: Array) -> Array:
+    """In descending order."""
+    if namespace(tall) is np:
+        return np.linalg.svd(tall, compute_uv=False)
+    # The triangular factor has them, at a fraction of the cost.
+    return lapack.singular_values(lapack.qr_upper(jax.lax.stop_gradient(tall)))

@@ -6,6 +6,7 @@ Values that differ by rounding alone count as equal. It works in NumPy and in JA
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from . import arrays, linalg
@@ -14,7 +15,7 @@ from .quantiles import median, quantiles
 from .trees import frozen
 
 # A value is a common level, and so no outlier, if it has this share of the weight. In a continuous
-# column it needs so many rows more, or a rarer error code would often pass for one by chance.
+# column any value but 0 needs so many rows more, or a rarer error code would often pass by chance.
 _COMMON, _MARGIN = 0.1, 5
 # Beyond this share of one value the median deviation says little of a column's variance.
 _TIED = 0.4
@@ -24,8 +25,6 @@ STALE = 2 / 3 + 1e-5
 # A tied cell beyond this many usual steps from the mode is clipped to the farthest that is not. The
 # margin keeps rounding from deciding for whole numbers.
 USUAL_STEPS = 8 + 1e-5
-# Singular values below this, relatively, count as zero. It covers data that passed through float32.
-RANK_TOLERANCE = 3e-6
 # The relative error of a passage through float32, with a margin.
 SINGLE_ROUNDING = 2.4e-7
 
@@ -46,6 +45,11 @@ def log_variance_bound(n: Array) -> Array:
     return 1 + 3 / n**0.5
 
 
+def _keys(a: Array) -> Array:
+    """Real numbers that are equal where the values are."""
+    return frozen(a.real + 0.618 * a.imag if linalg.is_complex(a) else a)
+
+
 class Levels(NamedTuple):
     """The values that many of a column's cells may share."""
 
@@ -63,7 +67,35 @@ class Levels(NamedTuple):
         xp, cells = namespace(x, cells), frozen(cells)
         centre = median(x := linalg.masked(cells > 0, x), cells)
         offsets = linalg.masked(cells > 0, linalg.offsets_from(x, centre))
-        keys = frozen(offsets.real + 0.618 * offsets.imag if linalg.is_complex(x) else offsets)
+        keys = _keys(offsets)
+        nothing = xp.zeros((10, x.shape[1]), keys.dtype)
+        found = Levels(centre, offsets, keys, nothing, nothing, nothing, nothing)
+        if xp is np:
+            return found._searched(cells)
+        return arrays.branch(found._may_exist(cells), lambda: found._searched(cells), found)
+
+    def _tolerance(self, size: Array) -> Array:
+        return 1e-11 * size + max(1e-12, linalg.eps(self.keys)) * abs(frozen(self.centre))
+
+    def _may_exist(self, cells: Array) -> Array:
+        """A test that saves JAX the search: half of a level's cells have another within 20 rows."""
+        xp, keys, n = namespace(self.keys), self.keys, len(self.keys)
+        tolerances = 2 * (self._tolerance(abs(keys).max(0)) + SINGLE_ROUNDING * abs(keys))
+        # That holds for equal weights, with any zeros at the end.
+        used = cells > 0
+        is_uneven = (used[1:] & ~used[:-1]).any() | (used & (cells != cells.max())).any()
+        keys = xp.where(used, keys, xp.nan)
+        later = xp.pad(keys, ((0, 20), (0, 0)), constant_values=xp.nan)
+
+        def count(found: Array, lag: Array) -> Array:
+            return found + (abs(jax.lax.dynamic_slice_in_dim(later, lag, n) - keys) <= tolerances)
+
+        pairs = arrays.repeat(xp, count, xp.zeros_like(keys), np.arange(1, min(n, 21)))
+        enough = 20 * (pairs.sum(0) + 1) >= xp.maximum(used.sum(0), 21)
+        return is_uneven | (cells.max() > 1) | enough.any()
+
+    def _searched(self, cells: Array) -> "Levels":
+        xp, (centre, offsets, keys, *_) = namespace(self.keys), self
         third = 2.5 / xp.maximum((cells > 0).sum(0, dtype=cells.dtype).max(), 50)
         low, *found, high = quantiles(
             keys, cells, third, *np.arange(0.05, 1, 0.1).tolist(), 1 - third
@@ -75,7 +107,7 @@ class Levels(NamedTuple):
         # is that of a fill value, or if the middle cells all differ, by less than its last digit.
         size, steps = xp.maximum(abs(low), abs(high)), xp.diff(candidates, axis=0, prepend=-xp.inf)
         size = xp.where((size < 1e9) & ((steps == 0).any(0) | (steps[5] > 1e-16 * size)), size, 0)
-        tolerance = 1e-11 * size + max(1e-12, linalg.eps(keys)) * abs(frozen(centre))
+        tolerance = self._tolerance(size)
         offsets = linalg.masked(
             (abs(keys) > tolerance) | (keys == 0), offsets, offsets - frozen(offsets)
         )
@@ -123,8 +155,10 @@ class Summary(NamedTuple):
         offsets, shares, counts = levels.offsets, levels.shares, levels.counts
         deviations = median(modulus(offsets), cells) / gaussian_deviation(x)
         is_tie = (shares > _TIED + 1e-4) & (counts > 2)
+        is_zero = abs(levels.candidates + _keys(levels.centre)) <= levels.tolerances
+        needs_margin = ~is_tie.any(0) & ~is_zero
         # A level that far beyond the other cells is a fill value.
-        is_common = (shares * (counts - _MARGIN * ~is_tie.any(0)) > (_COMMON - 1e-4) * counts) & (
+        is_common = (shares * (counts - _MARGIN * needs_margin) > (_COMMON - 1e-4) * counts) & (
             counts > 2
         ) | is_tie
         is_common &= (abs(levels.candidates) < 1e6 * frozen(deviations)) | (deviations == 0)

@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._base.autodiff import precise
+from .._base.copies import first_copies
+from .._base.rank import numerical_rank
 from .._base.status import FitError, Status
+from .._base.summary import Levels
 from .._base.trees import cast
 from .._terms.function import FunctionTerm
 from .._terms.loss import Loss
@@ -97,20 +100,9 @@ def invalid_input(request: Request | None, one: Sample) -> str:
     return "A parameter of the loss or the penalty is out of range; see its docstring."
 
 
-def _commonest(values: np.ndarray, weights: np.ndarray) -> float:
-    """The share of the weight that the commonest value, or row, holds."""
-    groups = np.unique(values, axis=0, return_inverse=True)[1].ravel()
-    return float(np.bincount(groups, weights).max() / weights.sum())
-
-
-def numerical_rank(rows: np.ndarray) -> int:
-    """The rank, whatever the sizes of the rows and the units of the columns."""
-    scaled = rows.astype(np.result_type(rows, float))
-    for axis in (1, 0, 1):
-        peaks = np.abs(scaled).max(axis=axis, keepdims=True)
-        scaled = scaled / np.where(peaks > 0, peaks, 1)
-    values = np.linalg.svd(scaled, compute_uv=False)
-    return int(np.sum(values > 4 * np.sqrt(max(rows.shape)) * np.finfo(rows.dtype).eps * values[0]))
+def _commonest_row(x: np.ndarray, weights: np.ndarray) -> float:
+    """Its share of the weight."""
+    return float(np.bincount(first_copies(x, weights > 0), weights).max() / weights.sum())
 
 
 class _Facts:
@@ -122,7 +114,9 @@ class _Facts:
         self.x, self.weights = x, weights = one.x[self.given > 0], self.given[self.given > 0]
         (rows, self.q), known = x.shape, one.center is not None
         self.n, self.real = rows - held_out, np.finfo(x.dtype).dtype
-        self.spanned = numerical_rank(x - (one.center if known else x[np.abs(x).max(1).argmin()]))
+        self.spanned = int(
+            numerical_rank(x - (one.center if known else x[np.abs(x).max(1).argmin()]))
+        )
         free = max(min(self.spanned, self.n - (not known)), 0)
         self.structure = request.route.structure
         rank = self.structure._rank(jnp.asarray(free, self.real), self.q, np.iscomplexobj(x))
@@ -132,7 +126,7 @@ class _Facts:
         self.bound = float(alpha_bound(self.profile, self.penalty, rank, self.q))
         # The largest share of one row, in the fold that makes it largest.
         at = weights @ np.all(x == one.center, axis=1) / weights.sum() if known else None
-        self.equal = _commonest(x, weights) if at is None else at
+        self.equal = _commonest_row(x, weights) if at is None else at
         self.crowd = min(self.equal * rows / max(self.n, 1), 1) ** request.centring.variance_ratio
 
     def strong(self, penalty: Any) -> float:
@@ -215,7 +209,7 @@ def _no_solution(facts: _Facts, names: list[str] | None) -> Cause:
             f"alpha > {facts.bound:g} (`gcvx.min_alpha`)."
         )
         return Cause(text, facts.shrink)
-    shares = [_commonest(column, facts.weights) for column in x.T] if q <= 5000 and n > 2 else []
+    shares = Levels.of(x, facts.weights[:, None]).shares.max(axis=0).tolist() if n > 2 else []
     if tied := [j for j, share in enumerate(shares) if share > 0.5]:
         worst = [j for j in tied if shares[j] >= 1 - 1 / q] or [max(tied, key=shares.__getitem__)]
         text = (

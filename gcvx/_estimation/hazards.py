@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._base.copies import first_copies, is_coarse
 from .._base.quantiles import quantile
 from .._base.status import FitWarning, has_value
 from .._base.summary import STALE, Levels, Summary
@@ -37,12 +38,10 @@ def _of_item(index: tuple[int, ...]) -> str:
     return f" of item {index[0] if len(index) == 1 else index}" if index else ""
 
 
-def _by_chance(distinct: np.ndarray, sizes: np.ndarray) -> bool:
+def _by_chance(rows: np.ndarray, sizes: np.ndarray) -> bool:
     """Whether rows repeat because the values are coarse, with no row standing out."""
     *_, second, first = np.sort(np.append(sizes, 0))
-    values = 1 + np.sum(np.diff(np.sort(distinct, axis=0), axis=0) != 0, axis=0)
-    coarse = second > 1 and (distinct.shape[1] == 1 or np.all(values < len(distinct)))
-    return bool(coarse and first <= 4 * second + 4)
+    return bool(second > 1 and first <= 4 * second + 4 and is_coarse(rows, sizes > 0))
 
 
 def _matter(sizes: np.ndarray, q: int, copies: int) -> bool:
@@ -65,11 +64,11 @@ def warn_of_repeats(sample: Sample, copies: int = 3, advice: str = "") -> None:
         counts = counts & np.any(x != np.asarray(sample.center)[..., None, :], axis=-1)
     x = np.broadcast_to(x, (*counts.shape, x.shape[-1]))
     for index in np.ndindex(counts.shape[:-1]):
-        rows = np.ascontiguousarray(x[index][counts[index]] + 0.0)
-        keys = rows.view(np.dtype((np.void, rows.dtype.itemsize * rows.shape[1]))).ravel()
-        _, firsts, sizes = np.unique(keys, return_index=True, return_counts=True)
-        if _matter(sizes, rows.shape[1], copies) and not _by_chance(rows[firsts], sizes):
-            row = np.flatnonzero(counts[index])[firsts[sizes.argmax()]]
+        if len(rows := x[index][counts[index]]) < copies:
+            continue
+        sizes = np.bincount(first_copies(rows, np.ones(len(rows), bool)), minlength=len(rows))
+        if _matter(sizes, rows.shape[1], copies) and not _by_chance(rows, sizes):
+            row = np.flatnonzero(counts[index])[sizes.argmax()]
             return warn(
                 f"Row {row}{_of_item(index)} is repeated: it occurs {sizes.max()} times. Repeated "
                 "rows, such as holidays filled with zeros, pull the estimate their way. If they "

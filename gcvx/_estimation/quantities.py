@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float, Inexact
 
-from .._base import inputs, lapack, linalg
+from .._base import inputs
 from .._base.autodiff import precise
+from .._base.rank import numerical_rank
 from .._base.trees import cast, hold, is_concrete
 from .._run.stages import compiled
 from .._terms.data import Objective, Rows
@@ -60,14 +61,6 @@ def objective(
     return cast(term, rows.dtype)
 
 
-def balanced(x: Array) -> tuple[Array, Array]:
-    """Rows and columns scaled to like sizes, which keeps the rank; and the columns' divisors."""
-    x = linalg.ratio(x, jnp.max(jnp.abs(x), axis=-1, keepdims=True))
-    scales = jnp.sqrt(jnp.sum(linalg.abs2(x), axis=-2, keepdims=True))
-    x = linalg.ratio(x, scales)
-    return linalg.ratio(x, jnp.sqrt(jnp.sum(linalg.abs2(x), axis=-1, keepdims=True))), scales
-
-
 @compiled
 def _rank(x: Array, weights: Array, center: Array | None) -> Array:
     x, weights = jnp.broadcast_arrays(x, weights[..., None])
@@ -76,9 +69,7 @@ def _rank(x: Array, weights: Array, center: Array | None) -> Array:
         origin = jnp.take_along_axis(x, jnp.argmin(sizes, axis=-1)[..., None, None], axis=-2)
     else:
         origin = center[..., None, :]
-    values = lapack.singular_values(balanced(jnp.where(weights > 0, x - origin, 0))[0])
-    noise = 4 * max(x.shape[-2:]) ** 0.5 * linalg.eps(values) * values[..., :1]
-    return jnp.sum(values > noise, axis=-1).astype(values.dtype)
+    return numerical_rank(jnp.where(weights > 0, x - origin, 0)).astype(x.real.dtype)
 
 
 @precise

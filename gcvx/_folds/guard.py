@@ -12,10 +12,10 @@ from jax import Array
 
 from .._base import lapack, linalg
 from .._base.linalg import adjoint
-from .._base.summary import RANK_TOLERANCE, STALE, Levels
+from .._base.rank import RANK_TOLERANCE, balanced, numerical_rank
+from .._base.summary import STALE, Levels
 from .._base.trees import frozen, when
 from .._estimation.problem import Problem, nearest_row
-from .._estimation.quantities import balanced
 from .._routes.incomplete import Incomplete
 from .._run.stages import stage
 
@@ -88,12 +88,12 @@ def _sparse_columns(problem: Problem, tied: Array) -> Array:
     return ~enough[jnp.argsort(order)] & ~tied
 
 
-def _complete_rows(problem: Problem, columns: Array) -> tuple[Array, Array, Array]:
-    """Which rows have no gap but in `columns`; then those rows without them, by `balanced`."""
+def _complete_rows(problem: Problem, columns: Array) -> tuple[Array, Array]:
+    """Which rows have no gap but in `columns`; then those rows without them."""
     x, model = problem.rows, problem.model
     used = jnp.all((problem.cells > 0) | columns, axis=1) & (model.weights > 0)
     origin = x[nearest_row(x, used)] if model.centring.estimated else problem.origin
-    return used, *balanced(jnp.where(used[:, None] & ~columns, x - origin, 0))
+    return used, jnp.where(used[:, None] & ~columns, x - origin, 0)
 
 
 def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
@@ -102,11 +102,8 @@ def degeneracy(problem: Problem, labels: Array) -> Degeneracy:
     (n, q), known = problem.rows.shape, not problem.model.centring.estimated
     columns = _stale_columns(problem.rows, problem.cells)
     sparse = _sparse_columns(problem, columns)
-    used, rows, _ = _complete_rows(problem, columns | sparse)
-    # The triangular factor has the singular values, at a fraction of the cost.
-    small = lapack.qr_upper(rows if n >= q else adjoint(rows))
-    values = lapack.singular_values(small)
-    rank = jnp.sum(values > RANK_TOLERANCE * values[0])
+    used, rows = _complete_rows(problem, columns | sparse)
+    rank = numerical_rank(rows, RANK_TOLERANCE)
     counted = used & (jnp.any(rows != 0, axis=1) | (not known))
     distinct = jnp.sum(jnp.zeros(n, bool).at[labels].max(counted)) - (not known)
     tested = q - jnp.sum(columns | sparse)
@@ -143,7 +140,7 @@ def find_guard(problem: Problem, degenerate: Degeneracy) -> Guard:
     none: tuple[Any, Any] = nothing, nothing if has_gaps else None
 
     def by_span() -> tuple[Any, ...]:
-        _, rows, scales = _complete_rows(problem, ~tested)
+        rows, scales = balanced(_complete_rows(problem, ~tested)[1])
         right = lapack.svd(rows)[2]
         basis, redundant = right * (jnp.arange(len(right)) < rank)[:, None], None
         if has_gaps:

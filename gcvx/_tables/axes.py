@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.linalg import Array, abs2, namespace, ratio
-from .._base.summary import RANK_TOLERANCE
+from .._base.rank import RANK_TOLERANCE
 from .._base.trees import frozen
 from .columns import Table
 

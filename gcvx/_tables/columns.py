@@ -77,6 +77,16 @@ class Table(NamedTuple):
         more = variances if self.noise.ndim == 1 else namespace(variances).diag(variances)
         return self._replace(noise=self.noise + more)
 
+    def without_masses(self) -> "Table":
+        """With many equal rows as one, since they would make a subset of no variance."""
+        copies, shares = self.copies.without_masses(self.shares)
+        shares = shares / shares.sum()
+        merged, judges = copies.merged(shares), judges_of(self.order, shares)
+        size, multiples = 1 / (merged @ merged), copies.multiples(shares)
+        return self._replace(
+            copies=copies, shares=shares, multiples=multiples, size=size, judges=judges
+        )
+
     @property
     def folds(self) -> Folds:
         return Folds.of(self.copies, self.shares, self.autocorrelation_length)

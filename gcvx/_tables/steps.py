@@ -72,7 +72,7 @@ def found_cells(reading: Reading, x: Array, weights: Any, center: Any) -> Findin
         table = _table(reading, x, weights, center)
         if not (has_value(table.status) and table.size > 4):
             return Findings(none := np.zeros(x.shape, bool), none, np.ones(len(x)))
-        return bad_cells(table)
+        return bad_cells(table.without_masses())
 
     like = Findings(none := xp.zeros(x.shape, bool), none, xp.ones(len(x), x.real.dtype))
     return searched(search, (x, weights, center), like)

@@ -75,12 +75,11 @@ class _Rows(NamedTuple):
 
 def _standardised(table: Table) -> tuple[_Rows, Array]:
     """By the summary's scales; and the numbers of those rows, which alone may be trimmed."""
-    # Equal rows would make a subset of no variance. So a mass point counts as one row, and those at
-    # the origin are kept, and judge no others.
-    copies, shares = table.copies.without_masses(table.shares)
-    shares = shares * (np.any((table.u != 0) & table.seen, axis=1) | table.copies.is_coarse)
+    # Rows at the origin are kept, and judge no others.
+    table = table.without_masses()
+    shares = table.shares * (np.any((table.u != 0) & table.seen, axis=1) | table.copies.is_coarse)
     shares, used = shares / shares.sum(), table.order[shares[table.order] > 0]
-    table = table._replace(shares=shares, copies=copies)
+    table, copies = table._replace(shares=shares), table.copies
 
     columns = table.varies
     factors = 1 / np.maximum(table.deviations, table.steps / _STEP)[columns]

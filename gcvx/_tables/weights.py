@@ -6,10 +6,12 @@ import numpy as np
 
 from .._base import arrays, linalg
 from .._base.linalg import Array, namespace
+from .._base.quantiles import median
 from .axes import Subtable
 from .columns import Table
 
 _STEPS, _FEWEST_DF = 2, 2.0
+_GROSS = 1e4  # times the median squared distance
 
 
 class Weights(NamedTuple):
@@ -37,10 +39,12 @@ def t_weights(table: Table, distances: Array, dimensions: Array) -> tuple[Array,
     shares, half = linalg.ratio(shares, shares.sum()), field * d / 2
     # The offset keeps the rows near the centre from passing for heavy tails.
     relative = xp.where(shares > 0, distances / xp.maximum(table.dimensions, 1), 1)
-    typical = xp.exp(shares @ xp.log(relative + 1e-30))
-    logs = xp.log(relative / typical + 0.5 / half)
-    level = shares @ logs
-    excess = shares @ ((logs - level) ** 2 - 1 / (half + 1.5))
+    # Gross rows, such as those with a fill value, must not set the scale of the others.
+    capped = xp.minimum(relative, _GROSS * median(relative, shares))
+    typical = xp.exp(shares @ xp.log(capped + 1e-30))
+    logs, tame = (xp.log(s / typical + 0.5 / half) for s in (relative, capped))
+    level = shares @ tame
+    excess = shares @ ((tame - level) ** 2 - 1 / (half + 1.5))
     df = xp.maximum(2 / field / xp.maximum(excess, 1e-3), _FEWEST_DF)
     return xp.where(shares > 0, (df + d) / (df + d * xp.exp(logs - level)), 1), df, typical
 
