@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._base.summary import STALE, Levels
+from ._base.summary import STALE
 
 # So many zero returns in a row are a halt, or filler before a listing.
 _HALT = 10
@@ -15,10 +15,11 @@ def _trading_days(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def stale_assets(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """If all are stale, that is the nature of the market, and only constant ones count."""
-    cells = (weights * _trading_days(x, weights))[:, None] * ~np.isnan(x)
-    with np.errstate(all="ignore"):
-        levels = Levels.of(x, cells / max(cells.max(), 1e-300))
-    shares = np.where(levels.offsets.any(axis=0), levels.shares.max(axis=0), 1)
+    days, shares = _trading_days(x, weights), np.ones(x.shape[1])
+    for j, column in enumerate(x.T):
+        if (seen := days & ~np.isnan(column)).any():
+            totals = np.bincount(np.unique(column[seen], return_inverse=True)[1], weights[seen])
+            shares[j] = totals.max() / totals.sum()
     return shares > STALE if np.any(shares <= STALE) else shares == 1
 
 

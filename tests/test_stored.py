@@ -176,7 +176,8 @@ def test_stored_running_statistics_go_on_training(release, name):
     location, old = layer.statistics(state)
     x = stored.rows(25, 4, stored.RUNNING[name])
     centre, batch = layer.statistics(layer(x, stored.layer(name)[1])[1])
-    # Moved to the running location, the sixth batch has the share 0.1 / (1 - 0.9^6) of a geodesic.
+    # At the running location, the sixth batch has the share (1 - m) / (1 - m^6) of a geodesic.
     new = layer.statistics(layer(x + np.asarray(location - centre), state)[1])[1]
-    power = scipy.linalg.fractional_matrix_power(np.linalg.solve(old, batch), 0.1 / (1 - 0.9**6))
+    share = (1 - layer.momentum) / (1 - layer.momentum**6)
+    power = scipy.linalg.fractional_matrix_power(np.linalg.solve(old, batch), share)
     np.testing.assert_allclose(new, old @ power, atol=1e-3 if "float32" in name else 1e-6)

@@ -18,7 +18,12 @@ def varying_axes(array: Any) -> frozenset[Any]:
 
 
 def _typed(aval: Any, *, axes: frozenset[Any], before: frozenset[Any]) -> Any:
-    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+    # A callback's results come with no mesh in their types.
+    sharding = aval.sharding
+    if sharding.mesh.empty:
+        sharding = sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    typed = aval.manual_axis_type.update(varying=axes)
+    return aval.update(sharding=sharding, manual_axis_type=typed)
 
 
 def _retyped(array: Any, axes: frozenset[Any]) -> Any:
