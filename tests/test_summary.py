@@ -10,6 +10,7 @@ from sklearn.covariance import ledoit_wolf
 
 import gcvx
 from gcvx._base.autodiff import precise
+from gcvx._base.copies import is_coarse
 from gcvx._base.summary import Summary
 from gcvx.sklearn import OutlierDetector, RobustCovariance
 
@@ -103,11 +104,19 @@ def test_flags_do_not_depend_on_rounding_order_or_units(seed, kinds):
 
 @pytest.mark.slow
 def test_the_same_on_real_tables():
-    tables = np.load(shared_file("labelled.npz"))
+    with np.load(shared_file("labelled.npz")) as file:
+        tables = dict(file)
     for x in (tables[name].astype(float) for name in tables if f"{name}_outlier" in tables):
         expected = flags(x)
         for found in variants(x, np.random.default_rng(0)):
             assert np.mean(found != expected) <= 0.01
+
+
+def test_rounding_does_not_decide_whether_rows_tie_by_chance():
+    rng = np.random.default_rng(0)
+    x, distinct = rng.integers(1, 4, (200, 4)).astype(float), np.ones(200, bool)
+    assert is_coarse(x, distinct) and is_coarse(x + 1e-13 * rng.standard_normal(x.shape), distinct)
+    assert not is_coarse(1e9 + rng.standard_normal(x.shape), distinct)
 
 
 def test_a_copy_that_passed_through_float32_is_a_copy():

@@ -32,8 +32,11 @@ def is_coarse(x: Array, distinct: Array) -> Array:
     The commonest row's chance is about the product of the columns' shares nearest their medians.
     """
     xp, cells = namespace(x), distinct[:, None].astype(x.real.dtype)
-    sizes, m = abs(frozen(x - median(x, cells))), xp.maximum(cells.sum(), 1)
-    nearest = (cells * (sizes <= 1.0001 * xp.where(cells > 0, sizes, xp.inf).min(0))).sum(0)
+    middle, m = median(x := frozen(x), cells), xp.maximum(cells.sum(), 1)
+    sizes = abs(x - middle)
+    rounding = xp.minimum(SINGLE_ROUNDING * abs(middle), 1e-4 * (cells * sizes).sum(0) / m)
+    reach = 1.0001 * xp.where(cells > 0, sizes, xp.inf).min(0) + rounding
+    nearest = (cells * (sizes <= reach)).sum(0)
     return xp.log(m / xp.maximum(nearest, 1)).sum() < 1.5 * xp.log(m)
 
 

@@ -105,7 +105,8 @@ def _share_beyond(values: Array, reference: Array, shares: Array) -> Array:
     xp = namespace(values, reference)
     order = xp.argsort(reference := xp.where(shares > 0, reference, -1e9))
     reference, shares = reference[order], shares[order]
-    beyond = xp.cumsum(shares[::-1])[::-1][xp.searchsorted(reference, reference)]
+    # Scores that differ by rounding alone tie.
+    beyond = xp.cumsum(shares[::-1])[::-1][xp.searchsorted(reference, reference - 1e-9)]
     return xp.minimum(xp.interp(values, reference, beyond, right=0), 1)
 
 

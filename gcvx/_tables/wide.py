@@ -24,7 +24,8 @@ def filled_by_column(table: Table, missing: Array) -> Table:
     roots, gaps = xp.where(live, xp.sqrt(table.robust), 0), Gaps.of(missing.T)
     z, shares = xp.where(table.seen, table.u, 0).T * roots, table.varies / table.dimension
     counts, n = table.seen.sum(0, dtype=real), live.sum(dtype=real)
-    judges = judges_of(xp.argsort(linalg.abs2(z).sum(1)), shares)
+    # By fourth moments, since standardising has made the second ones equal.
+    judges = judges_of(xp.argsort((linalg.abs2(z) ** 2).sum(1)), shares)
     # An unknown centre adds a multiple of `roots` to each column.
     unknown = 0 if table.centred else xp.outer(roots, roots)
 
