@@ -20,6 +20,7 @@ from ._terms.frame import CholeskyFactor
 from ._terms.term import Scaled, Sum
 from ._validation.result import CrossValidation
 from .nn import ScatterPool, Whiten
+from .nn._parameters import with_running_target
 from .solvers._loop import History
 
 Reader = Callable[[str, bool], Any]
@@ -134,6 +135,7 @@ def encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> Any:
         start = value._start.settings
         parts |= {stored: getattr(start, stored) for stored in _START}
         parts |= {"alpha": "auto"} if start.by_rule else {}
+        parts |= {"running": True} if start.running else {}
         parts |= {} if start.structure is None else {"structure": start.structure}
         parts |= {f"{learnt}_offset": offset for learnt, offset in sorted(value.offsets.items())}
     return {"kind": kind} | {key: encode(v, f"{name}.{key}", arrays) for key, v in parts.items()}
@@ -170,7 +172,8 @@ def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]
         for name, part in node.items()
         if name.endswith("_offset")
     }
-    return replaced(cls(**start, **options, learn=tuple(offsets)), offsets=offsets)
+    layer = replaced(cls(**start, **options, learn=tuple(offsets)), offsets=offsets)
+    return with_running_target(layer) if node.get("running") else layer
 
 
 def _diagonal_shape(scatter: Any) -> tuple[int, ...]:

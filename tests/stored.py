@@ -131,6 +131,9 @@ def fitted(model, data):
 
 RUNNING = {"running": np.float64, "running-float32": np.float32, "running-complex": np.complex128}
 RUNNING["running-default"] = np.float64
+# The defaults up to f7cfd47, which a template for Equinox's leaves must name.
+CENTRE = {"center": "spatial_median"}
+EARLIER = CENTRE | {"penalty": penalties.Sphericity("auto")}
 
 
 def layer(name):
@@ -138,16 +141,17 @@ def layer(name):
     if name in RUNNING:
         build = eqx.nn.make_with_state(nn.RunningWhiten)
         if name == "running-default":
-            return build(4, dtype=np.float64)
-        return build(4, T, SPHERICITY, "auto", momentum=0.9, dtype=RUNNING[name])
+            return build(4, dtype=np.float64, **EARLIER)
+        return build(4, T, SPHERICITY, "auto", momentum=0.9, dtype=RUNNING[name], **CENTRE)
     if name.endswith("-default"):
-        return nn.Whiten() if name == "whiten-default" else nn.ScatterPool()
+        return (nn.Whiten if name == "whiten-default" else nn.ScatterPool)(**EARLIER)
     if name == "whiten":
-        return nn.Whiten(TYLER, SPHERICITY, "auto")
+        return nn.Whiten(TYLER, SPHERICITY, "auto", **CENTRE)
     if name == "pool-structure":
-        return nn.ScatterPool(T, SPHERICITY, "auto", "sqrt", structure=STRUCTURES["kronecker"])
+        structure = STRUCTURES["kronecker"]
+        return nn.ScatterPool(T, SPHERICITY, "auto", "sqrt", structure=structure, **CENTRE)
     target = penalties.Sphericity(np.arange(1.0, 5))
-    return nn.ScatterPool(T, target, 2.0, scale="shape", learn=("alpha", "df", "target"))
+    return nn.ScatterPool(T, target, 2.0, scale="shape", learn=("alpha", "df", "target"), **CENTRE)
 
 
 LAYERS = ("pool", "pool-structure", "whiten", "pool-default", "whiten-default", *RUNNING)

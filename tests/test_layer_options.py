@@ -1,5 +1,7 @@
 """The rule for alpha, soft weights and structures in layers; `RunningWhiten`."""
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -21,17 +23,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
 slow = pytest.mark.slow
 T = StudentT(4.0)
 X = sample(0, 20, 4)
+fit_as_layers = functools.partial(gcvx.fit, center="soft_median")
 
 
 @slow
-def test_the_defaults_are_right_in_any_units():
-    x = np.random.default_rng(0).standard_normal((400, 4))
-    units = np.array([1e-4, 1e-1, 1e2, 1e4])
-    rows = (x * units).astype(np.float32)
-    assert_allclose(np.diag(ScatterPool()(rows)), np.log(np.var(rows, axis=0)), atol=0.2)
-    layer, state = eqx.nn.make_with_state(RunningWhiten)(4)
+@pytest.mark.parametrize(
+    ("units", "options"),
+    [([1, 10, 100, 1000], {}), ([1e-4, 1e-1, 1e2, 1e4], {"penalty": Sphericity("auto")})],
+)
+def test_the_defaults_follow_units_over_three_decades_and_auto_over_any(units, options):
+    rows = (np.random.default_rng(0).standard_normal((400, 4)) * units).astype(np.float32)
+    assert_allclose(np.diag(ScatterPool(**options)(rows)), np.log(np.var(rows, axis=0)), atol=0.2)
+    layer, state = eqx.nn.make_with_state(RunningWhiten)(4, **options)
     trained, state = layer(rows, state)
-    for white in Whiten()(rows), trained, layer(rows, state, inference=True)[0]:
+    for white in Whiten(**options)(rows), trained, layer(rows, state, inference=True)[0]:
         assert_allclose(np.cov(white.T), np.eye(4), atol=0.2)
 
 
@@ -50,7 +55,7 @@ def test_the_defaults_fit_degenerate_items_with_a_gradient(kind):
 
 def test_the_default_layer_is_saved(tmp_path):
     gcvx.save(tmp_path / "pool.gcvx", ScatterPool())
-    expected = ScatterPool(T, Sphericity("auto"), "auto")
+    expected = ScatterPool(T, Sphericity("soft"), "auto", center="soft_median")
     assert eqx.tree_equal(gcvx.load(tmp_path / "pool.gcvx"), expected)
 
 
@@ -68,7 +73,7 @@ def test_auto_follows_each_items_rows_and_weights():
     assert_allclose(found[3], found[2], rtol=1e-7)
     for k, n in enumerate([20, 9, soft.sum() ** 2 / np.sum(soft**2)]):
         alpha = 2 * 1.5 * 4**2 / (n - 1)
-        expected = gcvx.fit(X, T, Sphericity(), alpha, weights=weights[k] * mask[k]).covariance
+        expected = fit_as_layers(X, T, Sphericity(), alpha, weights=weights[k] * mask[k]).covariance
         assert_allclose(found[k], expected, rtol=1e-6)
 
 
@@ -105,7 +110,7 @@ def test_gradients_in_attention_and_offsets_match_finite_differences(layer):
 def test_a_structured_pool_is_the_structured_fit_at_a_smaller_alpha():
     pool = ScatterPool(T, Sphericity(), "auto", "matrix", structure=Kronecker(2, 2))
     # The structure has 5 of the 10 parameters.
-    expected = gcvx.fit(X, T, Sphericity(), 0.5 * 1.5 * 4**2 / 19, structure=Kronecker(2, 2))
+    expected = fit_as_layers(X, T, Sphericity(), 0.5 * 1.5 * 4**2 / 19, structure=Kronecker(2, 2))
     assert_allclose(pool(X), expected.covariance, rtol=1e-6)
 
 
@@ -115,7 +120,7 @@ def test_auto_converges_on_short_windows_of_eeg():
     starts = np.append(np.arange(0, len(rows) - 32, 5), 458)
     # The last window's spatial median is one of its rows.
     mask = np.arange(32) < np.append(8 + np.arange(len(starts) - 1) % 25, 9)[:, None]
-    pool = ScatterPool(T, Sphericity(), "auto")
+    pool = ScatterPool(T, Sphericity(), "auto", center="spatial_median")
     output, status = pool.with_status(rows[starts[:, None] + np.arange(32)], mask)
     assert output.dtype == np.float32 and not status.any()
 
@@ -140,7 +145,7 @@ def trained():
 def test_running_statistics_move_along_a_geodesic():
     layer, state = running()
     batches = X, 3 * X[::-1] ** 2
-    fits = [gcvx.fit(batch, T, Sphericity(), 1.0) for batch in batches]
+    fits = [fit_as_layers(batch, T, Sphericity(), 1.0) for batch in batches]
     for batch, fit in zip(batches, fits, strict=True):
         output, state = layer(batch - fit.location[None] + 7, state)
         assert_allclose(output, fit.whiten(batch), atol=1e-6)
@@ -154,7 +159,7 @@ def test_running_statistics_move_along_a_geodesic():
 def test_batches_that_differ_in_location_meet_at_the_top_of_a_half_circle():
     """Geodesics of the hyperbolic plane of (location / sqrt(q), deviation) are half circles."""
     layer, state = running(momentum=1 - 1e-9)
-    fit, shift = gcvx.fit(X, T, Sphericity(), 1.0), np.array([9.0, -3, 0, 5])
+    fit, shift = fit_as_layers(X, T, Sphericity(), 1.0), np.array([9.0, -3, 0, 5])
     location, covariance = layer.statistics(layer(X + shift, layer(X, state)[1])[1])
     squared = shift @ np.linalg.solve(fit.covariance, shift) / 4
     assert_allclose(location, fit.location + shift / 2, rtol=1e-6)
@@ -205,6 +210,50 @@ def test_running_statistics_follow_a_change_that_lasts(wild):
     assert_allclose(moments, 1, atol=0.15)
 
 
+def _trained_by_default(draw, steps, q):
+    layer, state = eqx.nn.make_with_state(RunningWhiten)(q, dtype=np.float32)
+
+    def step(state, rows):
+        white, state, status = layer.with_status(rows, state)
+        return state, (white, status)
+
+    batches = np.stack([draw(k) for k in range(steps)]).astype(np.float32)
+    state, (white, status) = jax.lax.scan(step, state, batches)
+    assert not status.any()
+    return layer, state, white
+
+
+def test_small_batches_add_up_to_an_unshrunken_covariance():
+    rng, root = np.random.default_rng(0), np.linalg.cholesky(0.8 ** abs(np.r_[:8] - np.c_[:8]))
+    layer, state, _ = _trained_by_default(lambda _: normal(rng, (16, 8)) @ root.T, 1000, 8)
+    ratios = scipy.linalg.eigvalsh(root @ root.T, layer.statistics(state)[1])
+    assert 0.7 < ratios[0] < ratios[-1] < 1.3 * ratios[0] < 1.3
+
+
+@slow
+def test_running_statistics_survive_dependent_features_and_one_that_wakes():
+    rng = np.random.default_rng(0)
+
+    def draw(step):
+        x = normal(rng, (256, 6))
+        x[:, :3] -= x[:, :3].mean(1, keepdims=True)
+        return x * [1, 1, 1, 1, 0, step >= 600]
+
+    white = _trained_by_default(draw, 601, 6)[2]
+    variances = np.var(white[-1], axis=0)
+    assert_allclose(variances / variances[3], [2 / 3] * 3 + [1, 0, 1], atol=0.15)
+    assert 1 < variances[3] < 6 / 4  # the calibration is for full rank
+
+
+def test_the_running_target_is_saved_and_an_earlier_penalty_is_kept(tmp_path):
+    build = eqx.nn.make_with_state(RunningWhiten)
+    models = build(4), build(4, penalty=Sphericity("soft"))
+    assert not eqx.tree_equal(models[0][0].whiten, models[1][0].whiten)
+    for model, like in (models, models[::-1]):
+        gcvx.save(tmp_path / "model", model)
+        assert eqx.tree_equal(gcvx.load(tmp_path / "model", like=like)[0].whiten, model[0].whiten)
+
+
 def test_inference_ignores_the_batch_and_survives_saving(trained, tmp_path):
     layer, state = eqx.nn.inference_mode(trained[0]), trained[1]
     expected = whitened(X, *layer.statistics(state))
@@ -243,7 +292,7 @@ def test_a_named_axis_pools_the_batch_with_its_gradient(is_complex):
         return jax.value_and_grad(value, has_aux=True)(t)
 
     (value, covariance), slope = along(0.0, state)
-    fit = gcvx.fit(x, T, Sphericity(), 1.0)
+    fit = fit_as_layers(x, T, Sphericity(), 1.0)
     assert_allclose(covariance, fit.covariance, rtol=1e-6)
     assert_allclose(value, np.vdot(probe, fit.whiten(x)).real, rtol=1e-6)
     assert_allclose(slope, (along(1e-4, state)[0][0] - along(-1e-4, state)[0][0]) / 2e-4, rtol=1e-4)

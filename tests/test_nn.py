@@ -1,3 +1,4 @@
+import functools
 import pickle
 import re
 
@@ -12,10 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import gcvx
 from gcvx import Status
-from gcvx.losses import Custom, StudentT, Tyler
+from gcvx.losses import Custom, Gaussian, StudentT, Tyler
 from gcvx.nn import ScatterPool, Whiten
 from gcvx.nn._finite import finite_derivative
 from gcvx.penalties import KL, Geodesic, Sphericity
+from gcvx.structures import Circulant, Kronecker
 
 from .helpers import normal, sample
 
@@ -23,6 +25,7 @@ slow = pytest.mark.slow
 N, Q = 16, 32
 POOL = ScatterPool(StudentT(4.0), Sphericity(np.ones(Q)), 200.0)
 EVERYTHING = ("alpha", "df", "target")
+fit_as_layers = functools.partial(gcvx.fit, center="soft_median")
 
 
 def relu_rows(seed, *shape):
@@ -171,12 +174,24 @@ AUTO = ScatterPool(StudentT(4.0), Sphericity(), "auto")
     [
         (AUTO, 64, 8),
         pytest.param(AUTO, N, Q, marks=slow),
-        pytest.param(ScatterPool(AUTO.loss, Sphericity("auto"), "auto"), 24, 6, marks=slow),
         pytest.param(Whiten(Tyler(), Sphericity(), "auto"), N, Q, marks=slow),
         pytest.param(Whiten(StudentT(4.0), Sphericity(), "auto"), 200, 12, marks=slow),
         *(
             pytest.param(ScatterPool(AUTO.loss, Sphericity(), "auto", center=c), 12, 6, marks=slow)
-            for c in (0.0, "mean", "pairs")
+            for c in (0.0, "mean", "pairs", "spatial_median")
+        ),
+        *(
+            pytest.param(layer, n, q, marks=slow)
+            for layer, n, q in [
+                (ScatterPool(penalty=Sphericity("auto"), center="spatial_median"), 24, 6),
+                (ScatterPool(), 100, 64),
+                (ScatterPool(), N, Q),
+                (Whiten(), 64, 8),
+                (ScatterPool(Gaussian()), 64, 8),
+                (ScatterPool(center="pairs"), 260, 4),
+                (ScatterPool(structure=Kronecker(2, 4)), 24, 8),
+                (ScatterPool(structure=Circulant()), 24, 8),
+            ]
         ),
     ],
 )
@@ -195,30 +210,32 @@ def test_with_auto_no_finite_item_fails_at_any_scale(layer, n, q):
 
 
 @pytest.mark.filterwarnings("ignore::gcvx.FitWarning")
-def test_alpha_rises_only_as_far_as_the_precision_needs():
+def test_the_floor_bounds_the_condition_number_and_spares_other_items():
     names, x, mask = degenerate_items(64, 8)
     # Beside ordinary rows, some whose squares overflow.
     x[names.index("outlier")] = x[-1] * np.where(np.arange(64)[:, None] < 2, 1e15, 1e-15)
     output = dict(zip(names, probe(AUTO, x, mask)[0], strict=True))
     for name in ("1 live features", "2 live features", "line", "one-hot"):
-        assert 2e4 < np.exp(np.ptp(np.linalg.eigvalsh(output[name]))) < 1.1e5, name
+        assert 2e4 < np.exp(np.ptp(np.linalg.eigvalsh(output[name]))) < 4.1e5, name
     for name in ("4 live features", "7 live features", "units", "outlier"):
         rows = x[names.index(name)].astype(float)
-        covariance = gcvx.fit(rows, AUTO.loss, Sphericity(), 1.5 * 8**2 / 63).covariance
+        covariance = fit_as_layers(rows, AUTO.loss, Sphericity(), 1.5 * 8**2 / 63).covariance
         values, vectors = np.linalg.eigh(covariance)
-        assert_allclose(output[name], vectors * np.log(values) @ vectors.T, atol=2e-3, err_msg=name)
+        # The floor adds 2.5e-6 of the trace, to first order, to the weighted scatter.
+        error = np.abs(output[name] - vectors * np.log(values) @ vectors.T).max()
+        assert error < 2e-3 + 2.5e-6 * values.sum() / values[0], name
 
 
 @slow
 @pytest.mark.parametrize(("n", "q"), [(64, 20), (N, Q)])
-def test_gradients_at_a_raised_alpha_and_of_two_rows_match_finite_differences(n, q):
+def test_gradients_at_the_floor_and_of_two_rows_match_finite_differences(n, q):
     rng = np.random.default_rng(0)
     live = np.arange(q) < np.array([2, q])[:, None, None]
     x, direction = rng.standard_normal((2, 2, n, q)) * live
     mask = np.arange(n) < np.array([[n], [2]])
     output, status, _, of_x = probe(AUTO, x, mask)
     # The rule alone would give the first item a condition number beyond float64.
-    assert not status.any() and 1e10 < np.exp(np.ptp(np.linalg.eigvalsh(output[0]))) < 1.1e11
+    assert not status.any() and 1e9 < np.exp(np.ptp(np.linalg.eigvalsh(output[0]))) < 4.1e11
     above, below = (probe(AUTO, x + h * direction, mask)[0] for h in (1e-3, -1e-3))
     for k in range(2):
         expected = projection(above[k] - below[k]) / 2e-3
@@ -231,7 +248,7 @@ def test_the_log_of_any_size_of_input_and_of_padded_input_is_right():
     for name, power in (("tiny", -100), ("huge", 100)):
         assert_allclose(output[name], output["plain"] + power * np.log(4) * np.eye(Q), atol=1e-4)
     with pytest.warns(gcvx.FitWarning, match="Constant in most rows: column 29"):
-        short = gcvx.fit(x[0, :12].astype(float), POOL.loss, POOL.penalty, 200.0)
+        short = fit_as_layers(x[0, :12].astype(float), POOL.loss, POOL.penalty, 200.0)
     assert_allclose(output["padded"], scipy.linalg.logm(np.asarray(short.covariance)), atol=1e-3)
 
 
@@ -265,7 +282,7 @@ def test_outputs_match_scipy(output, scale, is_complex):
 @pytest.mark.parametrize(("output", "function"), [("log", np.log), ("sqrt", np.sqrt)])
 def test_a_target_from_the_data_keeps_small_units_in_float32(output, function):
     x, arguments = sample(0, 40, 4) * [1e-2, 1e2, 1, 1e-3], (AUTO.loss, Sphericity("auto"), "auto")
-    vectors, values, _ = np.linalg.svd(np.linalg.cholesky(gcvx.fit(x, *arguments).covariance))
+    vectors, values, _ = np.linalg.svd(np.linalg.cholesky(fit_as_layers(x, *arguments).covariance))
     found = ScatterPool(*arguments, output)(x.astype(np.float32))
     assert_allclose(found, vectors * function(values**2) @ vectors.T, rtol=1e-3, atol=1e-5)
 

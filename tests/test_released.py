@@ -57,7 +57,9 @@ def test_every_signature_accepts_what_it_did():
         for parameter in old or []:
             if parameter[2] is None:  # a required argument may gain a default
                 parameter[2] = next((p[2] for p in new if p[0] == parameter[0]), None)
-            # The two defaults that CHANGELOG.md lists as changed.
+            # The defaults that CHANGELOG.md lists as changed.
+            elif parameter[0] == "center" and name.startswith("gcvx.nn"):
+                parameter[2] = "'soft_median'"
             elif parameter[0] == "target" and name.startswith(("gcvx.sklearn", "gcvx.skfolio")):
                 parameter[2] = "'auto'"
             elif parameter[0] == "penalty" and parameter[2] == "Sphericity()":

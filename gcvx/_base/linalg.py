@@ -79,6 +79,11 @@ def diagonal(a: Array) -> Array:
     return jax.lax.slice_in_dim(a.real.reshape(*a.shape[:-2], q * q), 0, q * q, q + 1, -1)
 
 
+def all_finite(a: Array) -> Array:
+    """A sum compiles to fewer kernels than `all` does."""
+    return (a - a).sum() == 0
+
+
 def identity(like: Array) -> Array:
     return namespace(like).eye(like.shape[-1], dtype=like.dtype)
 

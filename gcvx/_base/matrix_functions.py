@@ -6,7 +6,7 @@ off-diagonal entries instead, which enter through second divided differences.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,8 @@ from jax import Array
 
 from . import graded, lapack
 from .autodiff import Push, attach, precise
-from .linalg import adjoint, diagonal, eps, from_spectrum, hermitian, identity
+from .linalg import adjoint, by_precision, diagonal, eps, from_spectrum, hermitian, identity
+from .trees import frozen, when
 
 
 class _Scalar(NamedTuple):
@@ -37,12 +38,18 @@ def sinhc(x: Array) -> Array:
 
 
 def _log_difference(a: Array, b: Array) -> Array:
-    return 1 / (jnp.sqrt(a) * jnp.sqrt(b) * sinhc((jnp.log(a) - jnp.log(b)) / 2))
+    """log(a / b) is 2 artanh(u), whose series serves where a is near b."""
+    u = (a - b) / (a + b)
+    near, series = jnp.abs(u) < 0.1, 0 * u
+    for k in range(15, 0, -2):
+        series = series * u * u + 2 / k
+    return jnp.where(near, series, jnp.log(a) - jnp.log(b)) / jnp.where(near, a + b, a - b)
 
 
 _EXP = _Scalar(jnp.exp, lambda a, b: jnp.exp((a + b) / 2) * sinhc((a - b) / 2), False)
 _LOG = _Scalar(jnp.log, _log_difference, True)
 _ROOT = _Scalar(jnp.sqrt, lambda a, b: 1 / (jnp.sqrt(a) + jnp.sqrt(b)), True)
+_INVERSE_ROOT = _Scalar(jax.lax.rsqrt, lambda a, b: -_ROOT.difference(a, b) / jnp.sqrt(a * b), True)
 
 
 def decompose(relative: bool, s: Array, values: Array, vectors: Array) -> tuple[Array, ...]:
@@ -66,14 +73,27 @@ def decompose(relative: bool, s: Array, values: Array, vectors: Array) -> tuple[
     return *attach((values, vectors, jnp.zeros_like(vectors)), s, tangent), close(values) & apart
 
 
+def _spectrum(s: Array, factor: Array | None) -> Sequence[Array]:
+    """Of a frozen S = B B^H. Where `eigh` would lose small eigenvalues, B has twice the range."""
+    found = lapack.eigh(s)
+    if factor is None:
+        return found
+
+    def by_factor() -> list[Array]:
+        vectors, values, _ = lapack.svd(factor)
+        return [values[::-1] ** 2, vectors[:, ::-1]]
+
+    return when(found[0][0] < by_precision(s, 1e-7, 2e-4) * found[0][-1], by_factor, list(found))
+
+
 @functools.partial(jax.jit, static_argnums=0)
 @precise
-def _apply(f: _Scalar, s: Array) -> tuple[Array, Array, Array]:
+def _apply(f: _Scalar, s: Array, factor: Array | None = None) -> tuple[Array, Array, Array]:
     """f(S), and without derivatives the eigenvalues and eigenvectors of S."""
 
     def tangent(_: Array, at: tuple[Array, Array, Array], push: Push) -> Array:
         values, vectors, left, _ = decompose(f.relative, *at)
-        a, b = jnp.broadcast_arrays(values[..., :, None], values[..., None, :])
+        a, b = values[..., :, None], values[..., None, :]
         # The relative step keeps 1 / a^2 from overflowing at extreme scales.
         unit = a if f.relative else jnp.ones_like(a)
         first, second = jax.jvp(lambda x: f.difference(x, b), (a,), (unit,))
@@ -81,7 +101,7 @@ def _apply(f: _Scalar, s: Array) -> tuple[Array, Array, Array]:
         inner = first * change + 2 * second * ((left / unit) @ change)
         return hermitian(vectors @ inner @ adjoint(vectors))
 
-    values, vectors = lapack.eigh(jax.lax.stop_gradient(s))
+    values, vectors = _spectrum(*frozen((s, factor)))
     found = hermitian(from_spectrum(vectors, f.value(values)))
     return attach(found, (s, values, vectors), tangent), values, vectors
 
@@ -106,14 +126,16 @@ def logarithm(s: Array) -> Array:
     return logarithm_and_spectrum(s)[0]
 
 
-def root_and_spectrum(s: Array) -> tuple[Array, Array]:
-    """The Hermitian root, and without derivatives a multiple of S's eigenvalues."""
-    found, values, _ = _apply(_ROOT, s / _unit(s))
-    return found * jnp.sqrt(_unit(s)), values
-
-
 def root(s: Array) -> Array:
-    return root_and_spectrum(s)[0]
+    return _apply(_ROOT, s / _unit(s))[0] * jnp.sqrt(_unit(s))
+
+
+def with_factor(name: str, s: Array, factor: Array) -> tuple[Array, Array]:
+    """The "log", "sqrt" or "rsqrt" of one S = B B^H, and whether rounding has spared it."""
+    f, unit = {"log": _LOG, "sqrt": _ROOT, "rsqrt": _INVERSE_ROOT}[name], _unit(s)
+    found, values, _ = _apply(f, s / unit, factor * jax.lax.rsqrt(unit))
+    found = found + jnp.log(unit) * identity(s) if f is _LOG else found * f.value(unit)
+    return found, values[0] > eps(s) ** 2 * values[-1]
 
 
 @jax.jit

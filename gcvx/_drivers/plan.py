@@ -24,6 +24,7 @@ from .._run.resources import Resources, check_room
 from .._terms.loss import Loss
 from .._terms.term import Term
 from .._terms.whitening import split_target
+from ..penalties import KL, Sphericity
 from ..solvers import FewRows, FixedPoint, Newton, Solver
 from ..solvers._coefficient_newton import RowNewton
 from ..solvers._fixed_point import Accelerated
@@ -35,9 +36,19 @@ MAX_EXACT_ROWS = 50_000
 ALPHAS = 18  # that the automatic search visits
 
 
-def general_solver(is_ridge: bool, loss: Loss) -> Solver:
-    """The fastest solver for a q x q factor."""
-    return Accelerated() if is_ridge and loss.concave else Newton()
+def general_solver(is_ridge: bool, loss: Loss, exists: bool = False) -> Solver:
+    """The fastest solver for a q x q factor. `exists` says that there is sure to be a minimiser."""
+    return Accelerated(exists) if is_ridge and loss.concave else Newton()
+
+
+def _converges(request: Request, n: int, q: int) -> bool:
+    """Whether fixed-point steps need no fallback on any problem that `Model.search` lets start.
+
+    A floor, or a positive multiple of these penalties, ensures a minimiser. But at a small alpha
+    the steps are slow if n is near q, and cross-validation visits many such alphas.
+    """
+    penalised = not request.may_be_unpenalised and isinstance(request.penalty, KL | Sphericity)
+    return request.floor > 0 or (penalised and request.validation is None and n >= 2 * q + 8)
 
 
 def _is_few(n: int, q: int, penalty: Term | None, solver: Solver | None) -> bool:
@@ -58,12 +69,13 @@ def _route(
             "`init`. Leave `solver` at None to use the fastest method that applies."
         )
     own = None if isinstance(solver, FewRows) else solver
+    usual = general_solver(ridge, loss, _converges(request, n, q))
     route: Route
     if request.gaps is not None:
         _check_gaps(request, solver)
         route = FactorRoute(solver or (FixedPoint() if ridge else Newton()))
     elif structure is not None:
-        route = structured_route(structure, q, x.dtype, penalty, solver, ridge and loss.concave)
+        route = structured_route(structure, q, x.dtype, penalty, solver, usual)
     elif few and ridge and centring.subtracted and own is None:
         route = WeightRoute()
     # Up to this size the full space costs little more, and is differentiable at any rank.
@@ -76,7 +88,7 @@ def _route(
             "With n < q, a built-in penalty and the default solver need no q x q array.",
             platform,
         )
-        route = FactorRoute(solver or general_solver(ridge, loss))
+        route = FactorRoute(solver or usual)
     if isinstance(centring, pairs.Pairs) and n > pairs.STORED_UP_TO:
         if structure is None and isinstance(route, FactorRoute):
             return (PairSpanRoute if route.fits_in_span else PairRoute)(route.solver)
@@ -92,7 +104,7 @@ def _check_gaps(request: Request, solver: Solver | None) -> None:
         'center="pairs"': not request.centring.subtracted,
         "history=True": request.limits.history,
         "solver=FewRows()": isinstance(solver, FewRows),
-        'a target "auto" or "diagonal" beside another': any(isinstance(t, str) for t in targets),
+        "a named target beside another": any(isinstance(t, str) for t in targets),
     }
     for name, holds in refused.items():
         if holds:
@@ -202,10 +214,12 @@ def make_request(
     has_gaps: bool = False,
     validation: Validation | None = None,
     any_rank: bool = False,
+    floor: float = 0.0,
 ) -> tuple[Request, int]:
     """Check the terms, and choose the routes and the number of rows to pad to.
 
-    `any_rank` says that derivatives must exist at linearly dependent rows.
+    `any_rank` says that derivatives must exist at linearly dependent rows. `floor` is that of
+    `Objective`, and needs `any_rank`.
     """
     x, alpha, (n, q) = sample.x, sample.alpha, sample.x.shape[-2:]
     loss, penalty = check_terms(loss, penalty, x, table)
@@ -220,6 +234,7 @@ def make_request(
     request = Request(
         loss, penalty, target, Route(), limits, centring, room, zero, validation, gaps=gaps
     )
+    request = replaced(request, floor=floor)
     few = structure is None and sample.init is None and _is_few(n, q, penalty, solver)
     route = _route(request, x, solver, structure, few, any_rank)
     request = replaced(

@@ -10,6 +10,7 @@ from .._base.trees import frozen
 from .joint import Joint
 from .model import Centring, Estimate
 from .pairs import Pairs
+from .soft_median import SoftMedian
 from .spatial_median import Nearby, SpatialMedian
 
 
@@ -47,7 +48,7 @@ class Mean(Centring):
         return Nearby(offsets, lambda shares: (shares @ offsets, True))
 
 
-CENTRES = {kind.name: kind() for kind in (SpatialMedian, Mean, Joint, Pairs)}
+CENTRES = {kind.name: kind() for kind in (SpatialMedian, SoftMedian, Mean, Joint, Pairs)}
 
 
 def centring_of(center: Any) -> Centring:

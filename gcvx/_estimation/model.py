@@ -115,7 +115,8 @@ class Centring:
         return Rows.of(offsets, weights, profile.scale_invariant)
 
     def objective(self, model: "Model", alpha: Array) -> Objective:
-        return Objective(model.rows, model.profile, model.penalty, alpha)
+        floors = model.rows.floors(model.floor)
+        return Objective(model.rows, model.profile, model.penalty, alpha, floors=floors)
 
     def caveat(self, n: int) -> str | None:
         """What the user should know of a fit to n rows."""
@@ -207,6 +208,7 @@ class Model(Node):
     centring: Centring = eqx.field(static=True)
     q: int = eqx.field(static=True)
     may_be_unpenalised: bool = eqx.field(static=True)  # whether alpha can be 0
+    floor: float = eqx.field(static=True)  # the e of `Objective`
 
     def at(self, centre: Array, weights: Array | None = None) -> "Model":
         """With another centre, and perhaps other weights."""
@@ -235,7 +237,9 @@ class Model(Node):
         if not self.profile.scale_invariant:
             off_centre -= jnp.sum(objective.rows.shares * objective.rows.at_centre)
         bound = existence.alpha_bound(self.profile, self.penalty, rank, self.q, off_centre)
-        none = (rank < 1) | (alpha <= bound * (1 + 4 * linalg.eps(bound)))
+        none = rank < 1
+        if not self.floor:
+            none |= alpha <= bound * (1 + 4 * linalg.eps(bound))
         none |= self.centring.rules_out(self, objective, cells)
         invalid = ~(self.valid & (alpha >= 0) & jnp.isfinite(alpha))
         return first_of((invalid, Status.INVALID_INPUT), (none, Status.NO_SOLUTION))

@@ -140,6 +140,7 @@ class ManyPairs(Pairs):
             * jnp.exp(-model.log_unit / 2),
             weights=weights * jax.lax.rsqrt(jnp.where(total > 0, total, 1)),
             offsets=None if n <= ALL_UP_TO else jnp.asarray(_offsets(n)),
+            floor=model.floor,
         )
 
     def count(self, n: int) -> int:

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 import chex
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -33,6 +34,7 @@ class Problem(Node):
     spanning: Array  # the rows that are used, less one that is the origin
     basis: Array | None
     log_levels: Array | None  # as in `Record`
+    by_column: bool = eqx.field(static=True)  # whether calibration takes a median over the columns
 
     @staticmethod
     def of(request: Request, sample: Sample) -> "Problem":
@@ -128,8 +130,7 @@ class Problem(Node):
             history = history._replace(
                 value=history.value + model.q * model.log_unit + self.target_logdet
             )
-        by_column = self.root is not None and self.root.is_diagonal
-        factor, held_out = calibrated(estimate, Columns(self.basis) if by_column else None)
+        factor, held_out = calibrated(estimate, Columns(self.basis) if self.by_column else None)
         calibration = factor - excess - math.log(model.centring.variance_ratio)
         return Fit(
             _scatter=scatter,
@@ -189,7 +190,7 @@ def _placed(
     """Check the values, whiten by the target, and locate the centre."""
     chex.assert_shape(x, (len(weights), None))
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
-    valid &= jnp.all(jnp.isfinite(x) | (weights == 0)[:, None])
+    valid &= linalg.all_finite(jnp.where((weights == 0)[:, None], 0, x))
     if center is not None:
         valid &= jnp.all(jnp.isfinite(center))
     weights = jnp.where(valid, jnp.where(weights > 0, weights, 0), 1)
@@ -248,5 +249,8 @@ def _posed(request: Request, placed: _Placed, center: Array | None) -> Problem:
         centring=request.centring,
         q=q,
         may_be_unpenalised=request.may_be_unpenalised,
+        floor=request.floor,
     )
-    return Problem(model, x, origin, root, spanning, None, log_levels)
+    is_soft = isinstance(request.target, str) and request.target == "soft"  # it is to stay smooth
+    by_column = root is not None and root.is_diagonal and not is_soft
+    return Problem(model, x, origin, root, spanning, None, log_levels, by_column)

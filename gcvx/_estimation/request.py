@@ -62,6 +62,7 @@ class Request(Node):
     validation: Any = None
     fits_at_once: int = eqx.field(static=True, default=4)  # one problem's memory, in fits
     gaps: Patterns | None = None  # where cells may be missing
+    floor: float = eqx.field(static=True, default=0.0)  # the e of `Objective`
 
     def item_bytes(self, x: Array) -> float:
         return self.fits_at_once * fit_bytes(

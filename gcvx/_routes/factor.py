@@ -1,5 +1,6 @@
 """A factor of S as the unknown: in full, or on the span of few rows."""
 
+import math
 from typing import Any
 
 import jax
@@ -25,7 +26,7 @@ def best_scale(objective: Objective, logs: Array, q: int, frame: Frame | None = 
     """The log of the factor by which to scale a start whose log distances are `logs`."""
     if objective.scale_invariant:
         return jnp.zeros((), logs.dtype)
-    penalty, start = objective.penalty, jnp.sum(objective.rows.live * logs) - jnp.log(1.0 * q)
+    penalty, start = objective.penalty, objective.rows.live @ logs - math.log(q)
 
     def slope(log_scale: Array, _: None) -> Array:
         total = q - jnp.sum(objective.weighted(objective.profile.psi, logs - log_scale))
@@ -71,6 +72,9 @@ class FactorRoute(Route):
         )
         lengths = rows.floored(linalg.abs2(rows.directions) @ scales**-2)
         logs = rows.log_lengths + jnp.log(lengths)
+        if objective.equivariant and objective.floors is not None:
+            # The steps correct the scale as well, and a floor keeps them from a wrong verdict.
+            return self.adopt(frame.scaled(rows.log_typical - math.log(q)))
         return self.adopt(frame.scaled(best_scale(objective, logs, q, frame)))
 
     def solve(

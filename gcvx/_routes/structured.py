@@ -21,7 +21,7 @@ from .._terms.frame import Frame
 from .._terms.kronecker import Factored, KroneckerFrame, partial_trace
 from .._terms.structure import Invariant, as_structure
 from .._terms.term import Term
-from ..solvers import FewRows, FixedPoint, Newton, Solver
+from ..solvers import FewRows, FixedPoint, Solver
 from ..solvers._alternating import Alternating
 from ..solvers._fixed_point import Accelerated
 from ..solvers._implicit import is_singular, minimiser
@@ -99,12 +99,9 @@ class KroneckerRoute(Route):
         frame: Any = minimiser(term, point)
         z = term.whitened(frame)
         grams = jnp.einsum("bna,bnc->nac", z, jnp.conj(z))
-        if objective.penalty is None:
-            lengths, logs = term.distances(z)
-        else:
-            # The response needs the Gram matrices, and XLA would whiten again for a second sum.
-            lengths = objective.rows.floored(jnp.sum(linalg.diagonal(grams), axis=1))
-            logs = objective.rows.log_lengths + jnp.log(lengths)
+        # The response needs the Gram matrices, and XLA would whiten again for a second sum.
+        squares = None if objective.penalty is None else jnp.sum(linalg.diagonal(grams), axis=1)
+        lengths, logs = term.distances(frame, z, squares)
         halves, small = frame.halves(), frame.smaller
         # The smaller factor's determinant settles the other's.
         own = Frame.from_factor(halves[small].factor).logdet
@@ -152,16 +149,16 @@ class KroneckerRoute(Route):
 
 
 def structured_route(
-    structure: Any, q: int, dtype: Any, penalty: Term | None, solver: Solver | None, fixes: bool
+    structure: Any, q: int, dtype: Any, penalty: Term | None, solver: Solver | None, usual: Solver
 ) -> Route:
-    """`fixes` says that fixed-point steps apply: the loss is concave, and any penalty a ridge."""
+    """`usual` is the fastest solver for a q x q factor."""
     as_structure(structure)._check(q, dtype.kind == "c")
     if isinstance(solver, FewRows):
         raise ValueError("FewRows cannot keep a structure. Leave `solver` at None.")
     if isinstance(structure, Invariant):
         needed, advice = 12.0 * q * q * dtype.itemsize, "`Kronecker` needs no q x q array."
         check_room(needed, f"A dense fit at q = {q:,}", advice)
-        return InvariantRoute(solver or (Accelerated() if fixes else Newton()), structure=structure)
+        return InvariantRoute(solver or usual, structure=structure)
     if isinstance(solver, FixedPoint):
         raise ValueError("With `Kronecker`, leave `solver` at None for fixed-point steps.")
     if penalty is not None and not penalty._is_spectral:
@@ -169,4 +166,5 @@ def structured_route(
             "`Kronecker` needs a penalty of the eigenvalues with at most one target: a built-in "
             "one, or one from `Term.from_spectrum`."
         )
-    return KroneckerRoute(solver or (Alternating() if fixes else Newton()), structure=structure)
+    usual = Alternating() if isinstance(usual, Accelerated) else usual
+    return KroneckerRoute(solver or usual, structure=structure)

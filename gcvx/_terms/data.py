@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -33,18 +34,13 @@ class Rows(Node):
         # The divisor is a constant to autodiff, so the directions carry the whole derivative.
         length = peak * jnp.sqrt(linalg.squared_lengths(fixed / peak[:, None]) + at_centre)
         weights = jnp.where(at_centre, 0, weights) if drop_centre else weights
-        rows = Rows(
-            centred / length[:, None],
-            2 * jnp.log(length),
-            at_centre,
-            linalg.ratio(weights, jnp.sum(weights)),
-        )
-        # A row at the centre is given a typical length, which `floored` multiplies by eps.
-        unit = jnp.where(at_centre, jnp.exp(-rows.log_typical / 2), 1)
-        logs = jnp.where(at_centre, rows.log_typical, rows.log_lengths)
-        if drop_centre:
-            return rows
-        return Rows(rows.directions * unit[:, None], logs, at_centre, rows.shares)
+        logs, shares = 2 * jnp.log(length), linalg.ratio(weights, jnp.sum(weights))
+        if not drop_centre:
+            # A row at the centre is given a typical length, which `floored` multiplies by eps.
+            typical = Rows(centred, logs, at_centre, shares).log_typical
+            logs = jnp.where(at_centre, typical, logs)
+            length = jnp.where(at_centre, jnp.exp(typical / 2), length)
+        return Rows(centred / length[:, None], logs, at_centre, shares)
 
     @property
     def live(self) -> Array:
@@ -56,6 +52,10 @@ class Rows(Node):
     def log_typical(self) -> Array:
         """The log of a typical squared length."""
         return jax.lax.stop_gradient(jnp.sum(self.live * self.log_lengths))
+
+    def floors(self, e: float) -> Array | None:
+        """e |u|^2 for each direction u, if e > 0. A row at the centre has its typical length."""
+        return e * (linalg.squared_lengths(self.directions) + self.at_centre) if e else None
 
     def floored(self, distances: Array) -> Array:
         """Squared distances of the directions, kept off zero so that their logarithm is smooth."""
@@ -73,12 +73,17 @@ class Ridge(NamedTuple):
 
 
 class Objective(Term):
-    """The mean of rho(x^H S^-1 x), plus log det S, plus alpha times the penalty."""
+    """The mean of rho(x^H S^-1 x), plus log det S, plus alpha times the penalty.
+
+    With `Rows.floors`, each x x^H stands for x x^H + e |x|^2 I. That keeps the objective convex. A
+    minimiser then exists for any rows, and its condition number is below about 1 / e.
+    """
 
     rows: Rows
     profile: Profile
     penalty: Term | None
     alpha: Any
+    floors: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
     def scale_invariant(self) -> bool:
@@ -113,6 +118,8 @@ class Objective(Term):
         """The whitened directions, their squared lengths, and log s_i."""
         z = self.rows.directions @ frame.whitener.T
         lengths = self.rows.floored(linalg.squared_lengths(z))
+        if self.floors is not None:
+            lengths += self.floors * jnp.sum(linalg.abs2(frame.whitener))
         return z, lengths, self.rows.log_lengths + jnp.log(lengths)
 
     def weighted(self, function: Callable[[Array], Array], logs: Array) -> Array:
@@ -124,17 +131,27 @@ class Objective(Term):
         return value if self.penalty is None else value + self.alpha * self.penalty._value(frame)
 
     def _expand(self, frame: Frame) -> Expansion:
-        z, lengths, logs = self.whitened(frame)
+        (z, lengths, logs), floors = self.whitened(frame), self.floors
         psi, psi_slope = (
             self.weighted(f, logs) for f in (self.profile.psi, self.profile.psi_slope)
         )
+        inverse = linalg.product(frame.whitener, linalg.adjoint(frame.whitener))  # I, whitened
+
+        def floored(matrix: Array, weights: Array) -> Array:
+            """With the floors' part of a weighted scatter. `hermitian` comes first, as XLA would
+            otherwise put the product and the sum in one slow kernel."""
+            return linalg.hermitian(matrix) + jnp.sum(weights * floors) * inverse
+
         scatter = linalg.outer_sum(z, psi / lengths)
+        scatter = scatter if floors is None else floored(scatter, psi / lengths)
         second = psi_slope - psi  # p_i s_i^2 rho''(s_i)
 
         def hvp(a: Array) -> Array:
-            along = linalg.quadratic(z, a) / lengths
-            of_weights = linalg.outer_sum(z, second * along / lengths)
-            return linalg.hermitian(linalg.product(a, scatter) + of_weights)
+            along = linalg.quadratic(z, a)
+            along = along if floors is None else along + floors * linalg.dot(inverse, a)
+            weights = second * (along / lengths) / lengths
+            found = linalg.product(a, scatter) + linalg.outer_sum(z, weights)
+            return linalg.hermitian(found) if floors is None else floored(found, weights)
 
         def restricted(u: Array) -> Array:
             squares = linalg.abs2(z @ jnp.conj(u)) / lengths[:, None]
@@ -144,7 +161,7 @@ class Objective(Term):
             value=jnp.sum(self.weighted(self.profile.rho, logs)) + frame.logdet,
             gradient=frame.unit - scatter,
             hvp=hvp,
-            closed_form=restricted,
+            closed_form=restricted if floors is None else None,
             stretch=jnp.sum(psi_slope),
             size=frame.unit_norm + linalg.norm(scatter),
             bend=scatter,

@@ -71,7 +71,7 @@ def chain(outer: Callable[[Scalars], Array], parts: Sequence[Expansion], frame: 
         diagonals = [linalg.quadratic(u.T, part.gradient) for part in parts]
         return sum(map(jnp.outer, diagonals, jax.vmap(bent)(diagonals)), first.restricted(u))
 
-    traces = [linalg.dot(part.gradient, frame.unit) for part in parts]
+    traces = [frame.along_unit(part.gradient) for part in parts]
     stretch = sum(map(jnp.multiply, traces, bent(traces)), first.stretch)
     return first._replace(value=value, hvp=hvp, closed_form=restricted, stretch=stretch)
 

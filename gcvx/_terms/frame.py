@@ -142,9 +142,12 @@ class Frame(Node):
     def _with(self, factor: Array, whitener: Array, logdet: Array) -> Any:
         return replaced(self, factor=factor, whitener=whitener, logdet=logdet)
 
+    def along_unit(self, generator: Array) -> Array:
+        """<I, A>, which is the generator's trace in the full space."""
+        return jnp.sum(linalg.diagonal(generator) * np.sqrt(self.counts))
+
     def traceless(self, generator: Array) -> Array:
-        unit = self.unit
-        return generator - linalg.dot(unit, generator) / self.q * unit
+        return generator - self.along_unit(generator) / self.q * self.unit
 
     def eigh(self, matrix: Array) -> Sequence[Array]:
         """An eigendecomposition that keeps the block structure."""

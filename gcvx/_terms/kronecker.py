@@ -123,6 +123,13 @@ def _penalty(penalty: Term, frame: KroneckerFrame) -> Expansion:
     return without_scale(found, frame) if penalty.scale_invariant else found
 
 
+def _whitened_identity(frame: KroneckerFrame) -> tuple[Array, list[Array]]:
+    """tr S^-1, and the two factors of W W^H, each scaled to trace 1."""
+    parts = [w @ linalg.adjoint(w) for w in split(frame.whitener, frame.sizes)]
+    first, second = (jnp.sum(linalg.diagonal(part)) for part in parts)
+    return first * second, [parts[0] / first, parts[1] / second]
+
+
 class Factored(Term):
     """An `Objective` with a penalty of the eigenvalues, at a `KroneckerFrame`."""
 
@@ -147,24 +154,31 @@ class Factored(Term):
         first, second = split(frame.whitener, self.sizes)
         return self.times(second, self.times(first, z, 0), 1)
 
-    def distances(self, z: Array) -> tuple[Array, Array]:
-        """The squared lengths of the whitened directions, and log s_i."""
-        lengths = self.objective.rows.floored(_by_row(linalg.abs2(z)))
-        return lengths, self.objective.rows.log_lengths + jnp.log(lengths)
+    def distances(self, frame: Any, z: Array, squares: Array | None = None) -> tuple[Array, Array]:
+        """The squared lengths of the whitened directions, and log s_i. `squares` are those of Z."""
+        objective = self.objective
+        lengths = objective.rows.floored(_by_row(linalg.abs2(z)) if squares is None else squares)
+        if objective.floors is not None:
+            lengths += objective.floors * _whitened_identity(frame)[0]
+        return lengths, objective.rows.log_lengths + jnp.log(lengths)
 
-    def scatter(self, z: Array, side: int) -> Array:
+    def scatter(self, frame: Any, z: Array, side: int) -> Array:
         """The partial trace of the weighted scatter of the whitened rows."""
-        lengths, logs = self.distances(z)
-        weights = self.objective.weighted(self.objective.profile.psi, logs) / lengths
-        return partial_trace(z * weights[:, None], z, side == smaller(self.sizes))
+        objective, (lengths, logs) = self.objective, self.distances(frame, z)
+        weights = objective.weighted(objective.profile.psi, logs) / lengths
+        found = partial_trace(z * weights[:, None], z, side == smaller(self.sizes))
+        if objective.floors is not None:
+            trace, shares = _whitened_identity(frame)
+            found += weights @ objective.floors * trace * shares[side]
+        return found
 
     def _expand(self, frame: Frame) -> Expansion:
         z = self.whitened(frame)
-        return self.expand_at(frame, z, {side: self.scatter(z, side) for side in (0, 1)})
+        return self.expand_at(frame, z, {side: self.scatter(frame, z, side) for side in (0, 1)})
 
     def expand_at(self, frame: Any, z: Array, scatters: dict[int, Array]) -> Expansion:
         """Given Z and `scatter` by side. For a side left out, G has only the right trace."""
-        objective, (lengths, logs) = self.objective, self.distances(z)
+        objective, (lengths, logs) = self.objective, self.distances(frame, z)
         profile = objective.profile
         psi, psi_slope = (objective.weighted(f, logs) for f in (profile.psi, profile.psi_slope))
         weights, second = (psi / lengths)[:, None], (psi_slope - psi) / lengths**2
@@ -175,8 +189,20 @@ class Factored(Term):
             left, right = split(frame.weigh(a, -0.5), self.sizes)
             moved = self.times(left, z, 0) + self.times(right, z, 1)
             along = _by_row(jnp.real(jnp.conj(z) * moved))
+            if objective.floors is not None:
+                trace, (p, r) = _whitened_identity(frame)
+                floors, means = (
+                    objective.floors * trace,
+                    (linalg.dot(p, left), linalg.dot(r, right)),
+                )
+                along += floors * sum(means)
             y = moved * weights + z * (second * along)[:, None]
             found = joined([partial_trace(y, z, side == frame.smaller) for side in (0, 1)])
+            if objective.floors is not None:
+                turned = joined([left @ p + means[1] * p, right @ r + means[0] * r])
+                found += floors @ weights[:, 0] * turned + floors @ (second * along) * joined(
+                    [p, r]
+                )
             return frame.weigh(linalg.hermitian(found), -0.5)
 
         scatter = frame.weigh(traces, -0.5)

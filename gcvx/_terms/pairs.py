@@ -8,6 +8,7 @@ That form cancels for nearly equal rows, whose differences are therefore taken o
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -37,18 +38,22 @@ class PairObjective(Objective):
     x: Array  # about their median, in the solver's unit
     weights: Array  # the share of a pair is the product of two
     offsets: Array | None  # the k of the pairs (i, i + k mod n), if not all are used
+    floor: float = eqx.field(static=True)  # the e of `Objective`
 
     @property
     def about_centre(self) -> Objective:
         """The same terms on the rows themselves, which have much the same scatter."""
         rows = Rows.of(self.x, self.weights, self.profile.scale_invariant)
-        return Objective(rows, self.profile, self.penalty, self.alpha)
+        return Objective(
+            rows, self.profile, self.penalty, self.alpha, floors=rows.floors(self.floor)
+        )
 
     def _directly(self, frame: Frame, a: Array | None, others: Array, shares: Array) -> Any:
         """For the differences x - `others`: the sums of `_by_gram`."""
         rows = Rows.of(linalg.offsets_from(self.x, others), shares, False)
         shares = jnp.where(rows.at_centre & self.profile.scale_invariant, 0, shares)
-        part = Objective(replaced(rows, shares=shares), self.profile, None, 0.0)._expand(frame)
+        rows, floors = replaced(rows, shares=shares), rows.floors(self.floor)
+        part = Objective(rows, self.profile, None, 0.0, floors=floors)._expand(frame)
         if a is None:
             return part.value - frame.logdet, part.stretch, part.bend
         return part.hvp(a) - linalg.hermitian(a @ part.bend)
@@ -58,9 +63,17 @@ class PairObjective(Objective):
 
         A pair counts half for each of its rows. Second come the rows that were left out.
         """
-        (n, _), profile = self.x.shape, self.profile
+        (n, q), profile = self.x.shape, self.profile
         z = self.x @ frame.whitener.T
-        turned = None if a is None else linalg.realified(z @ a.T)
+        turned = None if a is None else z @ a.T
+        if self.floor:
+            # It adds e tr(S^-1) |x|^2 to a distance, as q more coordinates would.
+            trace = jnp.sum(linalg.abs2(frame.whitener))
+            share = frame.whitener @ linalg.adjoint(frame.whitener) / trace
+            more = self.x * jnp.sqrt(self.floor * trace)
+            z = jnp.hstack([z, more])
+            turned = None if a is None else jnp.hstack([turned, more * linalg.dot(share, a)])
+        turned = None if a is None else linalg.realified(turned)
         real, places = linalg.realified(z), jnp.arange(n)
         width = min(n, max(16, Resources().width(4 * self.weights.nbytes)))
         blocks = jnp.arange(-(-n // width) * width).reshape(-1, width)
@@ -93,6 +106,8 @@ class PairObjective(Objective):
 
         (value, stretch, cross, sums), close = _summed(block, blocks)
         matrix = linalg.hermitian(cross + linalg.outer_sum(z, sums))
+        if self.floor:
+            matrix = matrix[:q, :q] + jnp.sum(linalg.diagonal(matrix)[q:]) * share
         return (value, stretch, matrix) if a is None else matrix, close.ravel()[:n]
 
     def _sums(self, frame: Frame, a: Array | None) -> Any:

@@ -52,9 +52,9 @@ class Spectral(Term):
         return replaced(self, target=jnp.where(usable, variances, jnp.nan))
 
     def _about(self, x: Array, weights: Array, center: Array) -> Term:
-        if not (isinstance(self.target, str) and self.target == "auto"):
+        if not (isinstance(self.target, str) and self.target != "diagonal"):
             return self
-        return replaced(self, target=target_of("auto", x, weights, center))
+        return replaced(self, target=target_of(self.target, x, weights, center))
 
     def _seen(self, frame: Frame) -> Frame:
         if isinstance(self.target, str):

@@ -124,7 +124,7 @@ def from_spectrum(
         scalar. Arrays that it closes over or holds can be differentiated through a fit.
     scale_invariant : bool
         Whether adding a constant to all log-eigenvalues leaves `f` unchanged.
-    target : None, "auto", "diagonal" or array
+    target : None, "auto", "soft", "diagonal" or array
         As for the built-in penalties: the eigenvalues are those of S whitened by it.
     """
     return SpectrumTerm(f, bool(scale_invariant), target)

@@ -1,4 +1,4 @@
-"""Checking a penalty's target, and the targets "diagonal" and "auto" that the rows determine."""
+"""Checking a penalty's target, and the named targets, which the rows determine."""
 
 import math
 from typing import Any
@@ -9,15 +9,18 @@ from jax import Array
 from .._base import lapack, linalg
 from .._base.autodiff import precise
 from .._base.quantiles import median
+from .._base.soft import soft_centre, within_reach
 from .._base.summary import Summary, log_variance_bound
 from .._base.trees import hold
 
 
 def as_target(target: Any) -> Any:
-    if target is None or (isinstance(target, str) and target in ("auto", "diagonal")):
+    if target is None or (isinstance(target, str) and target in ("auto", "soft", "diagonal")):
         return target
     if isinstance(target, str):
-        raise ValueError(f'`target` must be None, "auto", "diagonal" or an array, not {target!r}.')
+        raise ValueError(
+            f'`target` must be None, "auto", "soft", "diagonal" or an array, not {target!r}.'
+        )
     target = hold(target)
     if target.ndim not in (1, 2) or target.shape[0] != target.shape[-1]:
         raise ValueError(
@@ -66,12 +69,30 @@ def _auto(logs: Array, varies: Array, cells: Array) -> Array:
     return jnp.exp(jnp.where(constant, constant_log_variance(logs, varies, logs), logs))
 
 
-def from_data(name: str, x: Array, weights: Array, center: Array | None) -> tuple[Array, Array]:
+def _soft(x: Array, cells: Array, center: Array | None) -> Array:
+    """Near 1 for variances within a factor of about 4 of their mean, and following them beyond.
+
+    The floor bounds the derivatives with respect to a column that is nearly constant.
+    """
+    x = jnp.where(cells > 0, x if center is None else x - center, 0)
+    x = within_reach(x, jnp.max(cells, axis=1))[0]
+    centre, weights = soft_centre(x, cells, center is not None)
+    cells = cells * weights[:, None]
+    variances = linalg.column_sums(cells, linalg.abs2(x - centre)) + jnp.finfo(x.dtype).tiny ** 0.4
+    if cells.shape[1] > 1:
+        variances = linalg.ratio(variances, jnp.sum(cells, axis=0))
+    logs = jnp.log(variances / jnp.mean(variances) + 1e-6)
+    return jnp.exp(logs - 2 * jnp.tanh(logs / 2))
+
+
+def from_data(name: str, x: Array, weights: Array, center: Array | None) -> tuple[Array, Any]:
     """The diagonal target that `name` stands for. `weights` are of the rows, or of the cells.
 
-    Then the log variances of the tied columns, with -inf for the others.
+    Then the log variances of the tied columns, with -inf for the others. "soft" has none.
     """
     cells = jnp.asarray(weights).reshape(len(x), -1)
+    if name == "soft":
+        return _soft(x, cells, center), None
     summary = Summary.of(x, cells)
     scales = summary.scales_about(center if name == "auto" else None)
     varies = scales > 0

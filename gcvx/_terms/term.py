@@ -93,7 +93,7 @@ class Term(eqx.Module):
         return self._each(at, a) if factor is None else self._each(at, a, factor)
 
     def bind(self, x: ArrayLike, weights: ArrayLike | None = None) -> "Term":
-        """Replace each target "auto" or "diagonal" by the one that the rows `x` give."""
+        """Replace each named target, such as "auto", by the one that the rows `x` give."""
         return self._map(lambda part: part.bind(x, weights))
 
     def __add__(self, other: "Term") -> "Term":
@@ -198,7 +198,7 @@ class Term(eqx.Module):
         return self._map(lambda part: part._retargeted(target))
 
     def _about(self, x: Array, weights: Array, center: Array) -> "Term":
-        """With each target "auto" measured about a known centre, as the scatter is."""
+        """With each target "auto" or "soft" measured about a known centre, as the scatter is."""
         return self._map(lambda part: part._about(x, weights, center))
 
     def _aligned(self, columns: Any) -> "Term":

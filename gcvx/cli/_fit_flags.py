@@ -9,7 +9,7 @@ from gcvx._names import LOSS_CHOICES, PENALTIES, PENALTY_CHOICES, TARGETS
 from gcvx.cli._errors import quote
 from gcvx.cli._read_flags import add_read_arguments
 
-_CENTRES = ("spatial_median", "mean", "joint", "pairs")
+_CENTRES = ("spatial_median", "soft_median", "mean", "joint", "pairs")
 
 
 def _refuse(text: str, wanted: str) -> argparse.ArgumentTypeError:

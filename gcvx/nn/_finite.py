@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from .._base import linalg
 from .._base.autodiff import Push, attach
 
 
 def _all_or_nothing(_: Any, vector: Array) -> Array:
-    return jnp.where(jnp.all(jnp.isfinite(vector)), vector, 0)
+    return jnp.where(linalg.all_finite(vector), vector, 0)
 
 
 def _finite(tree: Any, _: Any, push: Push) -> Any:

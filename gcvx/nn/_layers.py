@@ -17,19 +17,24 @@ from .._base.status import Status, converged
 from .._base.trees import cast, replaced, when
 from .._estimation.diagnosis import lacks_structure
 from .._estimation.existence import alpha_bound
-from .._estimation.request import DEFAULT_PENALTY, check_data, real_array
+from .._estimation.members import covariance_of
+from .._estimation.request import check_data, real_array
 from .._estimation.result import Fit
+from .._estimation.scatter import Dense
 from .._run.batches import run
 from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
 from .._terms.term import Term
 from ..losses import StudentT
+from ..penalties import Sphericity
 from ._finite import finite_derivative
 from ._fitting import layer_fit
 from ._parameters import Fixed, Settings, check_settings, moved, zero_offsets
 
 # Not Tyler's loss, as in `fit`, so that "df" can be learnt.
 DEFAULT_LOSS = StudentT(4.0)
+# Unlike those of `fit`, these are smooth in the rows.
+DEFAULT_PENALTY, DEFAULT_CENTRE = Sphericity(target="soft"), "soft_median"
 # Variances within this factor of each other cost `eigh` under two digits.
 _UNEVEN = 64.0
 
@@ -92,6 +97,15 @@ class Layer(eqx.Module):
     def _settings(self) -> Settings:
         return moved(self._start.settings, self.offsets)
 
+    @property
+    def _keeps_any_units(self) -> bool:
+        """Whether the target follows the columns' scales without bound."""
+        targets = self._start.settings.penalty._targets()
+        return any(isinstance(target, str) and target != "soft" for target in targets)
+
+    def _for_item(self, settings: Settings, x: Array, weights: Array) -> Settings:
+        return settings
+
     @abc.abstractmethod
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
         """The output for the rows `unit * x`, and whether the dtype holds it accurately."""
@@ -120,7 +134,7 @@ def check_rows(rows: Array, mask: Any, weights: Any) -> tuple[Any, Any]:
 @functools.lru_cache(maxsize=64)
 def _check_solvable(start: Fixed, n: int, q: int, is_complex: bool) -> None:
     """Refuse a layer that would fail on every input."""
-    loss, penalty, alpha, center, by_rule, structure = start.settings
+    loss, penalty, alpha, center, by_rule, structure, _ = start.settings
     structure = as_structure(structure)
     structure._check(q, is_complex)
 
@@ -157,9 +171,8 @@ def _relative(weights: Array | None, mask: Array) -> Array:
 def _has_no_spread(x: Array, mask: Array, weights: Array | None) -> Array:
     """Whether the input is valid, and the rows that count are all equal or there are none."""
     weights = mask if weights is None else jnp.where(mask, weights, 0)
-    counts = weights > 0
-    same = jnp.all((x == x[jnp.argmax(counts)]) & jnp.isfinite(x), axis=1)
-    return jnp.all(jnp.where(counts, same & jnp.isfinite(weights), weights == 0))
+    spread = jnp.where((weights != 0)[:, None], jnp.abs(x - x[jnp.argmax(weights > 0)]), 0)
+    return (jnp.sum(spread) == 0) & jnp.all(jnp.isfinite(weights) & (weights >= 0))
 
 
 def _output(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -171,36 +184,39 @@ def _output(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple
         unit = linalg.typical_length(x, weights.astype(unit.dtype))
         x = x * (1 / unit)
         center = center if isinstance(center, str) else cast(center, x.dtype) * (1 / unit)
-    settings = settings._replace(center=center)
+    settings = layer._for_item(settings._replace(center=center), x, weights)
     found = layer_fit(x, weights, settings, layer._start.settings.alpha > 0)
     output, sound = layer._read(found, x, mask, unit)
-    spoilt = found.converged & ~(sound & jnp.all(jnp.isfinite(output)))
+    spoilt = found.converged & ~(sound & linalg.all_finite(output))
     return output, jnp.where(spoilt, int(Status.ILL_CONDITIONED), found.status)
 
 
 def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[Array, Array]:
     # A failed fit has no derivative, nor has the spatial median of two rows. Each item gets its
     # own copy of the offsets, so that dropping its share spares the rest of the batch.
-    own = jax.tree.map(
-        lambda a: jnp.where(jnp.any(jnp.isfinite(x) & mask[:, None]), a, 0), layer.offsets
-    )
+    own = jax.tree.map(lambda a: jnp.where((x[0, 0] == 0) & mask[0], a, a), layer.offsets)
     offsets, x, weights = finite_derivative((own, x, weights))
     output, status = _output(replaced(layer, offsets=offsets), x, mask, weights)
     otherwise = jnp.where(_has_no_spread(x, mask, weights), layer._neutral(output), jnp.nan)
     return jnp.where(converged(status), finite_derivative(output), otherwise), status
 
 
-def _well_conditioned(values: Array) -> Array:
-    """Whether the least of these ascending eigenvalues is above 8 eps times the largest."""
-    return values[0] > 8 * linalg.eps(values) * values[-1]
-
-
 def _graded_root(matrix: Array) -> Array:
     return graded.hermitian_factor(linalg.adjoint(lapack.cholesky(matrix)))
 
 
-def _fourth_root(matrix: Array) -> Array:
-    return jax.lax.fori_loop(0, 2, lambda _, a: _graded_root(a), matrix)
+def _graded(name: str, matrix: Array) -> tuple[Array, Array]:
+    """As `with_factor`, for columns whose units differ by any number of decades."""
+    if name == "sqrt":
+        matrix = _graded_root(matrix)
+        return matrix, jnp.all(linalg.diagonal(matrix) > 0)
+    variances = linalg.diagonal(jax.lax.stop_gradient(matrix))
+    uneven = jnp.max(variances) > _UNEVEN * jnp.min(variances)
+    matrix = when(
+        uneven, lambda: jax.lax.fori_loop(0, 2, lambda _, a: _graded_root(a), matrix), matrix
+    )
+    logs, values, _ = matrix_functions.logarithm_and_spectrum(matrix)
+    return jnp.where(uneven, 4 * logs, logs), values[0] > 8 * linalg.eps(values) * values[-1]
 
 
 class ScatterPool(Layer):
@@ -212,10 +228,11 @@ class ScatterPool(Layer):
     ----------
     loss, penalty, center, structure
         As in `gcvx.fit`. The numbers must be concrete. The defaults, `StudentT(4)` and
-        `Sphericity(target="auto")`, suit features in any units.
+        `Sphericity(target="soft")` about "soft_median", are smooth in the rows, and suit features
+        whose scales differ by up to about 1,000.
     alpha : float or "auto"
         "auto" follows each item's own number of live rows, and what is learnt is a multiple of it.
-        With a scale-invariant penalty it rises for an item whose fit is beyond the dtype.
+        It also puts a floor under the scatter, so that an item of any rank has a fit.
     output : "log", "sqrt" or "matrix"
         The matrix function that is applied to the result.
     scale : "covariance" or "shape"
@@ -242,7 +259,7 @@ class ScatterPool(Layer):
         scale: str = "covariance",
         learn: Sequence[str] = ("alpha",),
         *,
-        center: ArrayLike | str = "spatial_median",
+        center: ArrayLike | str = DEFAULT_CENTRE,
         structure: Structure | None = None,
     ) -> None:
         if output not in ("log", "sqrt", "matrix"):
@@ -255,28 +272,21 @@ class ScatterPool(Layer):
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
         if self.scale == "shape":
-            matrix = found._scatter.scaled(-found._scatter.logdet / x.shape[1]).matrix()
+            scatter = found._scatter.scaled(-found._scatter.logdet / x.shape[1])
             unit = jnp.ones_like(unit)
         else:
-            matrix = found.covariance
+            scatter = covariance_of(found)
+        matrix = scatter.matrix()
         if self.output == "matrix":
             matrix = matrix * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
-        power = jnp.ones_like(unit)
-        if any(isinstance(target, str) for target in self._start.settings.penalty._targets()):
-            # Such a target keeps the columns' units, of which `eigh` would lose the small ones.
-            if self.output == "sqrt":
-                matrix = _graded_root(matrix)
-                return matrix * unit, jnp.all(linalg.diagonal(matrix) > 0)
-            variances = linalg.diagonal(jax.lax.stop_gradient(matrix))
-            uneven = jnp.max(variances) > _UNEVEN * jnp.min(variances)
-            matrix = when(uneven, functools.partial(_fourth_root, matrix), matrix)
-            power = jnp.where(uneven, 4, power)
+        if self._keeps_any_units:
+            output, sound = _graded(self.output, matrix)
+        else:
+            output, sound = matrix_functions.with_factor(self.output, matrix, scatter._factor())
         if self.output == "sqrt":
-            root, values = matrix_functions.root_and_spectrum(matrix)
-            return root * unit, _well_conditioned(values)
-        logs, values, _ = matrix_functions.logarithm_and_spectrum(matrix)
-        return power * logs + 2 * jnp.log(unit) * linalg.identity(matrix), _well_conditioned(values)
+            return output * unit, sound
+        return output + 2 * jnp.log(unit) * linalg.identity(matrix), sound
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output) if self.output == "log" else linalg.identity(output)
@@ -296,15 +306,18 @@ class Whiten(Layer):
         alpha: ArrayLike | str = "auto",
         learn: Sequence[str] = ("alpha",),
         *,
-        center: ArrayLike | str = "spatial_median",
+        center: ArrayLike | str = DEFAULT_CENTRE,
     ) -> None:
         self._start = Fixed(check_settings(loss, penalty, alpha, center))
         self.offsets = zero_offsets(self._start.settings, learn)
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
-        rows = jnp.where(mask[:, None], found.whiten(x), 0)
+        scatter, offsets = covariance_of(found), jnp.where(mask[:, None], x - found.location, 0)
+        if isinstance(scatter, Dense) and not self._keeps_any_units:
+            root, sound = matrix_functions.with_factor("rsqrt", scatter.matrix(), scatter.factor)
+            return offsets @ root.T, sound
+        rows, distances = scatter.whiten(offsets), scatter.distances(offsets)
         # The distances need no matrix root, so they show whether it lost its small eigenvalues.
-        distances = jnp.where(mask, found.mahalanobis(x), 0)
         gaps = jnp.abs(jnp.sum(linalg.abs2(rows), axis=1) - distances)
         return rows, jnp.all((gaps <= 0.1 * (1 + distances)) | jnp.isinf(distances))
 

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
     center: Any
     by_rule: bool = False
     structure: Any = None
+    running: bool = False  # whether `RunningWhiten` takes its running covariance as the target
 
 
 class Fixed:
@@ -79,6 +80,11 @@ def check_settings(
         raise ValueError(f"`center` must be a name, a number or a vector, not {center!r}.")
     # A layer's features have no labels, so a pandas target counts by position.
     return Settings(loss, penalty._aligned(None), alpha, center, by_rule, structure)
+
+
+def with_running_target(layer: Any) -> Any:
+    """The `Whiten` of a `RunningWhiten` whose penalty was not named."""
+    return replaced(layer, _start=Fixed(layer._start.settings._replace(running=True)))
 
 
 def zero_offsets(start: Settings, learn: str | Sequence[str]) -> dict[str, Array]:

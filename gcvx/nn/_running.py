@@ -11,22 +11,32 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Bool, Float, Inexact, Int
 
-from .._base import inputs, lapack, matrix_functions
+from .._base import inputs, lapack, linalg, matrix_functions
 from .._base.status import Status, converged
 from .._base.trees import choose, frozen, hold
-from .._estimation.request import DEFAULT_PENALTY
 from .._estimation.result import Fit
 from .._run.meshes import leading_spec, varying_axes
 from .._run.stages import compiled
 from .._terms.loss import Loss
+from .._terms.targets import target_of
 from .._terms.term import Term
 from ._average import geodesic_average
 from ._finite import finite_derivative
-from ._layers import DEFAULT_LOSS, Layer, Whiten, check_rows
+from ._fitting import floor_of
+from ._layers import DEFAULT_CENTRE, DEFAULT_LOSS, DEFAULT_PENALTY, Layer, Whiten, check_rows
+from ._parameters import Settings, with_running_target
+
+# The batch's own target's share beside the running covariance, which lets a dead feature wake.
+_OWN_SHARE = 1e-3
 
 
 def _is_positive_definite(matrix: Array) -> Array:
     return jnp.all(jnp.isfinite(lapack.cholesky(matrix)))
+
+
+def _with_floor(matrix: Array) -> Array:
+    """With a correlation matrix whose condition number the dtype holds."""
+    return matrix + floor_of(matrix) * len(matrix) * matrix * linalg.identity(matrix)
 
 
 class _Statistics(Layer):
@@ -35,10 +45,25 @@ class _Statistics(Layer):
     In the rows' own scale the covariance's cotangent would overflow long before they do.
     """
 
+    running: tuple[Array, Array]  # the state
+
+    def _for_item(self, settings: Settings, x: Array, weights: Array) -> Settings:
+        """An average of fits that shrink towards I stays shrunken. Towards itself, it does not."""
+        if not settings.running:
+            return settings
+        (old, total), weights = frozen(self.running), weights.astype(x.real.dtype)
+        old = (total > 0) * old[:-1] / jnp.max(linalg.diagonal(old[:-1]))
+        own = target_of("soft", x, weights, None)
+        target = old.astype(x.dtype) + jnp.diag(_OWN_SHARE / jnp.max(own) * own).astype(x.dtype)
+        return settings._replace(penalty=settings.penalty._retargeted(_with_floor(target)))
+
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
-        stored = jax.lax.stop_gradient(found.covariance) * unit * unit
+        covariance = found.covariance
+        if self._start.settings.running:
+            covariance = _with_floor(covariance)  # or the target's condition number would compound
+        stored = jax.lax.stop_gradient(covariance) * unit * unit
         location = found.location * unit
-        output = jnp.vstack([found.covariance, location, jnp.full_like(location, unit)])
+        output = jnp.vstack([covariance, location, jnp.full_like(location, unit)])
         return output, _is_positive_definite(stored)
 
     def _neutral(self, output: Array) -> Array:
@@ -85,7 +110,8 @@ class RunningWhiten(eqx.nn.StatefulLayer):
     size : int
         The number of features.
     loss, penalty, alpha, learn, center
-        As in `ScatterPool`.
+        As in `ScatterPool`. The default penalty is `Sphericity` with the running covariance as its
+        target, which lets small batches add up to an unshrunken estimate.
     axis_name : hashable or sequence of them, optional
         Axes of `jax.vmap` whose rows are pooled too.
     momentum : float
@@ -111,11 +137,11 @@ class RunningWhiten(eqx.nn.StatefulLayer):
         self,
         size: int,
         loss: Loss = DEFAULT_LOSS,
-        penalty: Term = DEFAULT_PENALTY,
+        penalty: Term | None = None,
         alpha: ArrayLike | str = "auto",
         learn: Sequence[str] = ("alpha",),
         *,
-        center: ArrayLike | str = "spatial_median",
+        center: ArrayLike | str = DEFAULT_CENTRE,
         axis_name: Hashable | Sequence[Hashable] | None = None,
         momentum: float = 0.99,
         inference: bool = False,
@@ -127,7 +153,9 @@ class RunningWhiten(eqx.nn.StatefulLayer):
         start = jnp.eye(size + 1, size, dtype=dtype or float)
         if not jnp.issubdtype(start.dtype, jnp.inexact) or jnp.finfo(start.dtype).bits < 32:
             raise TypeError(f"`dtype` must be a float or complex of 32 bits or more, not {dtype}.")
-        self.whiten = Whiten(loss, penalty, alpha, learn, center=center)
+        named = DEFAULT_PENALTY if penalty is None else penalty
+        whiten = Whiten(loss, named, alpha, learn, center=center)
+        self.whiten = with_running_target(whiten) if penalty is None else whiten
         self.index = eqx.nn.StateIndex((start, jnp.zeros((), jnp.finfo(start.dtype).dtype)))
         self.momentum, self.inference, self.size = float(momentum), bool(inference), int(size)
         self.axis_name = tuple(axis_name) if isinstance(axis_name, list) else axis_name
@@ -188,7 +216,7 @@ class RunningWhiten(eqx.nn.StatefulLayer):
                 "Training needs a batch of rows. Pass several, or name the batch's axis of "
                 "`jax.vmap` in `axis_name`. For single rows use `eqx.nn.inference_mode`."
             )
-        layer = _Statistics(self.whiten.offsets, self.whiten._start)
+        layer = _Statistics(self.whiten.offsets, self.whiten._start, running)
         found = layer.with_status(batch[0].reshape(-1, self.size), kept, weights=soft)
         statistics, unit, following = _updated(running, *found, self.momentum)
         output = _whitened(statistics, unit, rows, mask)

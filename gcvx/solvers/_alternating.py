@@ -71,14 +71,14 @@ class Alternating(Opening):
 
     def _examine(self, term: Any, frame: Any, memory: _Memory, limits: Limits) -> Expansion:
         z, large, small = memory.z, 1 - frame.smaller, frame.smaller
-        scatters = {large: term.scatter(z, large)}
+        scatters = {large: term.scatter(frame, z, large)}
         local = term.expand_at(frame, z, scatters)
         # The step needs only the larger factor's part of G, and the rest cannot make |G| smaller.
         steepness = linalg.norm(split(frame.project(local.gradient), frame.sizes)[large])
         near = steepness <= 4 * limits.tolerance(local.size * jnp.sqrt(frame.condition()))
         level = jnp.sum(linalg.diagonal(scatters[large])) / frame.sizes[small]
         even = level * jnp.eye(frame.sizes[small], dtype=z.dtype)
-        scatters[small] = when(near | limits.history, lambda: term.scatter(z, small), even)
+        scatters[small] = when(near | limits.history, lambda: term.scatter(frame, z, small), even)
         return term.expand_at(frame, z, scatters)
 
     def _step(self, term: Any, frame: Any, local: Expansion, memory: _Memory) -> Step:
@@ -86,7 +86,7 @@ class Alternating(Opening):
         plain = _plain(frame, local, large)
         step = stride(memory.step, memory.plain, plain, 1) * plain
         frame, z = _moved(frame, memory.z, large, step)
-        local = term.expand_at(frame, z, {small: term.scatter(z, small)})
+        local = term.expand_at(frame, z, {small: term.scatter(frame, z, small)})
         slope, other = linalg.dot(frame.unit, local.gradient), _plain(frame, local, small)
         size = linalg.norm(step) + linalg.norm(other)
         frame, z = _moved(frame, z, small, other)

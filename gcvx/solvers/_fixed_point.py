@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
@@ -55,11 +56,21 @@ class FixedPoint(Solver):
 class Accelerated(Solver):
     """Fixed-point steps, lengthened by the Barzilai-Borwein rule, with Newton steps in scale.
 
-    It is for a concave loss and a ridge penalty. If it is slow, or loses a direction to rounding,
-    Newton's method takes over, and only that declares a failure.
+    It is for a concave loss and a ridge penalty, where each plain step lowers the objective. So the
+    steps converge if a minimiser `exists`. Where that is not known, Newton's method takes over from
+    slow steps, and only that declares a failure.
     """
 
+    exists: bool = eqx.field(static=True, default=False)
     _cost: ClassVar[float] = 3
+
+    @property
+    def _max_steps(self) -> int:  # type: ignore[override]
+        return 2000 if self.exists else Solver._max_steps
+
+    @property
+    def _may_diverge(self) -> bool:
+        return not self.exists
 
     def _memory(self, frame: Frame) -> tuple[Array, ...]:
         return jnp.zeros_like(frame.factor), jnp.zeros_like(frame.factor), jnp.int32(0)
@@ -69,12 +80,16 @@ class Accelerated(Solver):
         trace = frame.trace(local.gradient)
         level = _level(term, frame) - trace / frame.q
         plain = -frame.traceless(local.gradient) / level
-        change = stride(last_step, last_plain, plain, 1 + 2 / frame.q) * plain
+        change = stride(last_step, last_plain, plain, 1 + 2 / frame.q, most=50) * plain
+        # A whole step could lose a direction to rounding.
+        change *= 1 - linalg.by_precision(change, 1e-10, 1e-5)
         moved, size = frame.congruent(frame.unit + change), linalg.norm(change)
         if not term.scale_invariant:
             log_scale = jnp.clip(linalg.ratio(-trace, local.stretch), -2, 2)
             moved, size = moved.scaled(log_scale), size + jnp.abs(log_scale)
         step = Step(moved, (change, plain, count + 1), size, jnp.int32(RUNNING))
+        if self.exists:
+            return step
 
         def newton() -> Step:
             direction, fault = newton_direction(term, frame, local)

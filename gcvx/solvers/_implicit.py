@@ -1,5 +1,7 @@
 """The derivative of a minimiser: its tangent A solves H A = -dG."""
 
+import functools
+
 import jax
 from jax import Array
 
@@ -27,19 +29,22 @@ def _tangent(frame: Frame, term: Term, push: Push) -> Frame:
     def as_real(generator: Array) -> Array:
         return linalg.as_real(tangent_part(term, frozen(frame), generator))
 
+    # For a ridge the closed form of H A is differentiable too, and quicker to trace.
+    own = (term, frame) if term._is_isotropic else frozen((term, frame))
+    local = confined(own[0]._expand(own[1]), own[1])
+    hvp = local.hvp if term._is_isotropic else functools.partial(gradient_change, term, frame)
+
     @precise
     def solve(_: object, rhs: Array) -> Array:
-        fixed, at = frozen((term, frame))
-        local = confined(fixed._expand(at), at)
         found = solve_to_rounding(
-            lambda a: tangent_part(fixed, at, local.hvp(a)),
+            lambda a: tangent_part(*own, local.hvp(a)),
             as_generator(rhs),
-            preconditioner(fixed, at, local, term._is_isotropic),
+            preconditioner(*own, local, term._is_isotropic),
         )
         return linalg.as_real(found)
 
     real = jax.lax.custom_linear_solve(
-        lambda r: as_real(gradient_change(term, frame, as_generator(r))),
+        lambda r: as_real(hvp(as_generator(r))),
         -as_real(push(lambda moved: moved._expand(frame).gradient)),
         solve,
         symmetric=True,

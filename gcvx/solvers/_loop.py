@@ -29,8 +29,6 @@ class Limits(Node):
     tol: Any = None
     max_steps: int | None = eqx.field(static=True, default=None)
     history: bool = eqx.field(static=True, default=False)
-    # For a caller that would reject the answer: the row weights' search ends beyond this condition.
-    condition: float | None = eqx.field(static=True, default=None)
 
     def tolerance(self, size: Array) -> Array:
         """The bound on |G|, given the size of the terms that G sums."""

@@ -44,7 +44,7 @@ def preconditioner(
             scaled = basis @ (adjoint(basis) @ residual @ basis / level) @ adjoint(basis)
         if not term.scale_invariant:
             stretch = jnp.abs(local.stretch) + linalg.eps(floor) * jnp.minimum(local.size, frame.q)
-            scaled += linalg.ratio(linalg.dot(frame.unit, residual), stretch) * frame.unit
+            scaled += linalg.ratio(frame.along_unit(residual), stretch) * frame.unit
         return tangent_part(term, frame, scaled)
 
     return precondition

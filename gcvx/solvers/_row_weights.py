@@ -4,6 +4,8 @@ The minimiser is c (I + sum of w_i u_i u_i^H) over the rows' directions u_i. Wit
 K, let M = I + D(sqrt w) K D(sqrt w) and P = I - M^-1. Then G = 0 reads a P_ii = p_i psi(s_i) for
 each row, where a is the `Ridge` level, together with one equation for the scale. Both are
 solved in logarithms, for theta = log(w / p) and log c. No step depends on q.
+
+A floor b_i on the rows adds w_i b_i (q - tr P) to P_ii, and the share sum of w_i b_i to the ridge.
 """
 
 import math
@@ -40,6 +42,7 @@ class Balance(NamedTuple):
 
     residual: Array
     leverages: Array  # P_ii
+    raised: Array  # the same with the floor's part
     logs: Array  # log s_i
     level: Array  # a
 
@@ -93,16 +96,23 @@ class RowProblem(Node):
             return Weights(unknowns, *_factorise(matrix))
         return Weights(unknowns, *attach(known[1:], matrix, _factorisation_tangent))
 
-    def _moments(self, log_floor: Array, trace: Array, logdet: Array) -> Moments:
+    def _floors(self, unknowns: Array) -> Array:
+        """w_i b_i."""
+        return self.roots(unknowns) ** 2 * self.objective.floors
+
+    def _moments(self, log_floor: Array, trace: Array, logdet: Array, *_: Array) -> Moments:
         return Moments(log_floor + logdet / self.q, 0.0, jnp.log1p(-trace / self.q) - log_floor)
 
     def _scalars(self, summary: Array) -> Array:
-        """log a and the scale's residual, from log c, tr P and log det M."""
-        log_floor, trace, _ = summary
+        """log a and the scale's residual, from log c, tr P, log det M and any floor's share."""
+        log_floor, trace, _, *share = summary
         objective, q = self.objective, self.q
         ridge = objective.ridge(self._moments(*summary), q)
         # As S^-1 has the trace (q - tr P) / c, the ridge equation's multiple of I gives a.
-        log_level = jnp.log(ridge.slope / (q - trace))
+        level = ridge.slope / (q - trace)
+        if share:
+            level, trace = level + share[0] * ridge.level, trace + share[0] * (q - trace)
+        log_level = jnp.log(level)
         if objective.scale_invariant:
             scale = log_floor  # free, so any value will do
         elif objective.equivariant:
@@ -112,7 +122,8 @@ class RowProblem(Node):
         return jnp.stack([log_level, scale])
 
     def _summary(self, point: Weights, leverages: Array) -> Array:
-        return jnp.stack([point.unknowns[-1], jnp.sum(leverages), point.logdet])
+        share = [jnp.sum(self._floors(point.unknowns))] if self.objective.floors is not None else []
+        return jnp.stack([point.unknowns[-1], jnp.sum(leverages), point.logdet, *share])
 
     def balance(self, point: Weights) -> Balance:
         rows, active = self.objective.rows, self.active
@@ -124,13 +135,18 @@ class RowProblem(Node):
         log_leverages = jnp.where(
             light, jnp.log(jnp.where(light & active, direct, 1)), jnp.log1p(-left * ~light)
         )
+        raised = leverages
+        if self.objective.floors is not None:
+            more = self._floors(point.unknowns) * (self.q - jnp.sum(leverages))
+            raised = leverages + more
+            log_leverages += jnp.log1p(more * jnp.exp(-log_leverages))
         log_shares = jnp.log(jnp.where(active, rows.shares, 1))
         logs = rows.log_lengths + log_leverages - log_shares - point.unknowns[:-1]
         logs = jnp.where(active, logs - point.unknowns[-1], 0)
         log_level, scale = self._scalars(self._summary(point, leverages))
         common = log_level - log_shares - jnp.log(self.objective.profile.psi(logs))
         residual = jnp.append(jnp.where(active, log_leverages + common, 0), scale)
-        return Balance(residual, leverages, logs, jnp.exp(log_level))
+        return Balance(residual, leverages, raised, logs, jnp.exp(log_level))
 
     def jacobian(self, point: Weights, balance: Balance) -> Array:
         """Of the residual with respect to the unknowns."""
@@ -143,10 +159,13 @@ class RowProblem(Node):
         coupling = jnp.where(eye, own, -linalg.abs2(point.inverse))  # dP_ii / dtheta_j
         elasticity = profile.psi_slope(balance.logs) / profile.psi(balance.logs)
         slopes = jax.jacfwd(self._scalars)(self._summary(point, balance.leverages))
-        scalars = (
-            slopes[:, 1:2] * (coupling @ jnp.ones_like(own)) + slopes[:, 2:] * balance.leverages
-        )
-        gain = (1 - elasticity) / jnp.where(active, balance.leverages, 1)
+        of_trace = coupling @ jnp.ones_like(own)
+        scalars = slopes[:, 1:2] * of_trace + slopes[:, 2:3] * balance.leverages
+        if self.objective.floors is not None:
+            floors = self._floors(point.unknowns)
+            scalars += slopes[:, 3:] * floors
+            coupling += floors[:, None] * (eye * (self.q - jnp.sum(balance.leverages)) - of_trace)
+        gain = (1 - elasticity) / jnp.where(active, balance.raised, 1)
         block = gain[:, None] * coupling + jnp.where(eye, elasticity, 0) + scalars[0]
         block = jnp.where(active[:, None], block, eye)
         column = jnp.where(active, elasticity + slopes[0, 0], 0)
@@ -198,7 +217,7 @@ class RowProblem(Node):
             amplified = 1 + condition * jnp.max(linalg.diagonal(point.inverse) * self.active)
             noise = linalg.eps(merit) * (amplified + jnp.max(jnp.abs(balance.logs)))
             better = merit <= 1.001 * last_merit + 64 * noise
-            lost = (better & (condition > (limits.condition or 100 * limit))) | (halvings > 30)
+            lost = (better & (condition > 100 * limit)) | (halvings > 30)
             size = balance.level * linalg.norm(balance.leverages) * noise / linalg.eps(merit)
             if not self.objective.equivariant:
                 size += balance.level * math.sqrt(self.q)

@@ -28,6 +28,10 @@ class Solver(eqx.Module):
         """The power of the Hessian's condition number that the number of steps grows by."""
         return 0.0
 
+    @property
+    def _may_diverge(self) -> bool:
+        return True
+
     def _operations(self, n: int, size: int) -> float:
         """Of a quarter of a warm-started fit that is well conditioned, roughly."""
         return self._cost * (4.0 * n * size**2 + 3.0 * size**3)
@@ -60,11 +64,11 @@ class Solver(eqx.Module):
         def visit(frame: Frame, memory: Any) -> tuple[Report, Callable[[], Step]]:
             local = confined(self._examine(term, frame, memory, limits), frame)
             gradient_norm, condition = linalg.norm(local.gradient), frame.condition()
-            travelled = jnp.max(jnp.abs(jnp.log(jnp.concatenate(frame.diagonals()) / origin)))
             sound = jnp.isfinite(gradient_norm) & (condition <= 10 * condition_limit(origin))
-            fault = first_of(
-                (travelled > reach, Status.NO_SOLUTION), (~sound, Status.ILL_CONDITIONED)
-            )
+            fault = first_of((~sound, Status.ILL_CONDITIONED))
+            if self._may_diverge:
+                travelled = jnp.max(jnp.abs(jnp.log(jnp.concatenate(frame.diagonals()) / origin)))
+                fault = first_of((travelled > reach, Status.NO_SOLUTION), (True, fault))
             size = local.size * jnp.sqrt(condition)
             report = Report(frame, local.value, gradient_norm, size, fault)
             return report, lambda: self._step(term, frame, local, memory)
