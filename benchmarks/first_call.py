@@ -104,10 +104,9 @@ def training() -> dict[str, float]:
         state = optimiser.init(eqx.filter(model, eqx.is_array))
         return _seconds(step, model, state, _rows(16, 32, 6), np.arange(16) % 3)
 
-    pool = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), gcvx.penalties.Sphericity(), 1.0)
     return {
         "training step, plain log-covariance pooling": compile_step(plain_pool),
-        "training step, ScatterPool": compile_step(pool),
+        "training step, ScatterPool": compile_step(gcvx.nn.ScatterPool()),
     }
 
 

@@ -85,7 +85,7 @@ def counts(program: str) -> dict[str, int]:
 
 
 def _layer_gradient(x: jax.Array) -> jax.Array:
-    pool = gcvx.nn.ScatterPool(gcvx.losses.StudentT(3), gcvx.penalties.Sphericity(), 1.0)
+    pool = gcvx.nn.ScatterPool()
     return eqx.filter_grad(lambda x: jnp.sum(jax.vmap(pool)(x)))(x)
 
 

@@ -25,7 +25,7 @@ PENALTIES: dict[str, Callable[..., Term]] = {
     "symmetric_kl": penalties.SymmetricKL,
 }
 
-TARGETS = ("auto", "soft", "identity", "diagonal")
+TARGETS = ("auto", "identity", "diagonal", "soft")
 
 LOSS_CHOICES = "tyler, t, t:DF, huber, huber:QUANTILE, gaussian, generalized_gaussian:BETA"
 PENALTY_CHOICES = ", ".join(PENALTIES)

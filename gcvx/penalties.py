@@ -1,9 +1,9 @@
 """Geodesically convex penalties.
 
 Each takes `target=`: None (the identity), a positive definite matrix, a vector (a diagonal),
-"diagonal" (robust column variances of the data), or "auto" (the identity where the columns share a
-scale, and their robust variances as far as they do not). In the formulas S is whitened by the
-target. Penalties add, and scale by positive numbers.
+"diagonal" (robust column variances of the data), "auto" (the identity where the columns share a
+scale, and their robust variances as far as they do not), or "soft" (the like, but smooth in the
+data). In the formulas S is whitened by the target. Penalties add, and scale by positive numbers.
 """
 
 import math

@@ -135,11 +135,12 @@ CALLS = {
 
 
 def layers():
+    centre = {"center": "spatial_median"}  # the default then
     """Layers as they are built in code, before any training."""
     target = penalties.Sphericity(np.arange(1.0, 5))
     return {
-        "pool": gcvx.nn.ScatterPool(T, target, 2.0, learn=("alpha", "df", "target")),
-        "whiten": gcvx.nn.Whiten(TYLER, penalties.GeodesicShape(), 0.5),
+        "pool": gcvx.nn.ScatterPool(T, target, 2.0, learn=("alpha", "df", "target"), **centre),
+        "whiten": gcvx.nn.Whiten(TYLER, penalties.GeodesicShape(), 0.5, **centre),
     }
 
 

@@ -222,7 +222,7 @@ def test_the_floor_bounds_the_condition_number_and_spares_other_items():
         covariance = fit_as_layers(rows, AUTO.loss, Sphericity(), 1.5 * 8**2 / 63).covariance
         values, vectors = np.linalg.eigh(covariance)
         # The floor adds 2.5e-6 of the trace, to first order, to the weighted scatter.
-        error = np.abs(output[name] - vectors * np.log(values) @ vectors.T).max()
+        error = np.abs(np.asarray(output[name]) - vectors * np.log(values) @ vectors.T).max()
         assert error < 2e-3 + 2.5e-6 * values.sum() / values[0], name
 
 

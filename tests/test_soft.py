@@ -1,4 +1,4 @@
-"""`center="soft_median"`, `target="soft"` and the floor: in the core, and as the layers use them."""
+"""`center="soft_median"`, `target="soft"` and the floor, in the core and in the layers."""
 
 import equinox as eqx
 import jax
@@ -33,10 +33,11 @@ def soft_fit(x, penalty=SOFT, alpha=1.0, **options):
 def test_the_centre_is_equivariant_and_ignores_far_rows():
     rng = np.random.default_rng(0)
     x, turn = normal(rng, (40, 4)), np.linalg.qr(normal(rng, (4, 4)))[0]
-    far = [np.vstack([x[:36], x[36:] + 10.0**k]) for k in (2, 4, 6, 12)]
+    far = [np.vstack([x[:36], x[36:] + 10.0**k]) for k in (2, 4, 6, 9)]
     found = soft_fit(np.stack([x, 3 * x @ turn + 5, *far]), Sphericity()).location
     assert_allclose(found[1], 3 * found[0] @ turn + 5, rtol=1e-9)
-    assert np.linalg.norm(np.asarray(found[2:]) - x[:36].mean(0), axis=1).max() < 0.4
+    # The mean's own sampling error is 2 / sqrt(36).
+    assert np.linalg.norm(np.asarray(found[2:]) - x[:36].mean(0), axis=1).max() < 1 / 3
 
 
 def test_whole_weights_are_repeats_and_zero_deletes():

@@ -1,6 +1,7 @@
 """The files tests/data/v1_* were written by format version 1, and must never be regenerated."""
 
 import dataclasses
+import functools
 import io
 import json
 import os
@@ -37,14 +38,15 @@ def layers():
     every = sum(cls() for cls in PENALTIES.values())
     nested = Exp(KL("diagonal"), 0.1) + 2 * Power(Inverse(KL(MATRIX)), 3.0, minimum=3.0)
     learn = ("alpha", "df", "target")
+    pool = functools.partial(ScatterPool, center="spatial_median")  # the default of version 1
     return {
         "pool": shifted(
-            ScatterPool(StudentT(4.1), Sphericity([1.0, 2.0, 3.0]), 0.7, "sqrt", "shape", learn)
+            pool(StudentT(4.1), Sphericity([1.0, 2.0, 3.0]), 0.7, "sqrt", "shape", learn)
         ),
         "whiten": shifted(Whiten(Huber(0.8), every, 0.1, center="mean")),
         "nested": Whiten(Huber.from_constants(2.0, 9.0), nested, 0.1, (), center=[1.0, 2.0, 3.0]),
-        "tyler": ScatterPool(Tyler(), KL(), 1.0),
-        "gaussian": ScatterPool(Gaussian(), KL(), 1.0, "matrix"),
+        "tyler": pool(Tyler(), KL(), 1.0),
+        "gaussian": pool(Gaussian(), KL(), 1.0, "matrix"),
         "generalized": Whiten(GeneralizedGaussian(0.5), KL(), 1.0, center=0.0),
     }
 

@@ -1,6 +1,5 @@
 """A robust centre in a fixed number of smooth steps, which plain autodiff differentiates."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -8,8 +7,8 @@ from . import linalg
 from .trees import frozen
 
 # The first gives the mean, which a share f of far rows moves by f of their distance. The third
-# leaves 1% for f = 1/4, and 1e-5 for f = 1/10. More steps would come so close to a majority of equal
-# rows, such as an image's background, that the scatter about the centre would vanish.
+# leaves 1% for f = 1/4, and 1e-5 for f = 1/10. More steps would come so close to a majority of
+# equal rows, such as an image's background, that rounding would decide their offsets.
 _STEPS = 3
 # This much of their mean is added to each s_i, so that the geometric mean has no cusp at a row.
 _SOFTENING = 1e-3
@@ -33,11 +32,10 @@ def soft_centre(x: Array, cells: Array, known: bool = False) -> tuple[Array, Arr
     """
     seen, shares = cells > 0, jnp.max(cells, axis=1)
     shares /= jnp.sum(shares)
-
-    @jax.checkpoint
-    def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        weights = shares * state[1]
-        weights /= jnp.sum(weights)
+    pulls = jnp.ones_like(shares)
+    for _ in range(_STEPS):
+        weights = shares * pulls
+        weights *= 1 / jnp.sum(weights)
         if cells.shape[1] == 1:
             centre = (weights @ x) * (not known)
             s = jnp.sum(linalg.abs2(x - centre), axis=1)
@@ -45,6 +43,5 @@ def soft_centre(x: Array, cells: Array, known: bool = False) -> tuple[Array, Arr
             centre = linalg.ratio(weights @ (x * seen), weights @ seen) * (not known)
             s = linalg.ratio(jnp.sum(linalg.abs2(x - centre) * seen, axis=1), jnp.sum(seen, axis=1))
         level = shares @ jnp.log(s + _SOFTENING * (weights @ s) + jnp.finfo(s.dtype).tiny ** 0.4)
-        return (centre, 1 / (1 + s * jnp.exp(-level))), None
-
-    return jax.lax.scan(step, (jnp.zeros_like(x[0]), jnp.ones_like(shares)), length=_STEPS)[0]
+        pulls = 1 / (1 + s * jnp.exp(-level))
+    return centre, pulls

@@ -135,7 +135,7 @@ def fit(
     alpha : float or "auto", optional
         The penalty's weight. "auto" is 1.5 q / ((n - 1) h) for each problem's own live rows, where
         h is the penalty's curvature at its target. `cross_validate` chooses a better one.
-    center : vector, scalar, "spatial_median", "mean", "joint" or "pairs"
+    center : vector, scalar, "spatial_median", "soft_median", "mean", "joint" or "pairs"
     weights : array of shape (..., n), optional
         0 deletes the row, even one of NaN. Whole numbers are counts of repeated observations. Any
         other weights are relative, and their scale changes nothing.

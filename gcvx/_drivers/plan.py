@@ -45,10 +45,10 @@ def _converges(request: Request, n: int, q: int) -> bool:
     """Whether fixed-point steps need no fallback on any problem that `Model.search` lets start.
 
     A floor, or a positive multiple of these penalties, ensures a minimiser. But at a small alpha
-    the steps are slow if n is near q, and cross-validation visits many such alphas.
+    the steps are slow if n is near q, and a history has room for few.
     """
     penalised = not request.may_be_unpenalised and isinstance(request.penalty, KL | Sphericity)
-    return request.floor > 0 or (penalised and request.validation is None and n >= 2 * q + 8)
+    return request.floor > 0 or (penalised and not request.limits.history and n >= 2 * q + 8)
 
 
 def _is_few(n: int, q: int, penalty: Term | None, solver: Solver | None) -> bool:

@@ -83,7 +83,7 @@ class Objective(Term):
     profile: Profile
     penalty: Term | None
     alpha: Any
-    floors: Array | None = eqx.field(default=None, kw_only=True)
+    floors: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def scale_invariant(self) -> bool:

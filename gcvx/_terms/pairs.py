@@ -65,7 +65,7 @@ class PairObjective(Objective):
         """
         (n, q), profile = self.x.shape, self.profile
         z = self.x @ frame.whitener.T
-        turned = None if a is None else z @ a.T
+        turned: Any = None if a is None else z @ a.T
         if self.floor:
             # It adds e tr(S^-1) |x|^2 to a distance, as q more coordinates would.
             trace = jnp.sum(linalg.abs2(frame.whitener))

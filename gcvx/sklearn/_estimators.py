@@ -97,11 +97,11 @@ class RobustCovariance(FixedAlpha, _Robust):
     penalty : str or gcvx.Term
         "sphericity", "log_sphericity", "log_condition", "geodesic_shape", "geodesic", "kl" or
         "symmetric_kl".
-    target : "auto", "identity", "diagonal" or array
+    target : "auto", "identity", "diagonal", "soft" or array
         What a penalty given by name shrinks towards. "auto" is the identity where the features
         share a scale, and their robust variances, which are "diagonal", as far as they do not. None
         is the identity, and an array is a diagonal or a matrix.
-    center : "spatial_median", "mean", "joint", "pairs", float or array of shape (n_features,)
+    center : "spatial_median", "soft_median", "mean", "joint", "pairs", float or vector
     tol, max_steps, trim, missing, structure
         As for `gcvx.fit`.
     assume_centered, store_precision : bool
