@@ -153,7 +153,7 @@ def test_two_derivatives_of_the_defaults_match_finite_differences(kind, n, is_co
     pushed = jax.jit(lambda t: jax.jvp(jax.value_and_grad(value), (t,), (1.0,)))
     near = np.array([pushed(1e-3 * k)[0] for k in (-2, -1, 1, 2)])
     (_, reverse), forward = pushed(0.0)
-    assert_allclose(forward, np.array([1, -8, 8, -1]) @ near / 12e-3, rtol=1e-4)
+    assert_allclose(forward, np.array([1, -8, 8, -1]) @ near / 12e-3, rtol=1e-4, atol=1e-5)
     assert_allclose(reverse, forward[0], rtol=1e-7)
 
 

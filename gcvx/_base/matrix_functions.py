@@ -131,10 +131,8 @@ def root(s: Array) -> Array:
 
 
 def with_factor(name: str, s: Array, factor: Array) -> tuple[Array, Array]:
-    """The "log", "sqrt" or "rsqrt" of one S = B B^H, and whether rounding has spared it."""
-    f, unit = {"log": _LOG, "sqrt": _ROOT, "rsqrt": _INVERSE_ROOT}[name], _unit(s)
-    found, values, _ = _apply(f, s / unit, factor * jax.lax.rsqrt(unit))
-    found = found + jnp.log(unit) * identity(s) if f is _LOG else found * f.value(unit)
+    """The "log", "sqrt" or "rsqrt" of one S = B B^H of size about 1; and whether it is accurate."""
+    found, values, _ = _apply({"log": _LOG, "sqrt": _ROOT, "rsqrt": _INVERSE_ROOT}[name], s, factor)
     return found, values[0] > eps(s) ** 2 * values[-1]
 
 

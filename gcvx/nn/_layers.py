@@ -20,7 +20,7 @@ from .._estimation.existence import alpha_bound
 from .._estimation.members import covariance_of
 from .._estimation.request import check_data, real_array
 from .._estimation.result import Fit
-from .._estimation.scatter import Dense
+from .._estimation.scatter import Dense, Scatter
 from .._run.batches import run
 from .._terms.loss import Loss
 from .._terms.structure import Structure, as_structure
@@ -201,6 +201,13 @@ def _apply(layer: Layer, x: Array, mask: Array, weights: Array | None) -> tuple[
     return jnp.where(converged(status), finite_derivative(output), otherwise), status
 
 
+def _near_one(found: Fit) -> tuple[Scatter, Array]:
+    """The covariance over a constant, so that no derivative overflows; and the constant's log."""
+    scatter = covariance_of(found)
+    level = jax.lax.stop_gradient(scatter.logdet) / found.location.shape[-1]
+    return scatter.scaled(-level), level
+
+
 def _graded_root(matrix: Array) -> Array:
     return graded.hermitian_factor(linalg.adjoint(lapack.cholesky(matrix)))
 
@@ -271,22 +278,21 @@ class ScatterPool(Layer):
         self.output, self.scale = output, scale
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
+        scatter, level = _near_one(found)
         if self.scale == "shape":
             scatter = found._scatter.scaled(-found._scatter.logdet / x.shape[1])
-            unit = jnp.ones_like(unit)
-        else:
-            scatter = covariance_of(found)
+            unit, level = jnp.ones_like(unit), 0 * level
         matrix = scatter.matrix()
         if self.output == "matrix":
-            matrix = matrix * unit * unit
+            matrix = matrix * jnp.exp(level) * unit * unit
             return matrix, jnp.all(linalg.diagonal(matrix) > 0)
         if self._keeps_any_units:
             output, sound = _graded(self.output, matrix)
         else:
             output, sound = matrix_functions.with_factor(self.output, matrix, scatter._factor())
         if self.output == "sqrt":
-            return output * unit, sound
-        return output + 2 * jnp.log(unit) * linalg.identity(matrix), sound
+            return output * jnp.exp(level / 2) * unit, sound
+        return output + (level + 2 * jnp.log(unit)) * linalg.identity(matrix), sound
 
     def _neutral(self, output: Array) -> Array:
         return jnp.zeros_like(output) if self.output == "log" else linalg.identity(output)
@@ -312,7 +318,8 @@ class Whiten(Layer):
         self.offsets = zero_offsets(self._start.settings, learn)
 
     def _read(self, found: Fit, x: Array, mask: Array, unit: Array) -> tuple[Array, Array]:
-        scatter, offsets = covariance_of(found), jnp.where(mask[:, None], x - found.location, 0)
+        scatter, level = _near_one(found)
+        offsets = jnp.where(mask[:, None], x - found.location, 0) * jnp.exp(-level / 2)
         if isinstance(scatter, Dense) and not self._keeps_any_units:
             root, sound = matrix_functions.with_factor("rsqrt", scatter.matrix(), scatter.factor)
             return offsets @ root.T, sound
