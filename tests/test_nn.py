@@ -221,9 +221,9 @@ def test_the_floor_bounds_the_condition_number_and_spares_other_items():
         rows = x[names.index(name)].astype(float)
         covariance = fit_as_layers(rows, AUTO.loss, Sphericity(), 1.5 * 8**2 / 63).covariance
         values, vectors = np.linalg.eigh(covariance)
-        # The floor adds 2.5e-6 of the trace, which the ridge multiplies by q over the rank.
+        # The floor adds 2.5e-6 of the trace, which the ridge multiplies by up to q.
         error = np.abs(np.asarray(output[name]) - vectors * np.log(values) @ vectors.T).max()
-        assert error < 2e-3 + 2 * 2.5e-6 * values.sum() / values[0], name
+        assert error < 2e-3 + 8 * 2.5e-6 * values.sum() / values[0], name
 
 
 @slow

@@ -11,7 +11,7 @@ from .trees import frozen
 # equal rows, such as an image's background, that rounding would decide their offsets.
 _STEPS = 3
 # This much of their mean is added to each s_i, so that the geometric mean has no cusp at a row.
-_SOFTENING = 1e-3
+_SOFTENING = 1e-4
 # Rows beyond this many typical lengths are shortened, so that the steps suffice for any distance.
 _REACH = 1e3
 
@@ -42,6 +42,6 @@ def soft_centre(x: Array, cells: Array, known: bool = False) -> tuple[Array, Arr
         else:
             centre = linalg.ratio(weights @ (x * seen), weights @ seen) * (not known)
             s = linalg.ratio(jnp.sum(linalg.abs2(x - centre) * seen, axis=1), jnp.sum(seen, axis=1))
-        level = shares @ jnp.log(s + _SOFTENING * (weights @ s) + jnp.finfo(s.dtype).tiny ** 0.4)
+        level = shares @ jnp.log(s + _SOFTENING * (shares @ s) + jnp.finfo(s.dtype).tiny ** 0.4)
         pulls = 1 / (1 + s * jnp.exp(-level))
     return centre, pulls
