@@ -1,11 +1,14 @@
 """All that is known of what earlier releases pickled, or wrote as Equinox's leaves."""
 
+import math
 from typing import Any, BinaryIO
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ._base.linalg import namespace
+from ._base.quantiles import lower_median
 from ._base.trees import replaced
 from ._estimation.scatter import Dense, LowRank
 from ._terms import frame
@@ -14,16 +17,33 @@ from ._terms import frame
 vars(frame).update(Root=frame.CholeskyFactor)
 
 
+def with_risks(fit: dict[str, Any]) -> Any:
+    """The record of a fit on the scale "variance", whose variances f7cfd47 derived on each use."""
+    scatter, record = fit["_scatter"], fit["_record"]
+    own, level = record.log_variances, scatter.logdet / scatter.q
+    xp, varies = namespace(own), own > -math.inf
+    fitted = (
+        xp.log(scatter.scaled(-level).diagonal()) + (level + fit["_log_calibration"])[..., None]
+    )
+    logs = xp.where(varies, own - fitted, 0)
+    deviation = lower_median(abs(logs - lower_median(logs, varies)[..., None]), varies)[..., None]
+    t = xp.clip(
+        abs(logs) / xp.clip((deviation / 0.15) ** 2, 1, 40) / math.log(2) - math.log2(1.25), 0, 1
+    )
+    return replaced(record, log_risks=xp.where(varies, fitted + t * t * (3 - 2 * t) * logs, own))
+
+
 def fit_state(state: dict[str, Any]) -> dict[str, Any]:
     """e467383 had no record. 8a4db8a kept that of a plain `fit` beside the pytree."""
-    state = {"_record": None, "_by_column": False, "_columns": None} | state
+    state = {"_record": None, "_columns": None} | state
     aside = state.pop("_aside", None)
-    return state | {"_record": state["_record"] or aside}
+    state["_record"] = state["_record"] or aside
+    return state | {"_record": with_risks(state)} if state.pop("_by_column", False) else state
 
 
 def record_state(state: dict[str, Any]) -> dict[str, Any]:
     kept = {name: value for name, value in state.items() if name != "is_aside"}
-    return {"novelty": None, "cells": None, "log_levels": None} | kept
+    return {"novelty": None, "cells": None, "log_levels": None, "log_risks": None} | kept
 
 
 def _fit_from_leaves(file: BinaryIO, like: Any) -> Any:
@@ -52,13 +72,16 @@ def from_leaves(file: BinaryIO, like: Any) -> Any:
             return eqx.tree_deserialise_leaves(file, node)
         fit = _fit_from_leaves(file, replaced(node, _record=None))
         end = file.tell()
-        older = replaced(node._record, log_levels=None)
+        older = replaced(node._record, log_levels=None, log_risks=None)
         for record in node._record, older, replaced(older, novelty=None):
             try:
-                return replaced(fit, _record=eqx.tree_deserialise_leaves(file, record))
+                fit = replaced(fit, _record=eqx.tree_deserialise_leaves(file, record))
             except RuntimeError:  # the file has ended, or goes on with arrays of other shapes
                 file.seek(end)
-        return replaced(fit, _by_column=False)
+                continue
+            lacks_risks = record.log_risks is None and node._record.log_risks is not None
+            return replaced(fit, _record=with_risks(vars(fit))) if lacks_risks else fit
+        return fit
 
     found = jax.tree.map(read, like, is_leaf=has_record)
     if file.read(1):

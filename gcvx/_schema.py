@@ -16,6 +16,7 @@ from ._estimation.kronecker import Product
 from ._estimation.record import BadCells, Record
 from ._estimation.result import Fit
 from ._estimation.scatter import Dense, LowRank
+from ._migrations import with_risks
 from ._terms.frame import CholeskyFactor
 from ._terms.term import Scaled, Sum
 from ._validation.result import CrossValidation
@@ -66,8 +67,8 @@ _RESULTS: dict[str, tuple[Any, dict[str, str]]] = {
 
 # What is stored only if it is set.
 _LATER = {
-    "fit": {"record": "_record", "by_column": "_by_column", "columns": "_columns"},
-    "record": _same("novelty", "cells", "log_levels"),
+    "fit": {"record": "_record", "columns": "_columns"},
+    "record": _same("novelty", "cells", "log_levels", "log_risks"),
 }
 
 # Losses and penalties, likewise. Their numbers stay in NumPy, unrounded.
@@ -161,7 +162,10 @@ def decode(node: Any, read: Reader, on_device: bool = True) -> Any:
         return cls.from_constants(**parts) if quantile is None else cls(quantile)
     later = _LATER.get(kind, {})
     parts |= {to: decode(node[stored], read) for stored, to in later.items() if stored in node}
-    return _checked(cls(**parts)) if kind == "fit" else cls(**parts)
+    if kind != "fit":
+        return cls(**parts)
+    fit = _checked(cls(**parts))
+    return replaced(fit, _record=with_risks(vars(fit))) if node.get("by_column") else fit
 
 
 def _layer(cls: Any, node: dict[str, Any], read: Reader, options: dict[str, Any]) -> Any:
@@ -201,7 +205,8 @@ def _checked(fit: Fit) -> Fit:
         by_row = {
             a.shape for a in (record.logs, record.dimensions, record.weights) if a is not None
         }
-        by_column = {a.shape for a in (record.log_variances, record.log_levels) if a is not None}
+        vectors = record.log_variances, record.log_levels, record.log_risks
+        by_column = {a.shape for a in vectors if a is not None}
         others = by_column, record.log_bulk.shape
         if by_row != {fit._robust_weights.shape} or others != ({(*batch, q)}, batch):
             raise ValueError("the shapes of its record do not match")

@@ -2,34 +2,30 @@
 
 import numpy as np
 
-from ._base.summary import STALE
-
-# So many zero returns in a row are a halt, or filler before a listing.
+# So many equal returns in a row may be a halt.
 _HALT = 10
 
 
-def _trading_days(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The rows in which some price moved. A holiday says nothing about any one asset."""
-    return (weights > 0) & np.any(np.nan_to_num(x) != 0, axis=1)
+def halts(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For rows in the order of time: the zeros before a listing, and the last run of a stale asset.
 
-
-def stale_assets(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """If all are stale, that is the nature of the market, and only constant ones count."""
-    days, shares = _trading_days(x, weights), np.ones(x.shape[1])
+    Other zeros are returns, as the price that catches up carries their variance. So a run at either
+    end counts only if it is over twice as long as any that the asset has come back from.
+    """
+    before, last = np.zeros((2, *x.shape), bool)
+    # A holiday says nothing about any one asset.
+    days = (weights > 0) & np.any(np.nan_to_num(x) != 0, axis=1)
     for j, column in enumerate(x.T):
-        if (seen := days & ~np.isnan(column)).any():
-            totals = np.bincount(np.unique(column[seen], return_inverse=True)[1], weights[seen])
-            shares[j] = totals.max() / totals.sum()
-    return shares > STALE if np.any(shares <= STALE) else shares == 1
-
-
-def halts(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The cells in long runs of zeros, for rows in the order of time."""
-    days, found = _trading_days(x, weights), np.zeros(x.shape, bool)
-    for j, column in enumerate(x.T):
-        zeros, runs = column == 0, np.cumsum(np.nan_to_num(column) != 0)
-        found[:, j] = zeros & (np.bincount(runs, zeros & days)[runs] >= _HALT)
-    return found
+        seen = np.flatnonzero(days & ~np.isnan(column))
+        starts = np.flatnonzero(np.diff(column[seen], prepend=np.nan) != 0)
+        runs = np.diff(starts, append=len(seen))
+        least = max(_HALT, 2 * runs[1:-1].max(initial=0) + 1)
+        if len(runs) < 2:
+            last[:, j] = True
+            continue
+        before[: seen[starts[1]], j] = runs[0] >= least and column[seen[0]] == 0
+        last[seen[starts[-1]] :, j] = runs[-1] >= least
+    return before, last
 
 
 def with_stale_assets(covariance: np.ndarray, variances: np.ndarray) -> np.ndarray:

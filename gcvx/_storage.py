@@ -33,6 +33,10 @@ def _is_storable(node: Any) -> bool:
     return isinstance(node, Storable)
 
 
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _parts(model: Any) -> dict[str, Any]:
     """A model's layers, results and other numbers, by their paths."""
     return {
@@ -63,6 +67,7 @@ def save(path: str | os.PathLike[str], obj: Any) -> None:
     if not is_concrete(obj):
         raise TypeError("Traced values cannot be saved. Call `save` outside jit, vmap and grad.")
     arrays: dict[str, np.ndarray] = {}
+    parts = {key: jax.random.key_data(p) if _is_key(p) else p for key, p in parts.items()}
     nodes = {
         key: encode(
             p if _is_storable(p) else np.asarray(p), f"part{i}" if key else "object", arrays
@@ -100,7 +105,9 @@ def _into(like: Any, nodes: dict[str, Any], read: Reader) -> Any:
         if (key := jax.tree_util.keystr(path)) not in nodes:
             return old
         new = decode(nodes[key], read, isinstance(old, jax.Array | jax.ShapeDtypeStruct))
-        if _form(new) != _form(old):
+        if _is_key(old) and _form(new) == _form(jax.eval_shape(jax.random.key_data, old)):
+            return jax.random.wrap_key_data(new, dtype=old.dtype)
+        if _is_key(old) or _form(new) != _form(old):
             raise _Refusal(f"has as `model{key}` {_form(new)}, not {_form(old)}. {remedy}")
         if not hasattr(old, "dtype"):
             return new if _is_storable(old) else new.item()

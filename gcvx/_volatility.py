@@ -3,23 +3,16 @@
 The constants were fixed on skfolio's 20 stocks from 1992 to 2003; see docs/quality.md.
 """
 
-import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
-from ._base.status import FitWarning
-
 # The recent part's share of a variance, and its half-life in rows: of each asset, of the common
 # level of volatility, and of the market's return.
 _OWN_SHARE, _LEVEL, _MARKET = 0.6, (0.3, 15.0), (0.5, 20.0)
 _FAR = 5.0  # deviations, at which a return's part in any volatility is capped
-_TICK = (
-    8.0  # deviations, at which a row is clipped, so that one bad tick does not ruin the forecast
-)
-_FOLDS, _FEWEST = 5, 25
+_TICK = 8.0  # deviations, at which a row is clipped, so that a bad tick does not ruin the forecast
 
 
 def _recent(squares: np.ndarray, share: float, half_life: float) -> np.ndarray:
@@ -66,27 +59,3 @@ def standardised(x: np.ndarray, half_life: float) -> Standardised:
     factors = np.sqrt(_recent(market**2, *_MARKET))
     z += np.outer(market * (1 / factors[:-1] - 1), betas)
     return Standardised(np.clip(z, -_TICK, _TICK), scales[-1], factors[-1])
-
-
-def optimism(
-    rows: np.ndarray, mixing: np.ndarray, covariance_without: Callable[[np.ndarray], np.ndarray]
-) -> float:
-    """The minimum-variance portfolio's held-out variance over its forecast, and at least 1.
-
-    That portfolio is chosen for its low estimated variance, and so loads on the estimate's errors.
-    """
-    complete, ratios = np.flatnonzero(~np.isnan(rows).any(axis=1)), []
-    if len(complete) < _FEWEST or len(mixing) == 1:
-        return 1.0
-    budget = np.linalg.solve(mixing, np.ones(len(mixing)))
-    for held in np.array_split(complete, _FOLDS):
-        with warnings.catch_warnings(action="ignore", category=FitWarning):
-            weights = np.linalg.solve(covariance_without(held), budget)
-        ratios.append((rows[held] @ weights) ** 2 / (budget @ weights))
-    return max(float(np.mean(np.minimum(np.concatenate(ratios), _FAR**2))), 1.0)
-
-
-def with_budget_risk(covariance: np.ndarray, factor: float) -> np.ndarray:
-    """Add the c 1 1' that multiplies the least variance by `factor`. It moves no portfolio."""
-    ones = np.ones(len(covariance))
-    return covariance + (factor - 1) / (ones @ np.linalg.solve(covariance, ones))

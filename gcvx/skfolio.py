@@ -1,11 +1,13 @@
 """Covariance estimators for skfolio's `EmpiricalPrior`, on the scale of variances.
 
 Each also takes skfolio's `nearest`, `higham` and `higham_max_iteration`, and `min_observations`:
-the returns that an asset needs to be investable, unless no asset has so many.
+the returns that an asset needs to be investable, unless no asset has so many. None stands for the
+half-life, or else for 20.
 """
 
 import copy
 import numbers
+import sys
 from typing import Any, Self
 
 import jax
@@ -26,8 +28,7 @@ from ._base.labels import Labels, labels_of
 from ._drivers.estimate import estimate
 from ._estimation.diagnosis import name_columns
 from ._estimation.hazards import warn
-from ._estimation.result import Fit
-from ._stale import halts, stale_assets, with_stale_assets
+from ._stale import halts, with_stale_assets
 from ._terms.loss import Loss
 from ._terms.spectral import Spectral
 from ._terms.term import Term
@@ -49,6 +50,26 @@ def _listed(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask.astype(bool)
 
 
+def _is_gross(x: np.ndarray) -> bool:
+    """Whether the rows, from the oldest, are 1 + returns. It refuses prices.
+
+    Both are positive throughout, and unlike a rate of interest they are not small.
+    """
+    counts = np.sum(~np.isnan(x), axis=0)
+    positive = (np.sum(x > 0.1, axis=0) > 0.98 * counts) & (counts > 0)
+    if 2 * positive.sum() <= np.sum(counts > 0):
+        return False
+    # Von Neumann's ratio is 2 for independent rows, and about 6 / n for a random walk.
+    columns = (column[~np.isnan(column)] for column in x.T[positive & (counts >= 10)])
+    ratios = [np.mean(np.diff(c) ** 2) / c.var() for c in columns if np.ptp(c) > 0]
+    if ratios and np.median(ratios) < 0.7:
+        raise ValueError(
+            "`X` looks like prices: it is positive, and each row is close to the last. Pass "
+            "returns, as from `skfolio.preprocessing.prices_to_returns(X)`."
+        )
+    return bool(abs(np.nanmedian(x) - 1) < 0.25)
+
+
 def _for_assets(penalty: Term, assets: np.ndarray, columns: Labels) -> Term:
     """With each target cut down to the `assets`, a mask."""
 
@@ -66,7 +87,7 @@ class _ForPortfolios(BaseCovariance):
 
     __metadata_request__fit = {"active_mask": True}
     _scale = "variance"
-    min_observations = 20  # for estimators that were pickled without it
+    min_observations: Any = 20  # for estimators that were pickled without it
     location_: Any
     precision_: Any
     support_: Any
@@ -100,36 +121,38 @@ class _ForPortfolios(BaseCovariance):
     def _fit_rows(
         self, x: np.ndarray, weights: np.ndarray, listed: np.ndarray, columns: Labels, labels: Any
     ) -> Self:
-        x = np.where(listed & (weights[:, None] > 0), x, np.nan)
         order = time_order(labels, len(x))
-        recent = np.empty(len(x))
-        recent[order] = decayed(weights[order], getattr(self, "half_life", None))
+        back, centre = np.argsort(order), known_centre(self, columns)
+        # An asset that is listed again starts afresh.
+        listed = np.logical_and.accumulate(listed[order[::-1]])[::-1][back]
+        x = np.where(listed & (weights[:, None] > 0), x, np.nan)
+        is_gross = _is_gross(x[order]) and (centre is None or self.assume_centered)
+        x, recent = x - is_gross, decayed(weights[order], getattr(self, "half_life", None))[back]
 
         investable = self._has_history(x, listed[order[-1]])
-        halted = np.empty(x.shape, bool)
-        halted[order] = halts(x[order], weights[order])
-        # An asset with enough days outside its halts is judged on those.
-        traded = np.where(halted, np.nan, x)
-        if isinstance(centre := getattr(self, "center", None), str) and centre == "pairs":
-            resumed = ~halted.any(axis=0)  # since pairs take no gaps
-        else:
-            resumed = self._has_history(traded, investable) | ~halted.any(axis=0)
-        x, stale = np.where(resumed, traded, x), investable & ~resumed
-        stale[investable & resumed] = stale_assets(x[:, investable & resumed], recent)
+        filler, halted = (cells[back] for cells in halts(x[order], weights[order]))
+        traded = np.where(filler, np.nan, x)
+        takes_gaps = not (
+            isinstance(name := getattr(self, "center", None), str) and name == "pairs"
+        )
+        enough = self._has_history(traded, investable) & takes_gaps
+        stale = investable & (halted.any(axis=0) | (filler.any(axis=0) & ~enough))
         if not (fitted := investable & ~stale).any():
             raise _NoAsset(
                 "No asset is listed at the latest observation and has returns that vary. Pass a "
                 "longer history, or check `active_mask`."
             )
 
-        self._fit_assets(named(x, columns, labels), weights, fitted)
-        self._spread(named(x, columns), recent * self.support_, fitted, stale & investable)
+        self._fit_assets(named(traded, columns, labels), weights, fitted)
+        self._spread(named(traded, columns), recent * self.support_, fitted, stale)
+        self.location_ += is_gross
         return self
 
     def _has_history(self, x: np.ndarray, assets: np.ndarray) -> np.ndarray:
-        least = self.min_observations
+        if (least := self.min_observations) is None:
+            least = int(getattr(self, "half_life", None) or _ForPortfolios.min_observations)
         if isinstance(least, bool) or not (isinstance(least, numbers.Integral) and least >= 1):
-            raise ValueError(f"`min_observations` must be a whole number from 1, not {least!r}.")
+            raise ValueError(f"`min_observations` must be None or a count from 1, not {least!r}.")
         counts = np.sum(~np.isnan(x), axis=0)
         return assets & (counts >= max(min(least, counts.max()), 2))
 
@@ -192,7 +215,7 @@ class AdaptiveCovariance(_ForPortfolios, _sklearn.AdaptiveCovariance):
         higham: bool = False,
         higham_max_iteration: int = 100,
         assume_centered: bool = False,
-        min_observations: int = 20,
+        min_observations: int | None = 20,
     ) -> None:
         self._set(locals())
 
@@ -200,8 +223,7 @@ class AdaptiveCovariance(_ForPortfolios, _sklearn.AdaptiveCovariance):
 class DynamicCovariance(_ForPortfolios, Covariance):
     """A forecast that follows each asset's recent volatility and the market's, round `estimate`.
 
-    It takes gaps and returns in any unit. Its minimum-variance portfolio's variance is matched to
-    what that has on held-out rows.
+    It takes gaps, and returns in any unit.
 
     Parameters
     ----------
@@ -209,8 +231,8 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         In rows, of each asset's recent variance.
     corr_half_life : float or None
         The age at which a standardised row counts half in the correlations.
-    window_size : int
-        How many of the latest rows are used, and kept for `partial_fit`.
+    window_size : int or None
+        How many of the latest rows are used, and kept for `partial_fit`. None is all.
     assume_centered : bool
         Whether the returns' mean is taken to be 0.
     """
@@ -223,8 +245,8 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         half_life: float = 80,
         corr_half_life: float | None = 500,
         *,
-        window_size: int = 500,
-        min_observations: int = 20,
+        window_size: int | None = 500,
+        min_observations: int | None = 20,
         assume_centered: bool = True,
         nearest: bool = True,
         higham: bool = False,
@@ -250,9 +272,9 @@ class DynamicCovariance(_ForPortfolios, Covariance):
 
     def _extended(self, window: Any, X: ArrayLike, active_mask: Any) -> tuple[Any, ...]:
         """The latest rows, their mask and their labels, from the oldest."""
-        size = self.window_size
+        size = sys.maxsize if self.window_size is None else self.window_size
         if isinstance(size, bool) or not (isinstance(size, numbers.Integral) and int(size) >= 2):
-            raise ValueError(f"`window_size` must be a whole number from 2, not {size!r}.")
+            raise ValueError(f"`window_size` must be None or a count from 2, not {size!r}.")
         for name in "half_life", *["corr_half_life"] * (self.corr_half_life is not None):
             if not (isinstance(value := getattr(self, name), numbers.Real) and float(value) >= 2):
                 raise ValueError(f"`{name}` must be at least 2 rows, not {value!r}.")
@@ -280,25 +302,19 @@ class DynamicCovariance(_ForPortfolios, Covariance):
         return self
 
     def _estimate(self, x: NamedRows, weights: np.ndarray) -> None:
-        (n, q), returns = x.shape, np.where(weights[:, None] > 0, x, np.nan)
+        q, returns = x.shape[1], np.where(weights[:, None] > 0, x, np.nan)
         self.location_ = np.zeros(q) if self.assume_centered else np.nanmean(returns, axis=0)
         found = _volatility.standardised(returns - self.location_, float(self.half_life))
         rows = named(np.where(weights[:, None] > 0, found.rows, 0), x.columns)
         weights = decayed(weights, self.corr_half_life)
-
-        def without(held: Any) -> tuple[np.ndarray, Fit]:
-            """The rows are clipped and of like size, so their total variance sets the scale."""
-            own = np.where(np.isin(np.arange(n), held), 0, weights)
-            fit = estimate(rows, center=0.0, weights=own, missing="use")
-            shape = np.asarray(fit.covariance)
-            squares = np.ma.average(np.ma.masked_invalid(found.rows**2), 0, own)
-            return shape * squares.sum() / shape.diagonal()[~np.ma.getmaskarray(squares)].sum(), fit
-
-        standard, whole = without([])
+        whole = estimate(rows, center=0.0, weights=weights, missing="use")
+        # The rows are clipped and of like size, so their total variance sets the scale.
+        shape = np.asarray(whole.covariance)
+        squares = np.ma.average(np.ma.masked_invalid(found.rows**2), 0, weights)
+        standard = shape * squares.sum() / shape.diagonal()[~np.ma.getmaskarray(squares)].sum()
         mixing = found.mixing(standard)
         forecast = mixing @ standard @ mixing.T
-        factor = _volatility.optimism(found.rows, mixing, lambda held: without(held)[0])
-        self.covariance_ = _volatility.with_budget_risk((forecast + forecast.T) / 2, factor)
+        self.covariance_ = (forecast + forecast.T) / 2
         self.robust_weights_, self.support_ = np.array(whole.robust_weights), weights > 0
 
 
@@ -321,7 +337,7 @@ class RobustCovariance(_ForPortfolios, _sklearn.RobustCovariance):
         assume_centered: bool = False,
         trim: float = 0.0,
         missing: str = "raise",
-        min_observations: int = 20,
+        min_observations: int | None = 20,
     ) -> None:
         self._set(locals())
 
@@ -346,6 +362,6 @@ class RobustCovarianceCV(_ForPortfolios, _sklearn.RobustCovarianceCV):
         assume_centered: bool = False,
         trim: float = 0.0,
         missing: str = "raise",
-        min_observations: int = 20,
+        min_observations: int | None = 20,
     ) -> None:
         self._set(locals())

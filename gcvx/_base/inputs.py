@@ -1,6 +1,5 @@
 """Turning what users pass into arrays, with errors that name the cause."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from . import frames
 from ._compat.forks import refuse_if_forked
-from .status import FitWarning
 from .trees import is_concrete
-
-_warned_of_x64 = False
 
 
 def unmasked(value: Any) -> Any:
@@ -24,6 +21,12 @@ def unmasked(value: Any) -> Any:
     return (value * 1.0).filled(np.nan) if np.ma.is_masked(value) else value.data
 
 
+def for_sklearn(value: Any) -> Any:
+    """`unmasked`; or a frame, still with its labels, once its columns are known to be numbers."""
+    frame = frames.of_numbers(value, "X") if len(getattr(value, "shape", ())) == 2 else None
+    return unmasked(value) if frame is None else frame.to_native()
+
+
 def as_numbers(value: Any, name: str) -> Any:
     """A JAX or NumPy array of numbers, in whatever precision it came."""
     refuse_if_forked()
@@ -33,11 +36,13 @@ def as_numbers(value: Any, name: str) -> Any:
         return jnp.asarray(value)
     if hasattr(value, "toarray"):
         raise TypeError(f"`{name}` is a sparse matrix. Pass `{name}.toarray()`.")
+    if (frame := frames.of_numbers(value, name)) is not None:
+        # Booleans alone are a mask, and stay so.
+        is_mask = getattr(value, "dtype", None) == np.dtype(bool)
+        value = np.asarray(value) if is_mask else frame.to_numpy().reshape(np.shape(value))
     try:
         array = np.asarray(unmasked(value))
-        if array.dtype == object and hasattr(value, "to_numpy"):
-            array = value.to_numpy(dtype=float, na_value=np.nan)
-        elif array.dtype == object:
+        if array.dtype == object:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -51,7 +56,6 @@ def as_numbers(value: Any, name: str) -> Any:
 
 def floating(value: Any, name: str) -> Any:
     """A JAX or NumPy array in the precision that the work is done in."""
-    global _warned_of_x64
     array = as_numbers(value, name)
     if not jnp.issubdtype(array.dtype, jnp.inexact):
         return array.astype(jnp.result_type(float))
@@ -62,17 +66,23 @@ def floating(value: Any, name: str) -> Any:
     )
     wanted = {"g": np.dtype(float), "G": np.dtype(complex)}.get(wanted.char, wanted)
     dtype = jax.dtypes.canonicalize_dtype(wanted)
-    if dtype != wanted and not _warned_of_x64 and not isinstance(value, list | tuple):
-        _warned_of_x64 = True
-        warnings.warn(
-            f"`{name}` is {wanted} but JAX's x64 mode is off, so gcvx works in {dtype}. For full "
-            "precision set the environment variable JAX_ENABLE_X64=1, or call gcvx inside "
-            "`with jax.enable_x64():`. To silence this, pass float32.",
-            FitWarning,
-            stacklevel=4,
-        )
     with np.errstate(over="ignore"):
         return array if array.dtype == dtype else array.astype(dtype)
+
+
+def lost_columns(given: Any, cast: Any) -> np.ndarray:
+    """The columns whose rows differ, but mostly by under 8 units in the last place of `cast`."""
+    if given.dtype == cast.dtype or jnp.finfo(cast.dtype).bits == 64 or not is_concrete(given):
+        return np.zeros(0, int)
+    step = -(-given.shape[-2] // 64)
+    rows, rounded = (np.asarray(a[..., ::step, :]) for a in (given, cast))
+    with np.errstate(all="ignore"):
+        rows = rows.astype(np.result_type(rows, float))
+        gaps = np.abs(rows - np.roll(rows, rows.shape[-2] // 2, -2)) / np.abs(rows)
+        moves = gaps > 1e-13  # a constant may differ by rounding in float64
+        lost = 2 * np.sum(moves & (gaps < 8 * np.finfo(np.float32).eps), -2) > moves.sum(-2)
+    lost &= np.any(rows != rounded, axis=-2, where=moves)
+    return np.flatnonzero(lost.reshape(-1, lost.shape[-1]).any(0))
 
 
 def as_weights(weights: Any) -> Any:

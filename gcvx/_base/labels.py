@@ -1,4 +1,4 @@
-"""Matching an argument to the data by its pandas labels, where both have them."""
+"""Matching an argument to the data by its labels, where both have them."""
 
 import numbers
 import warnings
@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .frames import column_labels
 from .status import FitWarning
 
 Labels = tuple[Any, ...] | None
 
 
 def labels_of(value: Any, axis: str) -> Labels:
-    """The "index" or the "columns" of a pandas object; the columns of any other table."""
-    found = getattr(value, axis, None)
+    """The "columns" of a frame, or the "index" of a pandas object."""
+    found = column_labels(value) if axis == "columns" else getattr(value, axis, None)
     if found is None or callable(found):
         return None
     return tuple(np.nan if isinstance(a, float) and a != a else a for a in found)  # one NaN for all
@@ -68,8 +69,6 @@ def column_keys(table: Any) -> Labels:
     """The labels of a table's columns, or of a Series that is one row."""
     if isinstance(table, np.ndarray):  # The adapters' arrays have `columns` for messages only.
         return None
-    if hasattr(type(table), "column_names"):  # An Arrow table's `columns` are its data.
-        return tuple(table.column_names)
     found = labels_of(table, "index" if hasattr(table, "iloc") and table.ndim == 1 else "columns")
     return found and tuple(map(_key, found))
 

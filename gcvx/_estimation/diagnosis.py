@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.autodiff import precise
 from .._base.copies import first_copies
+from .._base.frames import column_labels
 from .._base.rank import numerical_rank
 from .._base.status import FitError, Status
 from .._base.summary import Levels
@@ -45,7 +46,7 @@ class Cause(NamedTuple):
 
 
 def column_names(x: Any) -> list[str] | None:
-    columns = getattr(x, "columns", None)
+    columns = column_labels(x)
     return None if columns is None else [str(name) for name in columns]
 
 

@@ -23,12 +23,6 @@ from .law import Distances
 from .scatter import LowRank, Scatter
 
 
-def _ramp(logs: Array, low: float, high: float) -> Array:
-    """0 for a ratio within the factor `low` of 1, rising smoothly to 1 at the factor `high`."""
-    t = namespace(logs).clip((abs(logs) - math.log(low)) / math.log(high / low), 0, 1)
-    return t * t * (3 - 2 * t)
-
-
 def _log_ratios(fit: Any, log_calibration: Array, own: Array) -> Array:
     """Of the log variances `own` to the fitted ones, and 0 where those are -inf."""
     level = fit._scatter.logdet / fit._scatter.q
@@ -37,28 +31,13 @@ def _log_ratios(fit: Any, log_calibration: Array, own: Array) -> Array:
     return xp.where(own > -xp.inf, own - fitted, 0)
 
 
-def _middle_and_width(fit: Any, logs: Array) -> tuple[Array, Array]:
-    """The median of `_log_ratios`, and the power to raise the factors in `_ramp` to.
-
-    Wild rows scatter the sample variances of all columns, and then none stands out.
-    """
-    xp, varies = namespace(logs), fit._record.log_variances > -math.inf
-    middle = lower_median(logs, varies)[..., None]
-    deviation = lower_median(xp.abs(logs - middle), varies)[..., None]
-    return middle, xp.clip((deviation / 0.15) ** 2, 1, 40)
-
-
 def covariance_of(fit: Any) -> Scatter:
-    common = fit._scatter.scaled(fit._log_calibration)
-    if not fit._by_column:
-        # A robust loss takes a rare level for an outlier, and gives its column too little variance.
-        own = None if fit._record is None else fit._record.log_levels
-        if own is None or (namespace(own) is np and np.all(own == -math.inf)):
-            return common
-        return common.by_column(_log_ratios(fit, fit._log_calibration, own))
-    # A column that the common factor does not suit takes its own variance.
-    logs = _log_ratios(fit, fit._log_calibration, fit._record.log_variances)
-    return common.by_column(_ramp(logs / _middle_and_width(fit, logs)[1], 1.25, 2.5) * logs)
+    common, record = fit._scatter.scaled(fit._log_calibration), fit._record
+    # A robust loss takes a rare level for an outlier, and gives its column too little variance.
+    own = record and (record.log_levels if record.log_risks is None else record.log_risks)
+    if own is None or (namespace(own) is np and np.all(own == -math.inf)):
+        return common
+    return common.by_column(_log_ratios(fit, fit._log_calibration, own))
 
 
 def _each(function: Callable[..., Any], fit: Any, rows: Array | None = None) -> Any:
@@ -108,21 +87,18 @@ def kept(_: Array, weights: Array) -> Array:
     return weights > 0
 
 
-def log_variance_scale(fit: Any) -> Array:
-    """The calibration at which the ordinary columns' variances match the sample's on average.
+def variance_scale(fit: Any) -> tuple[Array, Array]:
+    """For a risk forecast: the log calibration, and the columns' log variances.
 
-    A column counts less as its ratio departs from the median one, and not at all from a factor 1.5.
+    The fitted ones, scaled by their median ratio, are kept within a standard error of the sample's.
     """
-    xp, record = namespace(fit.status), fit._record
-    varies, logs = (
-        record.log_variances > -xp.inf,
-        _log_ratios(fit, record.log_bulk, record.log_variances),
-    )
-    middle, width = _middle_and_width(fit, logs)
-    gaps = xp.clip(logs - middle, -width, width)
-    counts = xp.where(varies, 1 - _ramp(gaps / width, 1, 1.5), 0)
-    mean = linalg.ratio(xp.sum(counts * xp.expm1(gaps), axis=-1), xp.sum(counts, axis=-1))
-    return record.log_bulk + middle[..., 0] + xp.log1p(mean)
+    xp, own = namespace(fit.status), fit._record.log_variances
+    weights, logs = fit._record.weights, _log_ratios(fit, fit._record.log_bulk, own)
+    # Whole weights count as repeats, and relative ones by their effective number.
+    total = weights.sum(-1)
+    n = xp.where(weights.max(-1) > 1, total, total**2 / (weights**2).sum(-1))
+    middle, bound = lower_median(logs, own > -xp.inf), xp.minimum(xp.sqrt(2 / n), 0.25)[..., None]
+    return fit._record.log_bulk + middle, own - xp.clip(logs - middle[..., None], -bound, bound)
 
 
 def _filled(fit: Any, rows: Array, patterns: Patterns | None) -> Array:
@@ -173,8 +149,7 @@ def as_recorded(fit: Any) -> Any:
     return replaced(
         fit,
         _log_calibration=fit._record.log_bulk,
-        _by_column=False,
-        _record=replaced(fit._record, log_levels=None),
+        _record=replaced(fit._record, log_levels=None, log_risks=None),
     )
 
 

@@ -30,6 +30,8 @@ class BadCells(eqx.Module):
 
 
 class Record(eqx.Module):
+    # On the scale "variance": the log variances that `covariance` has, and -inf for a constant.
+    log_risks: Any = eqx.field(default=None, kw_only=True)
     # Under a target from the data: the tied columns' own log variances, and -inf for the others.
     log_levels: Any = eqx.field(default=None, kw_only=True)
     cells: BadCells | None = eqx.field(default=None, kw_only=True)
@@ -54,6 +56,10 @@ class Record(eqx.Module):
             logs = resized(cells.logs, n, fill=-math.inf)
             rows["cells"] = BadCells(resized(cells.marked, n, -2), logs, resized(cells.pvalues, n))
         return replaced(self, **rows)
+
+    @property
+    def scales_columns(self) -> bool:
+        return self.log_levels is not None or self.log_risks is not None
 
     @property
     def whole_logs(self) -> Any:

@@ -70,8 +70,9 @@ class Request(Node):
         )
 
 
-def check_data(x: Any) -> Array:
-    x = inputs.floating(x, "x")
+def check_data(table: Any) -> Array:
+    given = inputs.as_numbers(table, "x")
+    x = inputs.floating(given, "x")
     if x.size == 0:
         least = "one problem" if 0 in x.shape[:-2] else "two rows and one column"
         raise ValueError(f"`x` is empty: it has shape {x.shape}. Pass at least {least}.")
@@ -82,6 +83,13 @@ def check_data(x: Any) -> Array:
         )
     if x.shape[-2] == 1:
         raise ValueError("`x` has only one row, which has no scatter. Pass at least two rows.")
+    if len(lost := inputs.lost_columns(given, x)):
+        names = labels_of(table, "columns") or range(x.shape[-1])
+        raise ValueError(
+            f"Column {names[lost[0]]!r} of `x` varies too little beside its size for float32, and "
+            "JAX's x64 mode is off. Subtract the column's level, or work in float64: set "
+            "JAX_ENABLE_X64=1, or call gcvx inside `with jax.enable_x64():`."
+        )
     return x
 
 

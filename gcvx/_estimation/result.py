@@ -44,7 +44,7 @@ def _compiled(function: Callable[..., Any], fit: "Fit", *args: Any) -> Any:
 def _reduced(fit: "Fit", record: Record | None, length: Callable[[int], int]) -> "Fit":
     """What a member is computed from, with its rows padded to `length`."""
     scatter, record = fit._scatter.for_rows(length), record and record.for_rows(length)
-    if record is None and (fit._by_column or getattr(fit._record, "log_levels", None) is not None):
+    if record is None and fit._record is not None and fit._record.scales_columns:
         record = fit._findings("covariance").of_columns()
     unread = dict.fromkeys(("_robust_weights", "history", "_columns"))
     return replaced(fit, _scatter=scatter, _record=record, **unread)
@@ -120,7 +120,6 @@ class Fit(eqx.Module):
     history: History | None
     _record: Record | None = None
     # Whether `covariance` also follows the record's variances, column by column.
-    _by_column: bool = eqx.field(static=True, default=False)
     _columns: Labels = eqx.field(static=True, default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -246,16 +245,18 @@ class Fit(eqx.Module):
         """The same fit with `covariance` on another scale. P-values do not change.
 
         "variance" matches the kept rows' variances, tails included: the scale for a risk forecast.
-        The columns share one factor, but one that stands out, as after a bad tick, gets its own
-        and moves no other. Correlations stay. "bulk" is the original scale.
+        Each is within its sampling error of the column's own, so a bad tick moves no other column.
+        Correlations stay. "bulk" is the original scale.
         """
         if scale not in ("bulk", "variance"):
             raise ValueError(f'`scale` must be "bulk" or "variance", not {scale!r}.')
         record = self._findings("rescaled")
-        if scale == "bulk":
-            return replaced(self, _log_calibration=record.log_bulk, _by_column=False)
-        calibration = _member(members.log_variance_scale, self, record=record)
-        return replaced(self, _log_calibration=calibration, _by_column=True)
+        calibration, logs = record.log_bulk, None
+        if scale == "variance":
+            calibration, logs = _member(members.variance_scale, self, record=record)
+        return replaced(
+            self, _log_calibration=calibration, _record=replaced(record, log_risks=logs)
+        )
 
     @property
     def _takes_gaps(self) -> bool:

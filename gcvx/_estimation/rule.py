@@ -27,10 +27,14 @@ def spectral_curvature(penalty: Term, q: int, mean_log: Array) -> Array:
 
 
 def _curvature(penalty: Term, q: int, dtype: np.dtype) -> Array:
-    """The same at the target, for any penalty."""
+    """The same at the target for any penalty, as a mean over the directions."""
     if penalty._reads() is not None:
         return spectral_curvature(penalty, q, jnp.zeros((), jnp.finfo(dtype).dtype))
-    a = jnp.diag(np.pad([0.5**0.5, -(0.5**0.5)], (0, q))[:q].astype(dtype))
+    # Hutchinson's probe of the trace, over the traceless symmetric matrices.
+    signs = np.triu(np.random.default_rng(0).choice([-1.0, 1.0], (q, q)), 1)
+    stretches = (-1.0) ** np.arange(q) - (q > 1) * (q % 2) / q
+    a = signs + signs.T + np.diag(stretches * (2 * max(q - 1, 1) / np.sum(stretches**2)) ** 0.5)
+    a = jnp.asarray(a / np.linalg.norm(a), dtype)
     return linalg.dot(a, penalty._expand(Frame.from_lower(jnp.eye(q, dtype=dtype))).hvp(a))
 
 

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from .._base import _compat
-from .._base._compat.forks import note_start
+from .._base._compat.forks import refuse_if_forked
 from .._base.autodiff import precise
 from .._base.trees import is_concrete, join_arrays, split_arrays
 from .meshes import explicit_mesh, on_any_mesh
@@ -37,7 +37,7 @@ _lock = threading.Lock()
 
 def outside_traces(*args: Any) -> bool:
     """Whether no transformation is under way. Under `jit` even a constant is a tracer."""
-    note_start()
+    refuse_if_forked()
     return is_concrete((args, jax.device_put(0)))
 
 

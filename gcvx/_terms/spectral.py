@@ -27,7 +27,7 @@ class Spectral(Term):
     _invariant: ClassVar[bool]
 
     def __init__(self, target: ArrayLike | str | None = None) -> None:
-        self.labels = labels_of(target, "index")
+        self.labels = labels_of(target, "index") or labels_of(target, "columns")
         self.target = as_target(aligned(target, self.labels, "target"))
 
     @property

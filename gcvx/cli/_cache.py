@@ -46,9 +46,9 @@ def _own_folder() -> str | None:
 
 
 def _discard(warning: object) -> bool:
-    """Delete the entry that a warning calls unreadable, and tell whether that was done."""
+    """Delete an entry of our own that a warning calls unreadable, and tell if that was done."""
     match, folder = re.match(_UNREADABLE, str(warning)), jax.config.values[_FOLDER]
-    if not (match and folder):
+    if not (match and folder and folder == _own_folder()):
         return False
     try:
         # The warning names only the function, so its programs for other shapes go too.

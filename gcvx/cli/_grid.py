@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
-from unicodedata import category
 
 from charset_normalizer import from_bytes
 
@@ -20,10 +19,9 @@ from gcvx.cli._errors import FileError, quote
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 OPEN_END = sys.maxsize
 
-# By preference, then by charset-normalizer's score. That is made for prose, and a table has too
-# few words: by the score alone "°C" is Big5, and UTF-8 with "±" or "€" may be UTF-16 or cp1252.
-# Last comes any that gives many NULs, as UTF-16 does when read by single bytes.
-_ENCODINGS = dict(utf_8=0, utf_16=0, utf_32=0, cp1252=1, latin_1=2, utf_16_le=3, utf_16_be=3)
+# The first that can decode the file. charset-normalizer's score is made for prose, and by it a
+# table in UTF-8 with "±" or "€" may be cp1252. So it is shown one character, and the order decides.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 
 
 class Row(NamedTuple):
@@ -99,10 +97,14 @@ def lines_without(lines: Sequence[range], *unwanted: range) -> str:
 def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     name = (
         encoding
-        or min(
-            from_bytes(data, cp_isolation=list(_ENCODINGS), threshold=inf),
-            key=lambda match: (str(match).count("\0", 0, 100) > 5, _ENCODINGS[match.encoding]),
-        ).encoding
+        or from_bytes(
+            data,
+            steps=1,
+            chunk_size=1,
+            threshold=inf,
+            cp_isolation=_ENCODINGS,
+            preemptive_behaviour=False,
+        )[0].encoding
     )
     try:
         text = data.decode(name).replace("\ufeff", "").rstrip("\x1a")
@@ -110,10 +112,10 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         raise FileError(f"the file is not {name} text; name its encoding with --encoding") from None
     except LookupError:
         raise FileError(f"--encoding {name} is not a known text encoding") from None
-    controls = [category(c) in ("Cc", "Co", "Cn") and not c.isspace() for c in text[:4096]]
-    if sum(controls) > 1 + len(controls) / 50:
+    if "\0" in text.rstrip("\0"):
         raise FileError(
-            "the file is not text, xlsx or npy; unpack it, save it as CSV, or use --encoding"
+            "the file is not text, xlsx or npy, or is UTF-16 with no byte order mark; unpack it, "
+            "save it as CSV, or use --encoding utf-16-le or utf-16-be"
         )
     guessed = not (encoding or name.startswith("utf"))
     return text, [f"Read as {name}; if names look wrong, use --encoding."] if guessed else []

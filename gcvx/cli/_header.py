@@ -126,6 +126,12 @@ def column_names(header: Row, first: Row, width: int) -> list[str]:
     return ["", *names] if short else names
 
 
+def heads_dates(first: Row, kinds: np.ndarray) -> bool:
+    """Tell whether the first row has a word, such as "Date", above a column of dates."""
+    dated = (kinds[0] == Kind.TEXT) & (kinds[1:] == Kind.DATE).all(0) & (len(kinds) > 1)
+    return any(not re.search(r"\d", str(first.cells[j])) for j in np.flatnonzero(dated))
+
+
 def could_be_names(rows: Sequence[Row], kinds: np.ndarray, numeric: np.ndarray) -> bool:
     """Tell whether the first row of numbers stands apart, as wavelengths or years would."""
     if len(rows) < 2:

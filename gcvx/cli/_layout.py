@@ -15,6 +15,7 @@ from gcvx.cli._header import (
     far_from_the_data,
     find_header,
     find_known,
+    heads_dates,
     is_annotation,
 )
 
@@ -94,6 +95,8 @@ def find_table(
             top = None  # A title or group names, above a header of numbers.
     if known is not None and header is None and top is None and (doubtful or named == start):
         header = named == start
+    if header is None and top is None and heads_dates(rows[start], kinds[start:stop]):
+        header = True
     if header is not False and top is None:
         if doubtful:
             if header is None:

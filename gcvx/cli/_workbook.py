@@ -2,6 +2,7 @@
 
 import io
 import posixpath
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Sequence
@@ -142,7 +143,6 @@ def _choose(
 def _parse(source: Any, xml: IO[bytes]) -> _Sheet:
     """Take the values from openpyxl, and from the XML what its read-only rows do not tell."""
     from openpyxl.utils import coordinate_to_tuple, range_boundaries
-    from openpyxl.utils.escape import unescape
 
     source.reset_dimensions()  # The stated ones may be wrong, or reach to a far styled cell.
     sheet, rows = _Sheet(), source.values
@@ -161,7 +161,9 @@ def _parse(source: Any, xml: IO[bytes]) -> _Sheet:
         for cell in node:
             j = coordinate_to_tuple(cell.get("r"))[1] if cell.get("r") else j + 1
             raw = "" if values[j - 1] is None else values[j - 1]
-            value = float(raw) if type(raw) in (int, float) else unescape(str(raw)).strip()
+            if raw == "#VALUE!" and cell.get("t", "n") == "n":  # a number beyond the dates
+                raw = float(cell.findtext(_TAG + "v", "nan"))
+            value = float(raw) if type(raw) in (int, float) else _unescaped(str(raw)).strip()
             # A formula whose result is empty text has been calculated.
             if (formula := cell.find(_TAG + "f")) is not None and (
                 value != "" or cell.get("t") not in ("s", "str")
@@ -179,6 +181,11 @@ def _parse(source: Any, xml: IO[bytes]) -> _Sheet:
             sheet.hidden_rows.add(i)
         node.clear()
     return sheet
+
+
+def _unescaped(text: str) -> str:
+    """Writers escape only control characters, and the underscore that would begin an escape."""
+    return re.sub("_x(00[01][0-9A-Fa-f]|005F)_", lambda code: chr(int(code[1], 16)), text)
 
 
 def _is_on(flag: str | None) -> bool:

@@ -10,7 +10,7 @@ from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter, validate_data
 
-from .._base.inputs import unmasked
+from .._base.inputs import for_sklearn
 from .._base.labels import labels_of
 from .._estimation.hazards import warn
 from .._estimation.request import check_missing
@@ -49,7 +49,9 @@ class Covariance(EmpiricalCovariance):
     ) -> tuple[Any, np.ndarray]:
         """The rows and their weights. Rows of weight 0 and `ignored` cells may hold anything, and
         become zero."""
-        x = validate_data(self, unmasked(X), dtype=np.float64, ensure_all_finite=False, **options)
+        x = validate_data(
+            self, for_sklearn(X), dtype=np.float64, ensure_all_finite=False, **options
+        )
         weights = check_weights(sample_weight, len(x))
         x = np.where((weights[:, None] == 0) | ignored, 0, x)
         with_gaps = check_missing(self.missing)

@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._base.inputs import unmasked
+from .._base.inputs import for_sklearn
 from .._base.status import FitWarning
 from .._base.summary import Summary
 from .._drivers.estimate import estimate
@@ -186,7 +186,7 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
         chooses, given = isinstance(self.pooling, str) and self.pooling == "auto", self.pooling
         if not (chooses or (isinstance(given, numbers.Real) and 0 <= float(given) <= 1)):
             raise ValueError(f'`pooling` must be "auto" or a number from 0 to 1, not {given!r}.')
-        x, y = validate_data(self, unmasked(X), y, dtype=np.float64, ensure_min_samples=2)
+        x, y = validate_data(self, for_sklearn(X), y, dtype=np.float64, ensure_min_samples=2)
         check_classification_targets(y)
         self.classes_, labels, counts = np.unique(y, return_inverse=True, return_counts=True)
         if len(counts) < 2:
@@ -207,7 +207,7 @@ class RobustDiscriminant(ClassifierMixin, BaseEstimator):
     def predict_log_proba(self, X: ArrayLike) -> np.ndarray:
         """The log of each class's probability, under Gaussian laws."""
         check_is_fitted(self, "covariances_")
-        x = validate_data(self, unmasked(X), dtype=np.float64, reset=False)
+        x = validate_data(self, for_sklearn(X), dtype=np.float64, reset=False)
         # A feature that never varied says nothing of the class, wherever a new row has it.
         x, used, found = np.clip(x, *self._limits), ~self._constants, []
         for mean, covariance in zip(self.means_, self.covariances_, strict=True):

@@ -11,7 +11,7 @@ from sklearn.base import OutlierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._base.inputs import unmasked
+from .._base.inputs import for_sklearn
 from .._drivers.estimate import estimate
 from ._covariance import Covariance, NamedRows
 
@@ -86,7 +86,7 @@ class OutlierDetector(OutlierMixin, Covariance, _ScoresX):
             raise ValueError(f"`level` must be between 0 and 1, such as 0.025, not {self.level!r}.")
         super().fit(X, sample_weight=sample_weight)
         if (deleted := np.isnan(self.pvalues_)).any():
-            x = np.asarray(unmasked(X), float)[deleted]
+            x = np.asarray(for_sklearn(X), float)[deleted]
             judged = ~np.any(np.isinf(x) if self.missing == "use" else ~np.isfinite(x), axis=1)
             self.pvalues_[np.flatnonzero(deleted)[judged]] = self._pvalues(x[judged])
         return self

@@ -2,16 +2,14 @@
 
 import os
 
-_state = {"started": False, "broken": False}
+# JAX has no public way to ask whether it has started, as every other question starts it.
+from jax._src import xla_bridge
+
+_state = {"broken": False}
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _state.update(broken=_state["started"]))
-
-
-def note_start() -> None:
-    """Call it where JAX's backend is about to start."""
-    refuse_if_forked()
-    _state["started"] = True
+    # The child reads the backends without JAX's lock, which a thread of the parent may have held.
+    os.register_at_fork(after_in_child=lambda: _state.update(broken=bool(xla_bridge._backends)))
 
 
 def refuse_if_forked() -> None:
