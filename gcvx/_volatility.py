@@ -57,5 +57,7 @@ def standardised(x: np.ndarray, half_life: float) -> Standardised:
     products = np.nan_to_num(market**2) @ ~np.isnan(z)
     betas = np.nan_to_num(market) @ np.nan_to_num(tame) / np.where(products > 0, products, 1)
     factors = np.sqrt(_recent(market**2, *_MARKET))
-    z += np.outer(market * (1 / factors[:-1] - 1), betas)
-    return Standardised(np.clip(z, -_TICK, _TICK), scales[-1], factors[-1])
+    z += np.outer(market * (1 / factors[:-1] - 1), betas) * (x != 0)  # `estimate` must see ties
+    # An asset that seldom moves has its variance in few returns, which are no bad ticks.
+    limits = _TICK * np.sqrt(np.sum(~np.isnan(x), axis=0) / np.sum(np.nan_to_num(x) != 0, axis=0))
+    return Standardised(np.clip(z, -limits, limits), scales[-1], factors[-1])

@@ -151,7 +151,7 @@ class _ForPortfolios(BaseCovariance):
     def _has_history(self, x: np.ndarray, assets: np.ndarray) -> np.ndarray:
         if (least := self.min_observations) is None:
             least = int(getattr(self, "half_life", None) or _ForPortfolios.min_observations)
-        if isinstance(least, bool) or not (isinstance(least, numbers.Integral) and least >= 1):
+        if isinstance(least, bool) or not (isinstance(least, numbers.Integral) and int(least) >= 1):
             raise ValueError(f"`min_observations` must be None or a count from 1, not {least!r}.")
         counts = np.sum(~np.isnan(x), axis=0)
         return assets & (counts >= max(min(least, counts.max()), 2))

@@ -347,6 +347,17 @@ def test_a_damaged_cache_entry_is_replaced_quietly(compile_once, damage):
     assert compile_once() == "" and entry.stat().st_mtime == 1
 
 
+def test_a_cache_of_the_users_own_is_left_alone(unset_cache, tmp_path):
+    (entry := tmp_path / "jit_quick-0-cache").touch()
+    warning = "Error reading persistent compilation cache entry for 'jit_quick': damaged"
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path))
+    try:
+        _cache.repairing((shown := []).append)(warning)
+    finally:
+        jax.config.update("jax_compilation_cache_dir", None)
+    assert entry.exists() and shown == [warning]
+
+
 def test_the_cache_keeps_its_newest_programs(unset_cache, monkeypatch):
     monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
     folder = Path(folder_in_use())

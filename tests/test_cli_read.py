@@ -75,7 +75,8 @@ SAME = {
     "clean": CLEAN,
     **{f"sep {sep!r}": CLEAN.replace(",", sep) for sep in [";", "\t", "|", "  ", ", ", ",\t"]},
     **{f"commas {sep!r}": GERMAN.replace(";", sep) for sep in [";", "\t", " "]},
-    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
+    **{name: CLEAN.encode(name) for name in ["utf-8-sig", "utf-16", "utf-32"]},
+    "utf-16-be": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "sep line": "sep=:\n" + CLEAN.replace(",", ":"),
@@ -352,7 +353,18 @@ def test_a_few_signs_do_not_mislead_the_choice_of_encoding(read, name, encoding)
         assert read(f"{name}\n-4.66\n2.89\n-5.00{end}".encode(encoding)).columns == (name,)
 
 
+def test_numbers_are_names_beside_a_word_above_dates(read):
+    body = "".join(f"2020-01-0{k},{k**3 % 7}.5,{k * k % 5},{k**5 % 11}\n" for k in range(1, 7))
+    assert read("Date,30,7,90\n" + body).columns == ("30", "7", "90")
+    with pytest.raises(FileError, match="may be column names"):
+        read("2020_01_00,30,7,90\n" + body)
+
+
 def test_encodings_keep_names(read):
+    with pytest.raises(FileError, match="--encoding utf-16-le"):
+        read(CLEAN.encode("utf-16-le"))
+    assert read(CLEAN.encode("utf-16-le"), "--encoding utf-16-le").columns[0] == "a"
+    assert read(CLEAN.replace("a", "\x81a").encode("latin-1")).columns[1] == "b"
     assert read(CLEAN.replace("a", "Größe").encode("latin-1")).columns[0] == "Größe"
     assert (
         read(CLEAN.replace("a", "Łódź").encode("cp1250"), "--encoding cp1250").columns[0] == "Łódź"

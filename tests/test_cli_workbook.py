@@ -175,8 +175,15 @@ def test_sheets_are_counted_as_their_tabs_are(read):
         read(content, "--sheet 1")
 
 
+def test_a_number_beyond_the_dates_stays_a_number(read):
+    sheet = table(A2=1.5e9)
+    sheet["A2"].number_format = "yyyy-mm-dd"
+    assert read(saved(sheet), "--columns a,b,c").values[0, 0] == 1.5e9
+
+
 def test_escaped_characters_are_decoded(read):
     assert read(saved(table(A1="net_x000D_\nmass", A2="1.5_x000D_"))).columns[0] == "net mass"
+    assert read(saved(table(A1="pos_x1234_a"))).columns[0] == "pos_x1234_a"
 
 
 def test_cells_need_no_addresses_and_the_stated_size_may_be_wrong(read):

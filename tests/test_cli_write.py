@@ -31,7 +31,7 @@ class TestRoundTrip:
         write_covariance(tmp_path / name, matrix, NAMES)
         frame = pd.read_csv(tmp_path / name, sep=sep, index_col=0, dtype=str)
         assert list(frame.columns) == list(frame.index) == NAMES
-        assert_array_equal(frame.map(complex), matrix)
+        assert_array_equal(frame.astype(object).map(complex), matrix)
 
     def test_npy(self, tmp_path, matrix):
         write_covariance(tmp_path / "c.npy", matrix, NAMES)

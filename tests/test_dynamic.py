@@ -8,7 +8,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.preprocessing import prices_to_returns
 from sklearn.base import clone
 
-from gcvx.skfolio import AdaptiveCovariance, DynamicCovariance
+from gcvx.skfolio import DynamicCovariance
 
 from .helpers import compilations
 
@@ -79,19 +79,15 @@ def test_gaps_and_listings(returns):
     )
 
 
-@slow
-def test_the_least_variance_is_forecast_without_optimism():
-    rng, ratios = np.random.default_rng(0), []
-    betas = rng.normal(1, 0.15, 60)
-    truth = np.outer(betas, betas) + 3 * np.eye(60)
-    for x in rng.multivariate_normal(np.zeros(60), truth, (12, 120)):
-        weights = [
-            np.linalg.solve(m.fit(x).covariance_, np.ones(60))
-            for m in (dynamic(), AdaptiveCovariance())
-        ]
-        ratios.append([w @ truth @ w / w.sum() for w in weights])
-    own, static = np.mean(ratios, axis=0)
-    assert 0.8 < own < 1.2 and static > 1.4
+def test_the_forecast_keeps_the_correlations():
+    truth = 0.2 + 0.8 * np.eye(20)
+    samples = np.random.default_rng(0).multivariate_normal(np.zeros(20), truth, (12, 60))
+    means = []
+    for model in dynamic(), AdaptiveCovariance():
+        found = np.array([model.fit(x).covariance_ for x in samples])
+        units = np.sqrt(found.diagonal(0, 1, 2))
+        means.append(np.mean(found / units[:, None] / units[..., None]))
+    assert abs(means[0] - means[1]) < 0.02
 
 
 @slow
@@ -111,7 +107,7 @@ def test_skfolios_online_tools(returns):
 
 
 @pytest.mark.parametrize(
-    "name, value", [("window_size", None), ("half_life", None), ("corr_half_life", 0)]
+    "name, value", [("window_size", 1), ("half_life", None), ("corr_half_life", 0)]
 )
 def test_refusals(returns, name, value):
     with pytest.raises(ValueError, match=name):

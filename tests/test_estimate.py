@@ -89,18 +89,10 @@ def test_laws():
     assert np.flatnonzero(~np.asarray(deleted.kept)).tolist() == [0, 12, 13]
 
 
-def on_the_variance_scale(sampled, fitted):
+def on_the_variance_scale(sampled, fitted, n):
     """The rule of docs/method.md."""
-
-    def ramp(logs, low, high):
-        t = np.interp(np.abs(logs) / power, np.log([low, high]), [0, 1])
-        return 3 * t**2 - 2 * t**3
-
-    logs = np.log(sampled / fitted)
-    gaps = logs - np.quantile(logs, 0.5, method="lower")
-    power = np.clip((np.quantile(np.abs(gaps), 0.5, method="lower") / 0.15) ** 2, 1, 40)
-    common = fitted * np.average(sampled / fitted, weights=1 - ramp(gaps, 1, 1.5))
-    return common * (sampled / common) ** ramp(np.log(sampled / common), 1.25, 2.5)
+    common, bound = np.quantile(sampled / fitted, 0.5, method="lower"), min((2 / n) ** 0.5, 0.25)
+    return np.clip(common * fitted, sampled * np.exp(-bound), sampled * np.exp(bound))
 
 
 @pytest.mark.parametrize("x", [X, pytest.param(WIDE, marks=pytest.mark.slow)], ids=["tall", "wide"])
@@ -117,7 +109,7 @@ def test_members_match_numpy(make, x):
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(3), atol=1e-10)
     risk = found.rescaled("variance")
     sampled, found_variances = x.var(axis=0, ddof=1), np.diag(risk.covariance)
-    np.testing.assert_allclose(found_variances, on_the_variance_scale(sampled, np.diag(s)))
+    np.testing.assert_allclose(found_variances, on_the_variance_scale(sampled, np.diag(s), len(x)))
     if len(x) > q:  # With fewer rows the sample variances are too rough to be followed closely.
         ratios = sampled / found_variances
         assert np.all(np.abs(np.log(ratios)) < np.log(1.5)) and abs(np.median(ratios) - 1) < 0.05

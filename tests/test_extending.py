@@ -294,3 +294,13 @@ def test_a_subclassed_loss_has_derivatives_and_works_in_a_layer():
 def test_an_override_that_would_be_ignored_raises(base, members, message):
     with pytest.raises(TypeError, match=message):
         type(base)("Mine", (base,), dict.fromkeys(members, lambda self, s, q: s))()
+
+
+@pytest.mark.parametrize("q", [2, 5])
+def test_the_rule_takes_the_mean_curvature_over_all_directions(q):
+    """-log det of the correlations has H = 1 off the diagonal, and 0 on it."""
+    penalty = gcvx.Term.from_function(
+        lambda s: jnp.log(jnp.diag(s)).sum() - jnp.linalg.slogdet(s)[1], scale_invariant=True
+    )
+    found = gcvx.fit(sample(0, 40, q), penalty=penalty, alpha="auto")
+    assert float(found.alpha) == pytest.approx(1.5 * q / 39 / (q / (q + 2)))

@@ -29,7 +29,11 @@ def with_entries(value, *places):
         (dict(x=np.zeros((0, 3))), ValueError, "empty"),
         (dict(x=X[:1]), ValueError, "one row"),
         (dict(x=[["a", "b"], ["c", "d"]]), TypeError, "numbers"),
-        (dict(x=pd.DataFrame({"a": [1, 2], "b": ["u", "v"]})), TypeError, "text or dates"),
+        (
+            dict(x=pd.DataFrame({"a": [1, 2], "b": ["u", "v"]})),
+            TypeError,
+            "'b' of `x` holds String",
+        ),
         (dict(penalty=penalties.KL()), ValueError, "cross_validate"),
         (dict(loss="tyler"), TypeError, "gcvx.losses"),
         (dict(penalty=penalties.KL, alpha=1), TypeError, "gcvx.penalties"),

@@ -216,7 +216,7 @@ def test_a_containers_memory_limit_counts(tmp_path, monkeypatch, line, name):
 
 
 FORKED = """
-import multiprocessing, numpy as np, gcvx, gcvx.sklearn
+import multiprocessing, jax, numpy as np, gcvx, gcvx.sklearn
 x = np.random.default_rng(0).standard_normal((20, 3)).astype(np.float32)
 def core(): return bool(gcvx.fit(x, center=0.0).converged)
 def adapter(): return gcvx.sklearn.RobustCovariance().fit(x)
@@ -226,13 +226,13 @@ def in_child(function):
             return pool.apply_async(function).get(120)
         except RuntimeError as error:
             return "spawn" in str(error) and "refused"
-print(in_child(core), core(), in_child(core), in_child(adapter))
+print(in_child(core), bool(jax.numpy.ones(2).all()), in_child(core), in_child(adapter))
 """
 
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
-def test_a_worker_forked_after_a_fit_is_refused_at_once():
+def test_a_worker_forked_after_jax_has_started_is_refused_at_once():
     done = subprocess.run([sys.executable, "-c", FORKED], capture_output=True, text=True)
     assert done.stdout.split() == ["True", "True", "refused", "refused"], done.stderr
 

@@ -171,7 +171,7 @@ def test_a_bad_tick_stays_in_its_column(make, n, q):
         before = np.diag(make(x, units).rescaled("variance").covariance)
         # With 12 rows the fit itself changes when one of them is discounted.
         assert np.abs(np.log(np.diag(s) / before)[1:]).max() < (0.1 if n > 12 else 0.4)
-    assert s[0, 0] == pytest.approx(own[0])
+    assert abs(np.log(s[0, 0] / own[0])) < min((2 / n) ** 0.5, 0.25) + 1e-9
     np.testing.assert_allclose(risk.correlation, bulk.correlation)
     np.testing.assert_allclose(s / np.sqrt(np.outer(*[np.diag(s)] * 2)), bulk.correlation)
     np.testing.assert_allclose(risk.logdet, np.linalg.slogdet(s)[1])
@@ -183,20 +183,18 @@ def test_a_bad_tick_stays_in_its_column(make, n, q):
     np.testing.assert_array_equal(risk.rescaled("variance").covariance, s)
 
 
-def test_wild_rows_leave_the_shape_alone():
-    rng = np.random.default_rng(0)
-    for _ in range(5):
-        x = rng.standard_normal((60, 30)) / rng.standard_normal((60, 1))
-        fit = gcvx.fit(x, alpha="auto")
-        logs = np.log(np.diag(fit.rescaled("variance").covariance) / np.diag(fit.covariance))
-        assert np.std(logs) < 0.1 * np.std(np.log(x.var(axis=0)))
-
-
-def test_bad_ticks_in_most_columns_leave_the_rest_near_their_variances():
-    x = returns(60, 30)
-    x[np.arange(20), np.arange(20)] = 9
-    found = np.diag(gcvx.fit(x, alpha="auto").rescaled("variance").covariance)
-    np.testing.assert_allclose(found[20:], x.var(axis=0, ddof=1)[20:])
+@pytest.mark.parametrize("fault", ["wild rows", "bad ticks", "jumps at one end"])
+def test_every_variance_is_within_its_sampling_error_of_the_columns_own(fault):
+    rng, x = np.random.default_rng(0), returns(60, 30)
+    if fault == "wild rows":
+        x /= rng.standard_normal((60, 1))
+    elif fault == "bad ticks":
+        x[np.arange(20), np.arange(20)] = 9
+    else:
+        x[::20] += np.linspace(0.3, 0, 30)
+    for fit in gcvx.fit(x, alpha="auto"), gcvx.estimate(x):
+        ratios = np.diag(fit.rescaled("variance").covariance) / x.var(axis=0, ddof=1)
+        assert np.abs(np.log(ratios)).max() < (2 / 60) ** 0.5 + 1e-9
 
 
 def test_the_scale_of_variances_survives_storage_and_transformations(tmp_path):

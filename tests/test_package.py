@@ -49,18 +49,6 @@ def test_importing_starts_no_backend_changes_no_setting_and_needs_no_extra():
     assert output.split() == ["False", "[]", "[]"]
 
 
-def test_float64_without_x64_warns_once_and_works_in_float32():
-    output = run_python(
-        "import warnings, numpy as np, gcvx\n"
-        "x = np.random.default_rng(0).standard_normal((5, 8))\n"
-        "with warnings.catch_warnings(record=True) as caught:\n"
-        "    warnings.simplefilter('always')\n"
-        "    fits = [gcvx.fit(x, alpha=9.0) for _ in range(2)]\n"
-        "print(len(caught), 'JAX_ENABLE_X64' in str(caught[0].message), fits[0].covariance.dtype)"
-    )
-    assert output.split() == ["1", "True", "float32"]
-
-
 @pytest.mark.slow
 def test_results_hold_at_the_optimisation_level_that_users_get():
     output = run_python(

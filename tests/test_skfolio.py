@@ -17,8 +17,8 @@ from sklearn.base import clone
 
 import gcvx.sklearn
 from gcvx import FitWarning, losses, penalties
-from gcvx._stale import halts, stale_assets
-from gcvx.skfolio import AdaptiveCovariance, RobustCovariance, RobustCovarianceCV
+from gcvx._stale import halts
+from gcvx.skfolio import AdaptiveCovariance, DynamicCovariance, RobustCovariance, RobustCovarianceCV
 from gcvx.sklearn._time import time_order
 
 every = pytest.mark.parametrize("make", [RobustCovarianceCV, RobustCovariance, AdaptiveCovariance])
@@ -134,10 +134,10 @@ def test_targets_and_centres_follow_the_investable_assets(named):
 
 
 @every
-@pytest.mark.parametrize("rate, moves", [(0, 0), (1e-4, 0), (0, 2), (0, 9)])
+@pytest.mark.parametrize("rate, moves", [(0, 0), (1e-4, 0), (0, 2), (0, 19)])
 def test_a_stale_asset_is_an_ordinary_one(make, rate, moves):
     x = market(30, 7)
-    x[:, 3] = rate + 0.1 * x[:, 3] * (np.random.default_rng(1).permutation(30) < moves)
+    x[:, 3] = rate + 0.1 * x[:, 3] * (np.arange(30) < moves)
     with pytest.warns(FitWarning, match="Stale prices in column 3"):
         model = make().fit(x)
     c, others = model.covariance_, np.arange(7) != 3
@@ -149,13 +149,69 @@ def test_a_stale_asset_is_an_ordinary_one(make, rate, moves):
     assert 0 < model.precision_[3].sum() / model.precision_.sum() < 0.25
 
 
-def test_a_halt_is_a_gap_and_holidays_are_neither():
-    x, gappy = market(32), market(32)
-    x[5:16, 0], gappy[5:16, 0] = 0, np.nan
-    expected = RobustCovariance(missing="use").fit(gappy).covariance_
-    np.testing.assert_array_equal(RobustCovariance().fit(x).covariance_, expected)
-    closed = np.where(np.arange(32)[:, None] < 22, 0, market(32))
-    assert not halts(closed, np.ones(32)).any() and not stale_assets(closed, np.ones(32)).any()
+def _caught_up(x, traded):
+    prices = np.vstack([0 * x[:1], x.cumsum(0)])
+    last = np.maximum.accumulate(np.arange(len(prices)) * np.r_[True, traded])
+    return np.diff(prices[last], axis=0)
+
+
+ROWS = np.arange(490)
+CALENDARS = {
+    "weekly": ROWS % 5 == 4,
+    "monthly": ROWS % 21 == 20,
+    "quarterly": ROWS % 63 == 62,
+    "closed at night": ROWS % 24 < 7,
+    "a halt that ended": (ROWS < 100) | (ROWS > 400),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_zeros_that_a_price_catches_up_on_are_returns(calendar):
+    x = market(490) * [1, 1, 1, 1, 0.2, 3]
+    x[:, 4:] = _caught_up(x[:, 4:], CALENDARS[calendar])
+    ratios = AdaptiveCovariance().fit(x).covariance_.diagonal() / x.var(0)
+    np.testing.assert_allclose(ratios, 1, atol=0.07)
+    ratios = DynamicCovariance().fit(x).covariance_.diagonal() / x.var(0)
+    assert ratios.min() > 0.4 and ratios.max() < 2
+
+
+def test_holidays_are_no_halt():
+    closed = np.where(np.abs(np.arange(52) - 26)[:, None] > 8, 0, market(52))
+    assert not np.any(halts(closed, np.ones(52)))
+
+
+@pytest.mark.parametrize("make", [AdaptiveCovariance, DynamicCovariance])
+def test_gross_returns_are_returns_and_prices_are_refused(make):
+    x = market(120)
+    x[:40, 0], x[:5, 1] = 0, np.nan
+    net, gross = make().fit(x), make().fit(1 + x)
+    np.testing.assert_allclose(gross.covariance_, net.covariance_, rtol=1e-6)
+    np.testing.assert_allclose(gross.location_, 1 + net.location_)
+    for prices in np.exp(np.nancumsum(x, 0)), load_sp500_dataset().iloc[:-61:-1]:
+        with pytest.raises(ValueError, match="prices_to_returns"):
+            make().fit(prices)
+    # Rates of interest are positive and slow too.
+    assert np.isfinite(make().fit(1e-4 * np.exp(market(120).cumsum(0))).covariance_).all()
+
+
+@pytest.mark.parametrize("make", [AdaptiveCovariance, DynamicCovariance])
+def test_an_asset_that_is_listed_again_starts_afresh(make):
+    x, listed = market(120), np.ones((120, 6), bool)
+    listed[50:60, 0] = listed[100:110, 1] = False
+    x[:50, 0] *= 10
+    found = make().fit(x, active_mask=listed).covariance_
+    x[:60, 0] = x[:110, 1] = np.nan
+    np.testing.assert_array_equal(found, make().fit(x).covariance_)
+    assert np.isnan(found.diagonal()).tolist() == [False, True] + [False] * 4
+
+
+def test_none_means_what_it_does_in_skfolio():
+    x = market(600)
+    x[:-50, 0] = np.nan
+    found = DynamicCovariance(window_size=None, min_observations=None).fit(x).covariance_
+    expected = DynamicCovariance(window_size=600, min_observations=80).fit(x).covariance_
+    np.testing.assert_array_equal(found, expected)
+    assert np.isnan(found[0, 0])
 
 
 @pytest.mark.slow

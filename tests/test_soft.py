@@ -157,6 +157,24 @@ def test_two_derivatives_of_the_defaults_match_finite_differences(kind, n, is_co
     assert_allclose(reverse, forward[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize("shape", [(10, 4), pytest.param((6, 24), marks=slow)])
+def test_the_gradient_is_ordinary_with_a_row_at_the_centre_and_right_for_a_far_one(shape):
+    half, pool = normal(np.random.default_rng(0), shape), ScatterPool()
+    x = np.stack([np.vstack([half, -half, 10.0**k * half[:1] ** 2]) for k in (-2, -6, -12, 5)])
+    value = jax.jit(jax.vmap(jax.value_and_grad(lambda x: jnp.sum(pool(x)[0]))))
+    slopes, direction = np.asarray(value(x)[1]), np.zeros_like(x)
+    assert np.abs(slopes[1:3]).max() < 2 * np.abs(slopes[0]).max()
+    direction[3, -1] = x[3, -1]
+    above, below = (value(x + h * direction)[0][3] for h in (1e-2, -1e-2))
+    assert_allclose(np.sum(slopes * direction), (above - below) / 2e-2, rtol=1e-2, atol=1e-5)
+
+
+def test_outliers_in_one_column_leave_the_other_variances():
+    x = normal(np.random.default_rng(0), (196, 64))
+    x[:9, 0] += 1000
+    assert 0.6 < np.median(np.diag(ScatterPool(output="matrix")(x))[1:]) < 1.2
+
+
 def test_the_default_layer_moves_smoothly_as_features_die():
     x = normal(np.random.default_rng(0), (48, 6)) + np.linspace(-1, 0.6, 400)[:, None, None]
     output = ScatterPool()(np.maximum(x, 0).astype(np.float32))

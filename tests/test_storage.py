@@ -316,3 +316,13 @@ def test_only_a_regular_file_is_replaced(tmp_path):
     for name in "whiten", "pool":
         gcvx.save(tmp_path / "to_file", fixture(name))
     assert_same(gcvx.load(tmp_path / "file"), fixture("pool"))
+
+
+@pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
+def test_a_model_may_hold_random_keys(tmp_path, impl):
+    keys = jax.random.split(jax.random.key(7, impl=impl), 3)
+    gcvx.save(tmp_path / "model", (ScatterPool(), keys))
+    for like in jax.random.split(keys[0], 3), jax.eval_shape(lambda: keys):
+        assert (gcvx.load(tmp_path / "model", like=(ScatterPool(), like))[1] == keys).all()
+    with pytest.raises(ValueError, match="shape"):
+        gcvx.load(tmp_path / "model", like=(ScatterPool(), keys[0]))

@@ -39,10 +39,14 @@ def of_numbers(value: Any, name: str) -> Any:
     import narwhals.stable.v2 as nw
 
     frame, labels = found
-    for j, (label, dtype) in enumerate(zip(labels, frame.schema.values(), strict=True)):
+    dtypes = frame.schema.dtypes()
+    is_mask = all(dtype == nw.Boolean for dtype in dtypes)
+    for j, (label, dtype) in enumerate(zip(labels, dtypes, strict=True)):
         if dtype.is_float() or dtype.is_integer():
             continue
         column = frame[:, j]
+        if is_mask and not column.null_count():
+            continue
         if dtype == nw.Unknown and column.to_numpy().dtype.kind in "fc":
             continue
         # A cast would read dates as counts of nanoseconds, and some text as numbers.

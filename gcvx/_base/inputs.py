@@ -37,9 +37,9 @@ def as_numbers(value: Any, name: str) -> Any:
     if hasattr(value, "toarray"):
         raise TypeError(f"`{name}` is a sparse matrix. Pass `{name}.toarray()`.")
     if (frame := frames.of_numbers(value, name)) is not None:
-        # Booleans alone are a mask, and stay so.
-        is_mask = getattr(value, "dtype", None) == np.dtype(bool)
-        value = np.asarray(value) if is_mask else frame.to_numpy().reshape(np.shape(value))
+        value = (
+            frame.to_numpy() if len(getattr(value, "shape", ())) == 2 else frame[:, 0].to_numpy()
+        )
     try:
         array = np.asarray(unmasked(value))
         if array.dtype == object:

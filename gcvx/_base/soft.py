@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from . import linalg
-from .trees import frozen
 
 # The first gives the mean, which a share f of far rows moves by f of their distance. The third
 # leaves 1% for f = 1/4, and 1e-5 for f = 1/10. More steps would come so close to a majority of
@@ -19,7 +18,7 @@ _REACH = 1e3
 def within_reach(x: Array, weights: Array, reach: float = _REACH) -> tuple[Array, Array]:
     """The rows over a unit near their size, none longer than about `reach`; and that unit."""
     unit = linalg.typical_length(x, weights)
-    peaks = jnp.max(jnp.abs(frozen(x)), axis=1, keepdims=True)
+    peaks = jnp.max(jnp.abs(x), axis=1, keepdims=True)
     return x / jnp.maximum(unit, peaks / reach), unit
 
 

@@ -53,6 +53,7 @@ class Columns(NamedTuple):
     """Says that the target is diagonal, so that whitening by it has kept the data's columns."""
 
     basis: Array | None  # of the working coordinates, where those are of the rows' span
+    is_smooth: bool  # whether a mean over the columns is to replace their median
 
 
 def _soft_sign(gap: Any, root: Any = jnp.sqrt) -> Any:
@@ -102,12 +103,12 @@ def _correction_outside(gap: Array, low: float, high: float) -> Array:
     return jnp.where(jnp.abs(2 * over) < jnp.abs(gap), 2 * over, gap)
 
 
-def _typical_column(estimate: Estimate, shares: Array, basis: Array | None) -> Array:
+def _typical_column(estimate: Estimate, shares: Array, columns: Columns) -> Array:
     """The median over the columns of log(its share of the trace / its share of the rows' total).
 
     `shares` are the rows' shares of that total.
     """
-    scatter, rows = estimate.solved.scatter, estimate.model.rows
+    scatter, rows, basis = estimate.solved.scatter, estimate.model.rows, columns.basis
     scatter = scatter.scaled(-scatter.log_trace())
     shares = shares / rows.floored(linalg.squared_lengths(rows.directions))
     if basis is None:
@@ -115,6 +116,9 @@ def _typical_column(estimate: Estimate, shares: Array, basis: Array | None) -> A
     else:
         scatter = scatter.lifted(basis)
         own = linalg.quadratic(jnp.conj(basis), linalg.outer_sum(rows.directions[:, :-1], shares))
+    if columns.is_smooth:
+        counts = own / (own + 0.1 / len(own))  # about 1, but 0 for a constant column
+        return counts @ jnp.log(scatter.diagonal() / (own + linalg.eps(own))) / jnp.sum(counts)
     varies = own > linalg.eps(own) ** 1.5
     ratios = jnp.where(varies, own, 1) / jnp.where(varies, scatter.diagonal(), 1)
     # Of two middle columns the better fitted one counts, so that one alone never decides.
@@ -132,7 +136,7 @@ def _on_the_datas_scale(
     # Many pairs are held as their lengths alone.
     if columns is not None and model.rows.directions.shape[1] == model.x.shape[1]:
         # A few columns with outliers can make up the trace while all the others fall short.
-        gap += _typical_column(estimate, live * relative / (live @ relative), columns.basis)
+        gap += _typical_column(estimate, live * relative / (live @ relative), columns)
         excess += _correction_outside(gap - excess, -math.log(_SMALLER), math.inf)
     return factor - excess
 
@@ -154,9 +158,13 @@ def calibrated(estimate: Estimate, columns: Columns | None = None) -> tuple[Arra
     table = jnp.where(live > 0, jnp.stack(samples), 0)
 
     def excess(levels: Array, args: tuple[Array, Array]) -> Array:
-        return jnp.sum(args[1] * _soft_sign(levels[:, None] - args[0]), axis=1)
+        gaps = args[0] - levels[:, None]
+        if softening := model.centring.softening:
+            gaps = jnp.logaddexp(gaps, math.log(softening))
+        return -jnp.sum(args[1] * _soft_sign(gaps), axis=1)
 
-    levels = increasing_root(excess, (table, live), table @ live, table.min(1), table.max(1))
+    high = table.max(1) + 2 * model.centring.softening
+    levels = increasing_root(excess, (table, live), table @ live, table.min(1), high)
     factor = levels[-1] - _gaussian_level(model.q, jnp.iscomplexobj(model.x))
     plain = 0 if model.profile.loss._is_gaussian else factor
     if model.penalty is None:

@@ -47,7 +47,7 @@ def _embedded_centre(model: Model, nu: Array) -> Array:
     return jnp.where(converged(found.status), centre + shift, centre)
 
 
-def _location_shares(estimate: Estimate) -> Array:
+def location_shares(estimate: Estimate) -> Array:
     """The weights of the rows in the location's equation, summing to 1."""
     objective, logs = estimate.objective, estimate.solved.logs
     if objective.profile.scale_invariant:
@@ -82,10 +82,10 @@ def _stride(size: Array, last: Array, gap: Array, room: Array) -> Array:
 
 
 def _update(model: Model, alpha: Array, last: _Round, found: Outcome) -> tuple[_Round, Array]:
-    """Move the location to the rows' mean under `_location_shares`."""
+    """Move the location to the rows' mean under `location_shares`."""
     tol = model.limits.tolerance(jnp.ones_like(alpha)) / linalg.by_precision(alpha, 100, 10)
     centre, estimate = last.centre, model.at(last.centre).estimate(alpha, found)
-    shares = _location_shares(estimate)
+    shares = location_shares(estimate)
     move, row = shares @ (model.x - centre), model.x[jnp.argmax(shares)]
     noise = linalg.eps(move) * jnp.abs(centre)
     probes = jnp.stack([move, last.move, move - last.move, row - centre, noise])
@@ -144,7 +144,7 @@ class Joint(SpatialMedian):
         def implied(moving: Array, model: Model, alpha: Array, solution: Solution) -> Array:
             on_row = jnp.all(model.x == solution.centre, axis=1) * model.profile.scale_invariant
             on_row = frozen(linalg.ratio(model.weights * on_row, model.weights @ on_row))
-            shares = _location_shares(model.at(moving).estimate(alpha, solution.outcome))
+            shares = location_shares(model.at(moving).estimate(alpha, solution.outcome))
             shares = jnp.where(jnp.any(on_row > 0), on_row, shares)
             return shares if by_rows else linalg.realified(shares @ model.x)
 
@@ -160,4 +160,4 @@ class Joint(SpatialMedian):
         return model.at(attach(solution.centre, (model, alpha, solution), tangent))
 
     def influence(self, estimate: Estimate, log_lengths: Array) -> tuple[Array, bool]:
-        return _location_shares(estimate), True
+        return location_shares(estimate), True

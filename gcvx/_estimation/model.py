@@ -101,6 +101,8 @@ class Centring:
     subtracted: ClassVar[bool] = True  # from each row, so that a fold needs a centre of its own
     alternates: ClassVar[bool] = False  # with the scatter, on which it depends
     variance_ratio: ClassVar[int] = 1  # of the centred rows to the data
+    # Calibration adds this much of their median to the distances, whose log has a cusp at 0.
+    softening: ClassVar[float] = 0.0
 
     def locate(self, x: Array, weights: Array, known: Array | None = None) -> Array:
         """The centre. `known` is its value, where only the derivatives are lacking."""

@@ -34,7 +34,7 @@ class Problem(Node):
     spanning: Array  # the rows that are used, less one that is the origin
     basis: Array | None
     log_levels: Array | None  # as in `Record`
-    by_column: bool = eqx.field(static=True)  # whether calibration takes a median over the columns
+    is_soft: bool = eqx.field(static=True)  # whether the target is "soft"
 
     @staticmethod
     def of(request: Request, sample: Sample) -> "Problem":
@@ -130,7 +130,9 @@ class Problem(Node):
             history = history._replace(
                 value=history.value + model.q * model.log_unit + self.target_logdet
             )
-        factor, held_out = calibrated(estimate, Columns(self.basis) if self.by_column else None)
+        by_column = self.root is not None and self.root.is_diagonal
+        columns = Columns(self.basis, self.is_soft) if by_column else None
+        factor, held_out = calibrated(estimate, columns)
         calibration = factor - excess - math.log(model.centring.variance_ratio)
         return Fit(
             _scatter=scatter,
@@ -251,6 +253,5 @@ def _posed(request: Request, placed: _Placed, center: Array | None) -> Problem:
         may_be_unpenalised=request.may_be_unpenalised,
         floor=request.floor,
     )
-    is_soft = isinstance(request.target, str) and request.target == "soft"  # it is to stay smooth
-    by_column = root is not None and root.is_diagonal and not is_soft
-    return Problem(model, x, origin, root, spanning, None, log_levels, by_column)
+    is_soft = isinstance(request.target, str) and request.target == "soft"
+    return Problem(model, x, origin, root, spanning, None, log_levels, is_soft)

@@ -112,7 +112,7 @@ def _decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
         raise FileError(f"the file is not {name} text; name its encoding with --encoding") from None
     except LookupError:
         raise FileError(f"--encoding {name} is not a known text encoding") from None
-    if "\0" in text.rstrip("\0"):
+    if "\0" in text[:10]:
         raise FileError(
             "the file is not text, xlsx or npy, or is UTF-16 with no byte order mark; unpack it, "
             "save it as CSV, or use --encoding utf-16-le or utf-16-be"
