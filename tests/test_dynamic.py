@@ -8,7 +8,7 @@ from skfolio.datasets import load_sp500_dataset
 from skfolio.preprocessing import prices_to_returns
 from sklearn.base import clone
 
-from gcvx.skfolio import DynamicCovariance
+from gcvx.skfolio import AdaptiveCovariance, DynamicCovariance
 
 from .helpers import compilations
 

@@ -18,7 +18,7 @@ _REACH = 1e3
 def within_reach(x: Array, weights: Array, reach: float = _REACH) -> tuple[Array, Array]:
     """The rows over a unit near their size, none longer than about `reach`; and that unit."""
     unit = linalg.typical_length(x, weights)
-    peaks = jnp.max(jnp.abs(x), axis=1, keepdims=True)
+    peaks = jnp.max(jnp.abs(linalg.realified(x)), axis=1, keepdims=True)
     return x / jnp.maximum(unit, peaks / reach), unit
 
 
