@@ -17,13 +17,14 @@ def halts(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     days = (weights > 0) & np.any(np.nan_to_num(x) != 0, axis=1)
     for j, column in enumerate(x.T):
         seen = np.flatnonzero(days & ~np.isnan(column))
-        starts = np.flatnonzero(np.diff(column[seen], prepend=np.nan) != 0)
+        rounding = 1e-9 * np.abs(column[seen]).max(initial=0)
+        starts = np.flatnonzero(np.abs(np.diff(column[seen], prepend=np.inf)) > rounding)
         runs = np.diff(starts, append=len(seen))
         least = max(_HALT, 2 * runs[1:-1].max(initial=0) + 1)
         if len(runs) < 2:
             last[:, j] = True
             continue
-        before[: seen[starts[1]], j] = runs[0] >= least and column[seen[0]] == 0
+        before[: seen[starts[1]], j] = runs[0] >= least and abs(column[seen[0]]) <= rounding
         last[seen[starts[-1]] :, j] = runs[-1] >= least
     return before, last
 

@@ -50,24 +50,23 @@ def _listed(active_mask: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask.astype(bool)
 
 
-def _is_gross(x: np.ndarray) -> bool:
-    """Whether the rows, from the oldest, are 1 + returns. It refuses prices.
+def _gross_columns(x: np.ndarray) -> np.ndarray:
+    """Those that hold 1 + returns, for rows from the oldest. It refuses a table of prices.
 
-    Both are positive throughout, and unlike a rate of interest they are not small.
+    Both are positive but for filler of 0, and unlike a rate of interest they are not small.
     """
-    counts = np.sum(~np.isnan(x), axis=0)
-    positive = (np.sum(x > 0.1, axis=0) > 0.98 * counts) & (counts > 0)
-    if 2 * positive.sum() <= np.sum(counts > 0):
-        return False
+    counts = np.sum(np.nan_to_num(x) != 0, axis=0)
+    positive = (np.sum(x > 0.1, axis=0) > 0.98 * counts) & (counts >= min(10, len(x)))
+    columns = [column[column > 0] for column in x.T[positive]]
     # Von Neumann's ratio is 2 for independent rows, and about 6 / n for a random walk.
-    columns = (column[~np.isnan(column)] for column in x.T[positive & (counts >= 10)])
-    ratios = [np.mean(np.diff(c) ** 2) / c.var() for c in columns if np.ptp(c) > 0]
-    if ratios and np.median(ratios) < 0.7:
+    walks = sum(len(c) >= 10 and np.mean(np.diff(c) ** 2) < 0.7 * c.var() for c in columns)
+    if 2 * walks > np.sum(counts > 0):
         raise ValueError(
             "`X` looks like prices: it is positive, and each row is close to the last. Pass "
             "returns, as from `skfolio.preprocessing.prices_to_returns(X)`."
         )
-    return bool(abs(np.nanmedian(x) - 1) < 0.25)
+    positive[positive] = [abs(np.median(c) - 1) < 0.25 for c in columns]
+    return positive
 
 
 def _for_assets(penalty: Term, assets: np.ndarray, columns: Labels) -> Term:
@@ -126,8 +125,9 @@ class _ForPortfolios(BaseCovariance):
         # An asset that is listed again starts afresh.
         listed = np.logical_and.accumulate(listed[order[::-1]])[::-1][back]
         x = np.where(listed & (weights[:, None] > 0), x, np.nan)
-        is_gross = _is_gross(x[order]) and (centre is None or self.assume_centered)
-        x, recent = x - is_gross, decayed(weights[order], getattr(self, "half_life", None))[back]
+        gross = _gross_columns(x[order]) & bool(centre is None or self.assume_centered)
+        x = np.where(gross & (x != 0), x - 1, x)
+        recent = decayed(weights[order], getattr(self, "half_life", None))[back]
 
         investable = self._has_history(x, listed[order[-1]])
         filler, halted = (cells[back] for cells in halts(x[order], weights[order]))
@@ -145,7 +145,7 @@ class _ForPortfolios(BaseCovariance):
 
         self._fit_assets(named(traded, columns, labels), weights, fitted)
         self._spread(named(traded, columns), recent * self.support_, fitted, stale)
-        self.location_ += is_gross
+        self.location_ += gross
         return self
 
     def _has_history(self, x: np.ndarray, assets: np.ndarray) -> np.ndarray:

@@ -90,6 +90,14 @@ def test_what_only_pandas_allows():
         pd.DataFrame(X).convert_dtypes(),
     ):
         assert_allclose(gcvx.estimate(frame).covariance, expected)
+    gaps = pd.DataFrame(X).mask(np.eye(40, 3, dtype=bool))
+    fit = gcvx.estimate(gaps, missing="use")
+    for frame in (
+        gaps.convert_dtypes(dtype_backend="pyarrow"),
+        gaps.convert_dtypes().astype(object),
+    ):
+        assert_allclose(gcvx.estimate(frame, missing="use").covariance, fit.covariance)
+        assert_allclose(fit.impute(frame.iloc[1]), fit.impute(gaps.iloc[1]))
     z = X + 1j * X[::-1]
     assert_allclose(gcvx.estimate(pd.DataFrame(z)).covariance, gcvx.estimate(z).covariance)
     with pytest.raises(TypeError, match="Column 'month'"):

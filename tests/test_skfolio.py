@@ -175,6 +175,12 @@ def test_zeros_that_a_price_catches_up_on_are_returns(calendar):
     assert ratios.min() > 0.4 and ratios.max() < 2
 
 
+def test_rounding_does_not_end_a_halt():
+    x = market(100)
+    x[40:, 0], x[-3, 0] = 0, 2e-16
+    assert halts(x, np.ones(100))[1].sum(axis=0).tolist() == [60] + [0] * 5
+
+
 def test_holidays_are_no_halt():
     closed = np.where(np.abs(np.arange(52) - 26)[:, None] > 8, 0, market(52))
     assert not np.any(halts(closed, np.ones(52)))
@@ -187,6 +193,8 @@ def test_gross_returns_are_returns_and_prices_are_refused(make):
     net, gross = make().fit(x), make().fit(1 + x)
     np.testing.assert_allclose(gross.covariance_, net.covariance_, rtol=1e-6)
     np.testing.assert_allclose(gross.location_, 1 + net.location_)
+    for mixed in x + (np.arange(6) == 2), np.where(x == 0, 0, 1 + x):
+        np.testing.assert_allclose(make().fit(mixed).covariance_, net.covariance_, rtol=1e-6)
     for prices in np.exp(np.nancumsum(x, 0)), load_sp500_dataset().iloc[:-61:-1]:
         with pytest.raises(ValueError, match="prices_to_returns"):
             make().fit(prices)

@@ -32,6 +32,16 @@ def column_labels(value: Any) -> list[Any] | None:
     return getattr(value, "columns", None) if isinstance(value, np.ndarray) else None
 
 
+def to_numpy(value: Any, name: str) -> Any:
+    """A frame or a series as an array, with NaN for nulls. Anything else is left as it is."""
+    if (frame := of_numbers(value, name)) is None:
+        return value
+    array = frame.to_numpy()
+    if array.dtype == object:  # pandas' own null, which only a column converts
+        array = np.column_stack([column.to_numpy() for column in frame.iter_columns()])
+    return array if len(getattr(value, "shape", ())) == 2 else array[:, 0]
+
+
 def of_numbers(value: Any, name: str) -> Any:
     """A frame of narwhals whose columns NumPy reads as numbers, or None if `value` is no frame."""
     if (found := _wrapped(value)) is None:
@@ -52,6 +62,7 @@ def of_numbers(value: Any, name: str) -> Any:
         # A cast would read dates as counts of nanoseconds, and some text as numbers.
         is_number = not (dtype.is_temporal() or dtype in (nw.String, nw.Binary))
         try:
+            column = column.fill_null(np.nan) if dtype == nw.Object else column
             cast = column.cast(nw.Float64) if is_number else None
         except Exception:  # each library has its own
             cast = None

@@ -36,10 +36,7 @@ def as_numbers(value: Any, name: str) -> Any:
         return jnp.asarray(value)
     if hasattr(value, "toarray"):
         raise TypeError(f"`{name}` is a sparse matrix. Pass `{name}.toarray()`.")
-    if (frame := frames.of_numbers(value, name)) is not None:
-        value = (
-            frame.to_numpy() if len(getattr(value, "shape", ())) == 2 else frame[:, 0].to_numpy()
-        )
+    value = frames.to_numpy(value, name)
     try:
         array = np.asarray(unmasked(value))
         if array.dtype == object:
