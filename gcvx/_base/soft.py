@@ -11,15 +11,14 @@ from . import linalg
 _STEPS = 3
 # This much of their mean is added to each s_i, so that the geometric mean has no cusp at a row.
 _SOFTENING = 1e-4
-# Rows beyond this many typical lengths are shortened, so that the steps suffice for any distance.
+# Cells beyond this many typical lengths are clipped, so that the steps suffice for any distance.
 _REACH = 1e3
 
 
-def within_reach(x: Array, weights: Array, reach: float = _REACH) -> tuple[Array, Array]:
-    """The rows over a unit near their size, none longer than about `reach`; and that unit."""
+def within_reach(x: Array, weights: Array) -> tuple[Array, Array]:
+    """The rows over a unit near their size, and clipped; and that unit."""
     unit = linalg.typical_length(x, weights)
-    peaks = jnp.max(jnp.abs(linalg.realified(x)), axis=1, keepdims=True)
-    return x / jnp.maximum(unit, peaks / reach), unit
+    return linalg.complexified(jnp.clip(linalg.realified(x) * (1 / unit), -_REACH, _REACH), x), unit
 
 
 def soft_centre(x: Array, cells: Array, known: bool = False) -> tuple[Array, Array]:

@@ -12,7 +12,6 @@ from .._base import lapack, linalg
 from .._base.autodiff import Push, attach, precise
 from .._base.iterative import conjugate_gradients, solve_to_rounding
 from .._base.quantiles import median
-from .._base.soft import within_reach
 from .._base.trees import frozen
 from .model import Centring, Estimate
 
@@ -88,8 +87,13 @@ def _scaled(rows: Array, weights: Array) -> tuple[Array, Array, Array]:
 
     Rows whose squares would overflow are shortened, as only their directions pull on the median.
     """
-    x, unit = within_reach(rows, weights, float(jnp.finfo(rows.dtype).max) ** 0.5 / 256)
-    return x, linalg.ratio(weights, jnp.sum(weights)), unit
+    unit, reach = (
+        linalg.typical_length(rows, weights),
+        float(jnp.finfo(rows.dtype).max) ** 0.5 / 256,
+    )
+    peaks = jnp.max(jnp.abs(frozen(rows / unit)), axis=1, keepdims=True)
+    shares = linalg.ratio(weights, jnp.sum(weights))
+    return rows / unit * (reach / jnp.maximum(peaks, reach)), shares, unit
 
 
 def _search(rows: Array, weights: Array) -> Array:
