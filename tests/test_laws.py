@@ -89,7 +89,7 @@ def test_weights_repeat_and_delete_rows_in_any_order(center, n, q, seed):
 @seeded
 @slow
 def test_complex_fits_are_hermitian_and_ignore_phases(n, q, seed):
-    x = sample(seed, n, q, is_complex=True)
+    x = sample(seed, n, q, is_complex=True) * np.logspace(0, 2, q)  # so that the target matters
     phases = np.exp(2j * np.pi * np.random.default_rng(seed).random((n, 1)))
     plain, turned = (
         np.asarray(gcvx.fit(y, alpha=2.0, center=0.0).scatter) for y in (x, x * phases)

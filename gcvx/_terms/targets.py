@@ -10,7 +10,7 @@ from .._base import lapack, linalg
 from .._base.autodiff import precise
 from .._base.quantiles import median
 from .._base.soft import soft_centre, within_reach
-from .._base.summary import Summary, log_variance_bound
+from .._base.summary import Summary, gaussian_deviation, log_variance_bound, modulus
 from .._base.trees import hold
 
 
@@ -95,6 +95,10 @@ def from_data(name: str, x: Array, weights: Array, center: Array | None) -> tupl
         return _soft(x, cells, center), None
     summary = Summary.of(x, cells)
     scales = summary.scales_about(center if name == "auto" else None)
+    if name == "auto" and center is not None and linalg.is_complex(x):
+        # The loss ignores a row's phase about the centre, and the columns' own medians do not.
+        about = median(modulus(x - center), cells) / gaussian_deviation(x)
+        scales = jnp.where(summary.has_levels | ~(scales > 0), scales, about)
     varies = scales > 0
     logs = 2 * jnp.log(jnp.where(varies, scales, 1))
     levels = jnp.where(summary.tied & (summary.scales > 0), logs, -jnp.inf)
