@@ -106,7 +106,7 @@ def _into(like: Any, nodes: dict[str, Any], read: Reader) -> Any:
             return old
         new = decode(nodes[key], read, isinstance(old, jax.Array | jax.ShapeDtypeStruct))
         if _is_key(old) and _form(new) == _form(jax.eval_shape(jax.random.key_data, old)):
-            return jax.random.wrap_key_data(new, dtype=old.dtype)
+            return jax.random.wrap_key_data(new, impl=jax.random.key_impl(jnp.zeros((), old.dtype)))
         if _is_key(old) or _form(new) != _form(old):
             raise _Refusal(f"has as `model{key}` {_form(new)}, not {_form(old)}. {remedy}")
         if not hasattr(old, "dtype"):
