@@ -106,7 +106,7 @@ def _correction_outside(gap: Array, low: float, high: float) -> Array:
 def _typical_column(estimate: Estimate, shares: Array, columns: Columns) -> Array:
     """The median over the columns of log(its share of the trace / its share of the rows' total).
 
-    `shares` are the rows' shares of that total.
+    `shares` are the rows' shares of that total. For a smooth target it is their mean.
     """
     scatter, rows, basis = estimate.solved.scatter, estimate.model.rows, columns.basis
     scatter = scatter.scaled(-scatter.log_trace())

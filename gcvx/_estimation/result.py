@@ -119,7 +119,6 @@ class Fit(eqx.Module):
     gradient_norm: Float[Array, "..."]
     history: History | None
     _record: Record | None = None
-    # Whether `covariance` also follows the record's variances, column by column.
     _columns: Labels = eqx.field(static=True, default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
